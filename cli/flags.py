@@ -1,0 +1,95 @@
+"""Turns the settings model into flags, so that a setting is declared once."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from ..schemas.group import SettingsGroup, Shown
+from ..schemas.times import format_duration
+from .config import key_of, load_settings
+
+_METAVARS = {timedelta: "DURATION", Path: "FILE", int: "N", float: "NUMBER"}
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `settings` parameter by --config and one flag for each field of its annotated model."""
+    parameters = dict(inspect.signature(command).parameters)
+    if "settings" not in parameters:
+        return command
+    model: type[SettingsGroup] = parameters.pop("settings").annotation
+
+    def invoke(config: Path | None, **given: Any) -> None:
+        flags = {name: value for name in model.model_fields if (value := given.pop(name)) not in (None, [], ())}
+        command(settings=load_settings(model, flags, config), **given)
+
+    config = typer.Option("--config", metavar="FILE", envvar="SPACEFLUID_CONFIG", help="TOML file of settings.")
+    added = [_keyword("config", Annotated[Path | None, config])]
+    added += [_flag(name, field, title) for title, name, field in grouped_fields(model)]
+    invoke.__signature__ = inspect.Signature([*parameters.values(), *added])  # pyright: ignore[reportFunctionMemberAccess]
+    invoke.__annotations__ = {}
+    invoke.__doc__ = command.__doc__
+    return invoke
+
+
+def grouped_fields(model: type[SettingsGroup]) -> Iterator[tuple[str, str, FieldInfo]]:
+    """Each field once, with the title of the group that declares it."""
+    seen: set[str] = set()
+    for group in reversed(model.__mro__):
+        if issubclass(group, SettingsGroup):
+            for name in group.model_fields:
+                if name not in seen:
+                    seen.add(name)
+                    yield group.model_config.get("title") or "Settings", name, model.model_fields[name]
+
+
+def metavar(field: FieldInfo) -> str:
+    """The word that stands for a flag's value; empty for a switch."""
+    for note in field.metadata:
+        if isinstance(note, Shown):
+            return note.metavar
+    for kind in _kinds(field.annotation):
+        if kind is bool:
+            return ""
+        if get_origin(kind) is Literal:
+            return "|".join(get_args(kind))
+        if kind in _METAVARS:
+            return _METAVARS[kind]
+    return "TEXT"
+
+
+def shown_default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    if isinstance(field.default, timedelta):
+        return format_duration(field.default)
+    return "" if field.default is False or field.default in (None, ()) else str(field.default)
+
+
+def _kinds(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for inner in get_args(annotation):
+        yield from _kinds(inner)
+
+
+def _flag(name: str, field: FieldInfo, title: str) -> inspect.Parameter:
+    flag, word, default = key_of(name, field).replace("_", "-"), metavar(field), shown_default(field)
+    note = "" if not default else " Required." if field.is_required() else f" Default: {default}."
+    option = typer.Option(
+        f"--{flag}/--no-{flag}" if not word and field.default is not False else f"--{flag}",
+        metavar=word or None,
+        help=f"{field.description}{note}".replace("[", r"\["),
+        show_default=False,
+        rich_help_panel=title,
+    )
+    # Values stay text here: pydantic parses them, the same way from a flag, a file or a variable.
+    kind = bool if not word else list[str] if get_origin(field.annotation) is tuple else str
+    return _keyword(name, Annotated[kind | None, option])
+
+
+def _keyword(name: str, annotation: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

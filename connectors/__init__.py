@@ -1,0 +1,1 @@
+"""The outside world: readings and fleets from files, Kafka, and the Parquet store."""

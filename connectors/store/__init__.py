@@ -1,0 +1,1 @@
+"""The output folder: Parquet tables, their commits and their upkeep."""

@@ -1,0 +1,116 @@
+"""Settings that decide what the regions are: links, ticks and the election."""
+
+from datetime import timedelta
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from .group import SettingsGroup, Shown, as_list
+from .times import Duration
+
+METRICS = ("band", "diff", "distance", "mix", "classes")
+STRENGTHS = ("agreement", "value", "mean", "variance")
+
+
+class TopologySettings(SettingsGroup):
+    model_config = ConfigDict(title="Links")
+
+    neighbours: int = Field(
+        default=8, ge=1, le=1000, description="Without a link table, link each device to this many nearest."
+    )
+    max_range: float | None = Field(
+        default=None,
+        gt=0,
+        description="Longest derived link, in metres or the unit of x/y. A device keeps its nearest.",
+    )
+    connect: bool = Field(default=False, description="Join islands by their shortest links.")
+    barrier: Annotated[str | None, Shown("COLUMN")] = Field(
+        default=None, description="Cut links between devices that differ in this column of the device table."
+    )
+
+
+class TickSettings(SettingsGroup):
+    model_config = ConfigDict(title="Time")
+
+    tick: Duration = Field(description="Length of a tick, such as 10s, 5m or 1h.")
+    retain: int = Field(
+        default=2, ge=0, le=1_000_000, description="Ticks for which a silent device's last value still stands."
+    )
+    max_ahead: Duration = Field(
+        default=timedelta(minutes=10), description="Reject readings stamped further than this past the wall clock."
+    )
+
+    @field_validator("tick")
+    @classmethod
+    def _tick_has_length(cls, tick: timedelta) -> timedelta:
+        if tick < timedelta(milliseconds=1):
+            raise ValueError("a tick lasts at least 1ms")
+        return tick
+
+
+class RuleSettings(SettingsGroup):
+    """The election's rule, whatever the tolerance."""
+
+    model_config = ConfigDict(title="Election")
+
+    metric: Annotated[str, Shown("NAME")] = Field(
+        default="band", description="Cost of a link: band, diff, distance, mix, classes or module:function."
+    )
+    strength: Annotated[str, Shown("NAME")] = Field(
+        default="agreement",
+        description="Who leads: agreement, value, mean, variance, a column of the device table or module:function.",
+    )
+    hold: bool | None = Field(
+        default=None, description="Keep regions from tick to tick. On by default with band on the settled engine."
+    )
+    fewest: bool = Field(default=False, description="Search each tick for the fewest regions, in place of hold.")
+    epsilon: float | None = Field(
+        default=None, gt=0, description="Least difference or length in diff and mix. Default: tolerance / 500."
+    )
+    hop_cost: float = Field(default=0.0, ge=0, description="Fixed cost of each link in distance and classes.")
+    class_limits: Annotated[tuple[float, ...], Shown("A,B,...")] = Field(
+        default=(), description="For classes: the rising, inclusive upper limits of the classes."
+    )
+    class_penalty: float = Field(default=1e6, ge=0, description="For classes: the cost of each step between classes.")
+
+    @field_validator("metric")
+    @classmethod
+    def _metric_is_known(cls, metric: str) -> str:
+        if metric not in METRICS and ":" not in metric:
+            raise ValueError(f"a metric is one of {', '.join(METRICS)}, or module:function")
+        return metric
+
+    @field_validator("class_limits", mode="before")
+    @classmethod
+    def _split_limits(cls, given: Any) -> list[str]:
+        return [limit for item in as_list(given) for limit in str(item).split(",")]
+
+    @model_validator(mode="after")
+    def _rule_is_consistent(self) -> Self:
+        if self.hold and self.fewest:
+            raise ValueError("--hold and --fewest exclude each other: --fewest searches every tick afresh")
+        if (self.hold or self.fewest) and self.metric != "band":
+            raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --metric band, not {self.metric}")
+        if self.metric == "classes" and not self.class_limits:
+            raise ValueError("--metric classes needs --class-limits, such as 45,100,150")
+        if any(low >= high for low, high in pairwise(self.class_limits)):
+            raise ValueError("--class-limits must rise from each limit to the next")
+        return self
+
+    @property
+    def holds(self) -> bool:
+        """Whether hold is on, asked for or by default."""
+        return self.hold if self.hold is not None else self.metric == "band" and not self.fewest
+
+
+class ElectionSettings(RuleSettings):
+    model_config = ConfigDict(title="Election")
+
+    tolerance: float = Field(
+        gt=0, description="The bound on every device's path error. With band and diff it is in the sensor's unit."
+    )
+
+    @property
+    def least_cost(self) -> float:
+        return self.tolerance / 500 if self.epsilon is None else self.epsilon

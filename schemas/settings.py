@@ -1,0 +1,132 @@
+"""The one settings model. Commands that need less of it take one of its bases."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
+
+from .broker import FeedSettings
+from .group import SettingsGroup, Shown, as_list
+from .inputs import FleetSettings, InputSettings
+from .sampling import ElectionSettings, TickSettings, TopologySettings
+from .times import Duration
+
+_LONGEST_DEFAULT_GRACE = timedelta(minutes=5)
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """HOST:PORT, where a missing host means loopback."""
+    host, _, port = address.strip().rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise ValueError("an address is HOST:PORT, such as 127.0.0.1:9100")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _with_host(address: str) -> str:
+    host, port = split_address(address)
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+Address = Annotated[str, AfterValidator(_with_host)]
+
+
+class FlowSettings(SettingsGroup):
+    model_config = ConfigDict(title="Flow")
+
+    out: Annotated[Path, Shown("DIR")] = Field(description="Folder for the tables and the recovery state.")
+    engine: Literal["settled", "rounds"] = Field(
+        default="settled", description="settled elects in one compiled pass; rounds runs the paper's protocol."
+    )
+    workers: int = Field(default=1, ge=1, le=32, description="Worker threads in each process.")
+    processes: int = Field(default=1, ge=1, le=32, description="Processes to start on this machine.")
+    snapshot_interval: Duration | None = Field(
+        default=None, description="Time between recovery points. Default: 300ms live, longer for files and big fleets."
+    )
+    log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
+
+
+class ServiceSettings(SettingsGroup):
+    model_config = ConfigDict(title="Service")
+
+    start: Annotated[str, Shown("WHERE")] = Field(
+        default="earliest",
+        validation_alias="from",
+        description="Where a first start reads from: earliest, latest or an ISO time.",
+    )
+    drain: bool = Field(default=False, description="Read to the topic's present end, close the last tick and exit.")
+    keep_open: bool = Field(default=False, description="With --drain, close nothing early. For scheduled runs.")
+    grace: Duration | None = Field(
+        default=None, description="How long a tick waits for readings after its end. Default: one tick, at most 5m."
+    )
+    idle: Duration = Field(
+        default=timedelta(seconds=30), description="Silence after which a fully read partition holds no tick open."
+    )
+    group: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="Consumer group that offsets are reported to. Default: spacefluid.<topic>."
+    )
+    accept_loss: bool = Field(default=False, description="Go on although Kafka has deleted messages not yet read.")
+    http: Annotated[Address | None, Shown("HOST:PORT")] = Field(
+        default=None, description="Serve /metrics and /healthz here."
+    )
+    keep: Duration | None = Field(default=None, description="Drop days of history older than this, such as 90d.")
+    process_id: int | None = Field(default=None, ge=0, description="This process's place in --addresses, from 0.")
+    addresses: Annotated[tuple[Address, ...], Shown("HOST:PORT,...")] = Field(
+        default=(), description="Every process of a cluster across machines, in the same order on each."
+    )
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _start_is_a_place(cls, given: Any) -> str:
+        if given in ("earliest", "latest"):
+            return given
+        try:
+            time = datetime.fromisoformat(str(given))
+        except ValueError:
+            raise ValueError("it must be earliest, latest or a time such as 2026-03-01T00:00:00Z") from None
+        return (time if time.tzinfo else time.replace(tzinfo=UTC)).isoformat()
+
+    @field_validator("addresses", mode="before")
+    @classmethod
+    def _split_addresses(cls, given: Any) -> list[str]:
+        return [address for item in as_list(given) for address in str(item).replace(";", ",").split(",")]
+
+    @model_validator(mode="after")
+    def _service_is_consistent(self) -> Self:
+        if self.keep_open and not self.drain:
+            raise ValueError("--keep-open goes with --drain; without it, ticks stay open anyway")
+        if (self.process_id is None) != (not self.addresses):
+            raise ValueError("--process-id and --addresses go together")
+        if self.process_id is not None and self.process_id >= len(self.addresses):
+            raise ValueError(f"--process-id is {self.process_id}, but --addresses lists only {len(self.addresses)}")
+        return self
+
+
+class ReplaySettings(FlowSettings, InputSettings, ElectionSettings, TickSettings, TopologySettings, FleetSettings):
+    """All that a flow needs, whether it reads a file or a topic."""
+
+    @model_validator(mode="after")
+    def _engine_suits_the_rule(self) -> Self:
+        if self.engine == "rounds" and (self.hold or self.fewest):
+            raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --engine settled, not rounds")
+        return self
+
+    @property
+    def holds(self) -> bool:
+        return self.engine == "settled" and super().holds
+
+
+class Settings(ServiceSettings, ReplaySettings, FeedSettings):
+    """Every setting there is."""
+
+    @model_validator(mode="after")
+    def _run_is_complete(self) -> Self:
+        if self.devices is None:
+            raise ValueError("--devices is missing: a stream needs a device table")
+        if self.addresses and self.processes > 1:
+            raise ValueError("--processes starts a cluster on this machine, and --addresses joins one; give only one")
+        return self
+
+    @property
+    def grace_period(self) -> timedelta:
+        return min(self.tick, _LONGEST_DEFAULT_GRACE) if self.grace is None else self.grace
