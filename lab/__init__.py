@@ -1,0 +1,1 @@
+"""Simulated fleets, the sweep that helps to choose a tolerance, and the paper's experiments."""

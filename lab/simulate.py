@@ -1,0 +1,72 @@
+"""Simulated fleets: a device table, and readings that come one tick at a time so that any size fits in memory."""
+
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from ..schemas.tables import TIME
+from ..schemas.times import iso, micros
+from .plumes import AirQuality
+
+_PLAIN = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
+
+
+class Scene(Protocol):
+    """Devices, and what each of them reads in the tick with a given number."""
+
+    devices: pa.Table
+
+    def values(self, step: int) -> NDArray[np.float64]: ...
+
+
+def plume_fleet(
+    devices: int, ticks: int, seed: int, tick: timedelta, start: datetime
+) -> tuple[pa.Table, Iterator[pa.Table]]:
+    """An air-quality fleet on Sicily, and a table of device_id, time and value for each tick."""
+    scene = AirQuality(devices, seed)
+    return scene.devices, readings_of(scene, ticks, tick, start)
+
+
+def readings_of(scene: Scene, ticks: int, tick: timedelta, start: datetime) -> Iterator[pa.Table]:
+    for step in range(ticks):
+        yield readings_at(scene, step, micros(start) + step * micros(tick))
+
+
+def readings_at(scene: Scene, step: int, time: int) -> pa.Table:
+    times = pa.array(np.full(len(scene.devices), time), TIME)
+    return pa.table({"device_id": scene.devices["device_id"], "time": times, "value": scene.values(step)})
+
+
+def iso_times(readings: pa.Table) -> pa.Array:
+    """The time column as ISO text. Each distinct time is formatted once."""
+    times = readings["time"].combine_chunks().cast(pa.int64()).dictionary_encode()
+    return pa.array([iso(time) for time in times.dictionary.to_pylist()], pa.string()).take(times.indices)
+
+
+def write_devices(folder: Path, devices: pa.Table) -> None:
+    """The file appears whole, because a service may be waiting for it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    staged = folder / "devices.csv.partial"
+    with staged.open("wb") as file:
+        pyarrow.csv.write_csv(devices, file, _PLAIN)
+    staged.replace(folder / "devices.csv")
+
+
+def write_fleet(folder: Path, devices: pa.Table, readings: Iterable[pa.Table]) -> None:
+    """Write devices.csv and readings.csv."""
+    write_devices(folder, devices)
+    schema = pa.schema({"device_id": pa.string(), "time": pa.string(), "value": pa.float64()})
+    staged = folder / "readings.csv.partial"
+    try:
+        with staged.open("wb") as file, pyarrow.csv.CSVWriter(file, schema, write_options=_PLAIN) as writer:
+            for table in readings:
+                writer.write(pa.table([table["device_id"], iso_times(table), table["value"]], schema=schema))
+        staged.replace(folder / "readings.csv")
+    finally:
+        staged.unlink(missing_ok=True)
