@@ -5,12 +5,13 @@ progress.json                                counts over the folder's life; repl
 {assignments,samples,ticks}/DAY/N-M.parquet  rows of commits N to M whose tick starts on DAY (YYYY-MM-DD, UTC)
 rejects/DAY/N-M.parquet                      by the record's timestamp, or under `undated`
 {devices,links}/N-M.parquet
-state/                                       recovery state, staged files and locks; nothing in it ends in .parquet
+state/                                       recovery state, staged files and locks
 """
 
 import fcntl
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -48,7 +49,14 @@ class Progress(BaseModel):
     rounds: int = 0
     messages: int = 0
     last_tick: str | None = None
+    # A replay that has reached the end of its input.
     finished: bool = False
+    # The next offset of each Kafka partition.
+    offsets: dict[int, int] = {}
+    # The stored fleet that `devices` and `links` describe.
+    fleet_revision: int | None = None
+    # Days before this were dropped on request. The counts still include them.
+    dropped_before: str | None = None
 
 
 def file_name(first_commit: int, last_commit: int) -> str:
@@ -73,6 +81,14 @@ def replace_file(path: Path, content: bytes) -> None:
     sync(path.parent)
 
 
+def remove(path: Path) -> None:
+    """Remove a file or a whole folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
 @dataclass(frozen=True)
 class Folder:
     path: Path
@@ -88,6 +104,11 @@ class Folder:
     @property
     def state(self) -> Path:
         return self.path / "state"
+
+    @property
+    def outbox(self) -> Path:
+        """Durable messages that Kafka has yet to acknowledge."""
+        return self.state / "outbox"
 
     def files(self, table: str) -> list[Path]:
         """A table's published files, by day and then by commit."""
