@@ -1,18 +1,177 @@
 """Settings that say where the fleet's files are, and how to understand readings."""
 
+import math
+import re
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from .group import SettingsGroup
+from .group import SettingsGroup, Shown, as_list
+
+# Microseconds in a unit of each --time-format that counts from an epoch.
+EPOCH_UNITS = {"unix": "1e6", "unix_ms": "1e3", "unix_us": "1", "unix_ns": "1e-3", "excel": "86400e6"}
+
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+# An equals sign that is no part of a JMESPath comparison.
+_EQUALS = re.compile(r"(?<![=!<>])=(?!=)")
+
+_Field = Annotated[str | None, Shown("FIELD"), Field(min_length=1)]
+_Texts = Annotated[tuple[str, ...], BeforeValidator(lambda given: [str(item).strip() for item in as_list(given)])]
 
 
-class InputSettings(SettingsGroup):
+def split_condition(condition: str) -> tuple[str, str]:
+    """The two sides of FIELD=VALUE."""
+    field, *value = _EQUALS.split(condition, maxsplit=1)
+    if not value or not field.strip():
+        raise ValueError("a condition is FIELD=VALUE, such as parameter=pm25")
+    return field.strip(), value[0].strip()
+
+
+def split_range(valid: str | None) -> tuple[float, float]:
+    """The inclusive ends of MIN:MAX, either of which may be left out."""
+    try:
+        low, high = (":" if valid is None else valid).split(":")
+        ends = float(low.strip() or -math.inf), float(high.strip() or math.inf)
+    except ValueError:
+        raise ValueError("a range is MIN:MAX, such as 0:1000, 0: or :1000") from None
+    if not ends[0] <= ends[1]:
+        raise ValueError("a range's MIN cannot be above its MAX")
+    return ends
+
+
+class TextSettings(SettingsGroup):
+    """What a file cannot always say about itself. These hold for readings, devices and links alike."""
+
+    model_config = ConfigDict(title="Files")
+
+    encoding: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="Code page of files that are not Unicode, such as cp1251 or gbk."
+    )
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="The decimal mark, which settles what 1,234 and 1.234 mean."
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _encoding_is_known(cls, encoding: str | None) -> str | None:
+        try:
+            "a".encode(encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError("an encoding is a name such as cp1252, cp1251, gbk or utf-16") from None
+        return encoding
+
+
+class InputSettings(TextSettings):
     model_config = ConfigDict(title="Readings")
 
+    format: Literal["auto", "csv", "wide", "json", "senml"] = Field(
+        default="auto", description="How readings are laid out. wide is a table with a column per device."
+    )
+    id_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the device's id.")
+    time_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the reading's time.")
+    value_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the reading's value.")
+    readings_field: _Field = Field(
+        default=None, description="JMESPath expression of an array of readings inside each JSON object."
+    )
+    id_from_key: bool = Field(default=False, description="Take the device's id from the Kafka record's key.")
+    time_from_record: bool = Field(default=False, description="Take the time from the Kafka record's timestamp.")
+    where: Annotated[_Texts, Shown("FIELD=VALUE")] = Field(
+        default=(), description="Keep only such readings. Repeat it for more fields, or more values of one."
+    )
+    missing: Annotated[_Texts, Shown("VALUE")] = Field(
+        default=(), description="A value that stands for no reading, such as -999. May be repeated."
+    )
+    valid: Annotated[str | None, Shown("MIN:MAX")] = Field(
+        default=None, description="Reject values outside this range. Either end may be left out."
+    )
+    time_format: Annotated[str | None, Shown("FORMAT")] = Field(
+        default=None,
+        description="A strptime format such as '%d/%m/%Y %H:%M', or unix, unix_ms, unix_us, unix_ns or excel.",
+    )
+    timezone: Annotated[str | None, Shown("ZONE")] = Field(
+        default=None, description="Zone of times with no offset, such as Europe/Rome or +01:00. Default: UTC."
+    )
+    repeated_hour: Literal["first", "second"] | None = Field(
+        default=None, description="Which pass is meant in the hour that daylight saving repeats. Default: reject."
+    )
+    separator: Annotated[str | None, Shown("CHARACTER")] = Field(
+        default=None, description="What separates a table's columns. Default: found from the file."
+    )
+    sheet: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="The sheet of a workbook that holds the readings."
+    )
 
-class FleetSettings(SettingsGroup):
+    @field_validator("where")
+    @classmethod
+    def _conditions_have_two_sides(cls, conditions: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple("=".join(split_condition(condition)) for condition in conditions)
+
+    @field_validator("valid", mode="before")
+    @classmethod
+    def _range_has_two_ends(cls, given: Any) -> str | None:
+        if given is None:
+            return None
+        valid = ":".join(map(str, as_list(given)))
+        split_range(valid)
+        return valid
+
+    @field_validator("time_format")
+    @classmethod
+    def _format_names_a_day(cls, form: str | None) -> str | None:
+        if form is None or form in EPOCH_UNITS:
+            return form
+        if form == "%s":
+            return "unix"
+        form = form.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S").replace("%:z", "%z")
+        example = datetime(2024, 11, 23, tzinfo=UTC)
+        try:
+            complete = datetime.strptime(example.strftime(form), form).date() == example.date()
+        except (ValueError, re.error):
+            complete = False
+        if not complete:
+            raise ValueError(
+                f"a time format gives at least year, month and day, as %d/%m/%Y does, or is {', '.join(EPOCH_UNITS)}"
+            )
+        return form
+
+    @field_validator("timezone")
+    @classmethod
+    def _zone_is_known(cls, name: str | None) -> str | None:
+        if name is not None:
+            from .spelled_times import zone_named
+
+            zone_named(name)
+        return name
+
+    @field_validator("separator")
+    @classmethod
+    def _separator_is_one_character(cls, given: str | None) -> str | None:
+        separator = given and _SEPARATOR_NAMES.get(given.lower(), given)
+        if separator is not None and not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", separator):
+            raise ValueError("a separator is one punctuation mark, tab or space")
+        return separator
+
+    @model_validator(mode="after")
+    def _each_part_has_one_source(self) -> Self:
+        if self.id_from_key and self.id_field:
+            raise ValueError("--id-from-key and --id-field exclude each other")
+        if self.time_from_record and self.time_field:
+            raise ValueError("--time-from-record and --time-field exclude each other")
+        if self.format == "wide" and (self.id_field or self.value_field):
+            raise ValueError("--format wide takes ids from the header, so it has no --id-field or --value-field")
+        return self
+
+
+class FleetSettings(TextSettings):
     model_config = ConfigDict(title="Fleet")
 
     devices: Path | None = Field(default=None, description="Device table: device_id with lat,lon or x,y.")
     links: Path | None = Field(default=None, description="Link table with columns a,b. Default: nearest neighbours.")
+    duplicates: Literal["first", "last"] | None = Field(
+        default=None, description="Which row stands where a device's rows disagree. Default: stop and name them."
+    )
+    device_id_field: _Field = Field(default=None, description="The device table's column of ids.")
+    lat_field: _Field = Field(default=None, description="Latitude in the device table or, with none, in the readings.")
+    lon_field: _Field = Field(default=None, description="Longitude in the device table or, with none, in the readings.")
