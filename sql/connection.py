@@ -1,0 +1,110 @@
+"""Opens a folder in DuckDB.
+
+The views list their files anew in every query, so a connection follows a running service. A commit moves its files in
+one by one and replaces progress.json last. The views therefore end at that file's `last_tick`, and never show a tick
+whose assignments have arrived while its samples have not.
+"""
+
+import os
+import re
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+
+import duckdb
+
+from ..connectors.store.folder import Folder
+from ..schemas.errors import InputError
+from ..schemas.times import micros
+from .rule import read_rule
+
+# Each builds on those before it.
+_SCRIPTS = ("stored", "tables", "lookups", "regions", "devices")
+
+
+def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
+    """An in-memory connection with every view and macro. Each query sees the ticks published by then.
+
+    It holds no lock. If a service merges or drops the very files that a query is reading, that query raises
+    duckdb.IOException and can be run again; `snapshot` rules this out.
+    """
+    store = _open(folder)
+    with store.reading():
+        return _connect(_script(store, pinned=False))
+
+
+@contextmanager
+def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Like `connect`, but all queries see the same ticks, and merging and --keep wait until the block ends."""
+    store = _open(folder)
+    with store.reading(), _connect(_script(store, pinned=True)) as connection:
+        yield connection
+
+
+def definitions(folder: str | os.PathLike[str]) -> str:
+    """The SQL that gives any DuckDB session the views and macros of `connect`."""
+    return _script(_open(folder), pinned=False)
+
+
+def _open(folder: str | os.PathLike[str]) -> Folder:
+    path = Path(folder).expanduser()
+    Folder(path).manifest()
+    return Folder(path.resolve())
+
+
+def _connect(script: str) -> duckdb.DuckDBPyConnection:
+    connection = duckdb.connect(
+        config={
+            "autoinstall_known_extensions": False,
+            # Made only if a query spills. The default is the working directory, which may be read-only.
+            "temp_directory": str(Path(tempfile.gettempdir(), f"spacefluid-{uuid.uuid4().hex}")),
+        }
+    )
+    try:
+        return connection.execute(script)
+    except duckdb.Error as error:
+        connection.close()
+        raise InputError(f"The folder's tables cannot be opened: {str(error).splitlines()[0]}") from None
+
+
+def _script(folder: Folder, *, pinned: bool) -> str:
+    rule = read_rule(folder)
+    # With no file to read, DuckDB makes up a column named `empty`. With files, that name may be the user's.
+    device_columns = "*" if folder.files("devices") else "COLUMNS(lambda name: name <> 'empty')"
+    facts = {
+        "folder": _literal(_as_glob(folder.path)),
+        "tick_micros": str(micros(rule.tick)),
+        "tolerance": f"'{rule.tolerance!r}'::DOUBLE",
+        "hold": str(rule.holds).lower(),
+        "bounds_readings": str(rule.metric in ("band", "diff")).lower(),
+        "device_columns": device_columns,
+        "newest_tick": _newest_tick(folder, pinned=pinned),
+    }
+    script = "\n".join(files(__package__).joinpath(f"{name}.sql").read_text("utf-8") for name in _SCRIPTS)
+    return re.sub(r"\$\{(\w+)\}", lambda found: facts[found[1]], script)
+
+
+def _newest_tick(folder: Folder, *, pinned: bool) -> str:
+    if not folder.progress_file.exists():
+        # Nothing is committed yet, or this is a copy of the tables alone. `ticks` is the last table of a commit.
+        return "(SELECT max(tick) FROM stored.ticks)"
+    last_tick = folder.progress().last_tick
+    if pinned:
+        return f"{_literal(last_tick) if last_tick else 'NULL'}::TIMESTAMPTZ"
+    return "(SELECT (content ->> 'last_tick')::TIMESTAMPTZ FROM read_text(stored.folder() || '/progress.json'))"
+
+
+def _as_glob(path: Path) -> str:
+    """A pattern that matches just this path."""
+    text = str(path)
+    if re.search("[\ud800-\udfff]", text):
+        raise InputError(f"DuckDB cannot read {text!a}, because that path is not UTF-8; rename the folder.")
+    # DuckDB splits patterns at backslashes even inside brackets, so a narrow range stands for one.
+    return re.sub(r"[*?\[]", r"[\g<0>]", text).replace("\\", "[Z-^]")
+
+
+def _literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"

@@ -1,0 +1,65 @@
+-- Devices compared with their neighbours, by the links that held in each tick.
+
+CREATE OR REPLACE VIEW stored.link_spans AS
+SELECT a, b, from_tick, coalesce(to_tick, 'infinity') AS to_tick FROM main.links WHERE NOT removed;
+
+-- A device stands alone when it is a region by itself, while most of its live neighbours, and at least two, share one.
+CREATE OR REPLACE VIEW lone_readings AS
+WITH neighbours AS (
+    SELECT a AS device_id, b AS neighbour_id, from_tick, to_tick FROM stored.link_spans
+    UNION ALL
+    SELECT b, a, from_tick, to_tick FROM stored.link_spans
+), around AS (
+    SELECT s.tick, s.leader_id AS device_id, s.mean AS value, other.region_id, count(*) AS agreeing,
+        avg(other.value) AS neighbours_value
+    FROM samples s
+    JOIN neighbours n ON n.device_id = s.leader_id AND n.from_tick <= s.tick AND s.tick < n.to_tick
+    JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
+    WHERE s.size = 1
+    GROUP BY ALL
+)
+SELECT tick, device_id, any_value(value) AS value, arg_max(neighbours_value, agreeing) AS neighbours_value,
+    sum(agreeing)::BIGINT AS neighbours, max(around.agreeing) AS agreeing
+FROM around
+GROUP BY tick, device_id
+HAVING max(around.agreeing) >= 2 AND 2 * max(around.agreeing) > sum(around.agreeing);
+COMMENT ON VIEW lone_readings IS 'Per tick and device that stood alone among neighbours that agreed';
+
+-- A share finds the sensor that was always odd, and a run the one that failed late in a long history.
+CREATE OR REPLACE VIEW outliers AS
+WITH runs AS (
+    SELECT *, epoch_us(tick) - stored.tick_micros() * row_number() OVER (PARTITION BY device_id ORDER BY tick) AS run
+    FROM lone_readings
+), alone AS (
+    SELECT device_id, count(*) AS ticks_alone, max(run_length) AS longest_run,
+        avg(value - neighbours_value) AS mean_offset, min(tick) AS first_tick, max(tick) AS last_tick
+    FROM (SELECT *, count(*) OVER (PARTITION BY device_id, run) AS run_length FROM runs)
+    GROUP BY device_id
+)
+SELECT device_id, ticks, ticks_alone, ticks_alone / ticks AS share, longest_run, mean_offset, first_tick, last_tick
+FROM alone JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+WHERE ticks_alone >= 3 AND (4 * ticks_alone >= ticks OR longest_run >= 12)
+ORDER BY share DESC, device_id;
+COMMENT ON VIEW outliers IS 'Devices that keep standing alone: a failing sensor or a local source';
+
+-- A neighbour stands for a device when their readings differ by less than the tolerance. Where the tolerance is not in
+-- the sensor's unit, it does so when they share a region.
+CREATE OR REPLACE VIEW redundant_devices AS
+WITH pairs AS (
+    SELECT a, b, avg(abs(one.value - other.value)) AS mean_difference,
+        max(abs(one.value - other.value)) AS max_difference,
+        count(*) FILTER (
+            if(stored.bounds_readings(), abs(one.value - other.value) < tolerance(), one.leader_id = other.leader_id)
+        ) AS ticks_covered
+    FROM assignments one
+    JOIN stored.link_spans ON a = one.device_id AND from_tick <= one.tick AND one.tick < to_tick
+    JOIN assignments other ON other.tick = one.tick AND other.device_id = b
+    GROUP BY a, b
+)
+SELECT device_id, neighbour_id, ticks, ticks_covered, ticks_covered / ticks AS share, mean_difference, max_difference
+FROM (SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, * EXCLUDE (a, b) FROM pairs)
+JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+WHERE ticks_covered >= 3 AND 100 * ticks_covered >= 95 * ticks
+QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY ticks_covered DESC, mean_difference, neighbour_id) = 1
+ORDER BY share DESC, mean_difference, device_id;
+COMMENT ON VIEW redundant_devices IS 'Devices that one neighbour stands for in at least 95% of their ticks';

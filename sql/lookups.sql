@@ -1,0 +1,77 @@
+-- Look-ups in one tick. With a constant time, DuckDB drops other days' files by name, without opening them.
+--
+-- A macro's arguments are pasted into its body. So wherever an argument is used, the columns in scope have names that
+-- no caller would: in value_at(device_id, tick), both must still mean the caller's columns.
+
+-- Files outside a day's folder may hold any tick.
+CREATE OR REPLACE MACRO stored.may_hold(file, time) AS
+regexp_extract(file, '/(\d{4}-\d\d-\d\d)/[^/]*$', 1) IN ('', strftime(make_timestamp(epoch_us(tick_of(time))), '%Y-%m-%d'));
+
+CREATE OR REPLACE MACRO stored.assignments_at(time) AS TABLE
+FROM (
+    SELECT tick AS _tick, device_id AS _device_id, region_id AS _region_id, value AS _value, filename AS _file
+    FROM stored.assignments
+)
+WHERE _tick = tick_of(time) AND stored.may_hold(_file, time) AND _tick <= newest_tick();
+
+CREATE OR REPLACE MACRO stored.samples_at(time) AS TABLE
+FROM (
+    SELECT tick AS _tick, region_id AS _region_id, filename AS _file,
+        struct_pack(tick, region_id, leader_id, value, sampled_at, size, mean, std, min, max, max_error) AS _sample
+    FROM stored.samples
+)
+WHERE _tick = tick_of(time) AND stored.may_hold(_file, time) AND _tick <= newest_tick();
+
+CREATE OR REPLACE MACRO stored.covers(since, until, time) AS
+since <= tick_of(time) AND (until IS NULL OR tick_of(time) < until);
+
+CREATE OR REPLACE MACRO devices_at(time) AS TABLE
+SELECT unnest(_device)
+FROM (SELECT struct_pack(*COLUMNS(* EXCLUDE (removed))) AS _device FROM devices WHERE NOT removed)
+WHERE stored.covers(_device.from_tick, _device.to_tick, time);
+COMMENT ON MACRO TABLE devices_at IS 'The device table as it stood at a time';
+
+CREATE OR REPLACE MACRO links_at(time) AS TABLE
+SELECT unnest(_link)
+FROM (SELECT struct_pack(a, b, from_tick, to_tick) AS _link FROM links WHERE NOT removed)
+WHERE stored.covers(_link.from_tick, _link.to_tick, time);
+COMMENT ON MACRO TABLE links_at IS 'The links as they stood at a time';
+
+CREATE OR REPLACE MACRO value_at(device, time) AS TABLE
+SELECT _sample.tick, _device_id AS device_id, _value AS value, _sample.value AS sample,
+    abs(_value - _sample.value) AS error, _sample.region_id, _sample.leader_id, _sample.sampled_at
+FROM stored.assignments_at(time) JOIN stored.samples_at(time) USING (_region_id)
+WHERE _device_id = device::VARCHAR;
+COMMENT ON MACRO TABLE value_at IS 'A device at a time: its reading, sample, error and region';
+
+CREATE OR REPLACE MACRO value_at(device, time) AS
+(SELECT _value FROM stored.assignments_at(time) WHERE _device_id = device::VARCHAR);
+COMMENT ON MACRO value_at IS 'The reading alone, for use in an expression';
+
+-- A fleet has lat and lon, x and y, or neither. The last branch supplies those that it lacks.
+CREATE OR REPLACE VIEW stored.positions AS
+SELECT device_id AS _device_id, from_tick AS _from_tick, to_tick AS _to_tick,
+    radians(try_cast(lat AS DOUBLE)) AS _lat, radians(try_cast(lon AS DOUBLE)) AS _lon,
+    try_cast(x AS DOUBLE) AS _x, try_cast(y AS DOUBLE) AS _y
+FROM (FROM main.devices UNION ALL BY NAME SELECT NULL AS lat, NULL AS lon, NULL AS x, NULL AS y WHERE false)
+WHERE NOT removed;
+
+-- On the globe a centroid is the direction of the members' mean unit vector, so the date line is no special case.
+CREATE OR REPLACE MACRO regions_at(time) AS TABLE
+SELECT unnest(_sample), _members AS members,
+    degrees(atan2(_north, sqrt(_front * _front + _east * _east))) AS centroid_lat,
+    degrees(atan2(_east, _front)) AS centroid_lon,
+    _x AS centroid_x, _y AS centroid_y
+FROM stored.samples_at(time)
+JOIN (
+    SELECT _region_id, list_sort(list(_device_id)) AS _members, avg(_x) AS _x, avg(_y) AS _y,
+        avg(cos(_lat) * cos(_lon)) AS _front, avg(cos(_lat) * sin(_lon)) AS _east, avg(sin(_lat)) AS _north
+    FROM stored.assignments_at(time)
+    LEFT JOIN (FROM stored.positions WHERE stored.covers(_from_tick, _to_tick, time)) USING (_device_id)
+    GROUP BY _region_id
+) USING (_region_id)
+ORDER BY _region_id;
+COMMENT ON MACRO TABLE regions_at IS 'The regions at a time, with members and centroid';
+
+CREATE OR REPLACE VIEW current_regions AS FROM regions_at(newest_tick());
+COMMENT ON VIEW current_regions IS 'The regions of the newest tick, with members and centroid';

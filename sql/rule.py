@@ -1,0 +1,20 @@
+"""The stored settings that give a folder's rows their meaning."""
+
+from pydantic import ValidationError
+
+from ..connectors.store.folder import Folder
+from ..schemas.errors import InputError
+from ..schemas.sampling import ElectionSettings, TickSettings
+
+
+class StoredRule(ElectionSettings, TickSettings):
+    """How long a tick is, and how its regions were elected."""
+
+
+def read_rule(folder: Folder) -> StoredRule:
+    stored = folder.manifest().settings
+    try:
+        return StoredRule(**{name: value for name, value in stored.items() if name in StoredRule.model_fields})
+    except ValidationError as error:
+        setting = "".join(map(str, error.errors()[0]["loc"][:1])) or "a setting"
+        raise InputError(f"{folder.manifest_file} is damaged: {setting} is missing or wrong.") from None
