@@ -10,6 +10,7 @@ from .group import SettingsGroup, Shown, as_list
 from .times import Duration
 
 METRICS = ("band", "diff", "distance", "mix", "classes")
+METRICS_WITH_LENGTH = ("distance", "mix", "classes")
 STRENGTHS = ("agreement", "value", "mean", "variance")
 
 

@@ -1,0 +1,259 @@
+"""How hold turns the last tick's regions into this tick's, in four steps.
+
+1. Each region keeps the connected part around its leader that still fits its sample, unless another member's reading
+   would keep more. The other members are free.
+2. In waves, free devices join the adjacent region whose sample is nearest, if they fit it.
+3. The devices left over elect new regions.
+4. Smallest first, a region merges into an adjacent one whose sample fits all its members with room to spare.
+
+The promise needs nothing from the past: step 1 rebuilds each region along today's links from today's readings, and
+the later steps add only devices that fit and are attached. So devices and links may come and go freely.
+Every choice is made by value, strength or id, never by a node's number or by the order among equal readings.
+"""
+
+import numpy as np
+
+from .compiled import kernel, subkernel
+from .graph import Graph
+from .settled import elect_in_band
+
+# The share of the tolerance within which a region must fit its neighbour's sample to merge. More gives fewer
+# samples, but the merged members sit nearer the edge and soon move again.
+_MERGE_MARGIN = 0.6
+
+
+def mend(
+    graph: Graph,
+    values: np.ndarray,
+    strengths: np.ndarray,
+    tolerance: float,
+    was_in: np.ndarray,
+    leaders: np.ndarray,
+    samples: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each node's region or -1; and for each region its leader (-1 if it has ended) and whether its sample is new.
+
+    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading.
+    """
+    size, links = len(values), (graph.starts, graph.neighbours)
+    live = values == values
+    region, queue, scratch = np.full(size, -1, np.int32), np.empty(size, np.int32), np.empty(size, np.int32)
+    leaders, samples, resampled = leaders.copy(), samples.copy(), np.zeros(len(leaders), bool)
+
+    was_in = np.where(live, was_in, np.int32(-1))
+    ends = np.zeros(len(leaders) + 1, np.int64)
+    _group(was_in, np.argsort(np.where(live, values, np.inf)), ends, scratch)
+    regions = (leaders, samples, resampled)
+    _keep(*links, graph.index, values, strengths, tolerance, was_in, scratch, ends, *regions, region, queue)
+    _join(*links, values, tolerance, samples, region, queue, scratch)
+
+    free = live & (region < 0)
+    order = graph.strongest_first(free, strengths)
+    elected = elect_in_band(graph, np.where(free, values, np.nan), order, tolerance)[order]
+    founders = order[elected == order]
+    scratch[founders] = np.arange(len(leaders), len(leaders) + len(founders))
+    region[order] = scratch[elected]
+    leaders, samples = np.concatenate([leaders, founders]), np.concatenate([samples, values[founders]])
+    resampled = np.concatenate([resampled, np.ones(len(founders), bool)])
+
+    count = len(leaders)
+    sizes = np.bincount(region + 1, minlength=count + 1)[1:]
+    ranges = np.full(count, np.inf), np.full(count, -np.inf)
+    lists = np.full(count, -1, np.int32), scratch
+    order = np.argsort(sizes * count + np.arange(count))
+    _merge(*links, values, tolerance * _MERGE_MARGIN, order, samples, sizes, *ranges, *lists, leaders, region)
+    return region, leaders, resampled
+
+
+@kernel
+def _group(region: np.ndarray, order: np.ndarray, ends: np.ndarray, members: np.ndarray) -> None:
+    """Sort the nodes of `order` by region, stably. Region r's are then members[ends[r]:ends[r + 1]]."""
+    for node in range(len(region)):
+        if region[node] >= 0:
+            ends[region[node] + 1] += 1
+    total = 0
+    for number in range(1, len(ends)):
+        ends[number], total = total, total + ends[number]
+    for node in order:
+        if region[node] >= 0:
+            members[ends[region[node] + 1]] = node
+            ends[region[node] + 1] += 1
+
+
+@kernel
+def _keep(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    index: np.ndarray,
+    values: np.ndarray,
+    strengths: np.ndarray,
+    tolerance: float,
+    was_in: np.ndarray,
+    members: np.ndarray,
+    ends: np.ndarray,
+    leaders: np.ndarray,
+    samples: np.ndarray,
+    resampled: np.ndarray,
+    region: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    for number in range(len(leaders)):
+        own = members[ends[number] : ends[number + 1]]
+        leader, kept = leaders[number], 0
+        if leader >= 0 and abs(values[leader] - samples[number]) < tolerance:
+            kept = _claim(starts, neighbours, values, tolerance, was_in, leader, samples[number], region, queue)
+        if kept < len(own):
+            rival, covered = _widest(index, values, strengths, tolerance, own)
+            if covered > kept:
+                _release(own, region)
+                if _claim(starts, neighbours, values, tolerance, was_in, rival, values[rival], region, queue) > kept:
+                    leaders[number], samples[number], resampled[number] = rival, values[rival], True
+                    continue
+                _release(own, region)
+                _claim(starts, neighbours, values, tolerance, was_in, leader, samples[number], region, queue)
+        if kept == 0:
+            leaders[number] = -1
+
+
+@subkernel
+def _claim(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    values: np.ndarray,
+    tolerance: float,
+    was_in: np.ndarray,
+    leader: int,
+    sample: float,
+    region: np.ndarray,
+    queue: np.ndarray,
+) -> int:
+    """Give the leader's region those of its old members that fit the sample and reach the leader. Count them."""
+    region[leader] = number = was_in[leader]
+    queue[0], done, count = leader, 0, 1
+    while done < count:
+        node = queue[done]
+        done += 1
+        for link in range(starts[node], starts[node + 1]):
+            other = neighbours[link]
+            if (was_in[other] == number) & (region[other] < 0) & (abs(values[other] - sample) < tolerance):
+                region[other], queue[count] = number, other
+                count += 1
+    return count
+
+
+@subkernel
+def _release(nodes: np.ndarray, region: np.ndarray) -> None:
+    for node in nodes:
+        region[node] = -1
+
+
+@subkernel
+def _widest(
+    index: np.ndarray, values: np.ndarray, strengths: np.ndarray, tolerance: float, rising: np.ndarray
+) -> tuple[int, int]:
+    """The member whose reading covers most members, and how many. `rising` lists them by value."""
+    best, most, low, high = rising[0], 0, 0, 0
+    for node in rising:
+        while not values[node] - values[rising[low]] < tolerance:
+            low += 1
+        while high < len(rising) and values[rising[high]] - values[node] < tolerance:
+            high += 1
+        stronger = strengths[node] > strengths[best] or (
+            strengths[node] == strengths[best] and index[node] < index[best]
+        )
+        if high - low > most or (high - low == most and stronger):
+            best, most = node, high - low
+    return best, most
+
+
+@kernel
+def _join(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    values: np.ndarray,
+    tolerance: float,
+    samples: np.ndarray,
+    region: np.ndarray,
+    wave: np.ndarray,
+    choice: np.ndarray,
+) -> None:
+    """A whole wave chooses before any of it joins, so the order within a wave does not matter."""
+    count = 0
+    for node in range(len(values)):
+        if region[node] < 0 and values[node] == values[node]:
+            wave[count] = node
+            count += 1
+    done = 0
+    while done < count:
+        joining = done
+        for place in range(done, count):
+            node, nearest = wave[place], tolerance
+            region[node] = choice[node] = -1
+            for link in range(starts[node], starts[node + 1]):
+                number = region[neighbours[link]]
+                if number >= 0 and abs(values[node] - samples[number]) < nearest:
+                    choice[node], nearest = number, abs(values[node] - samples[number])
+            if choice[node] >= 0:
+                wave[joining] = node
+                joining += 1
+        for place in range(done, joining):
+            region[wave[place]] = choice[wave[place]]
+        count = joining
+        for place in range(done, joining):
+            node = wave[place]
+            for link in range(starts[node], starts[node + 1]):
+                other = neighbours[link]
+                if region[other] == -1 and abs(values[other] - samples[region[node]]) < tolerance:
+                    region[other], wave[count] = -2, other  # -2: in the next wave, and sure to join.
+                    count += 1
+        done = joining
+
+
+@kernel
+def _merge(
+    starts: np.ndarray,
+    neighbours: np.ndarray,
+    values: np.ndarray,
+    margin: float,
+    order: np.ndarray,
+    samples: np.ndarray,
+    sizes: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    first: np.ndarray,
+    after: np.ndarray,
+    leaders: np.ndarray,
+    region: np.ndarray,
+) -> None:
+    """`first` and `after` chain each region's members. A node moves only to a region no smaller, so log n times."""
+    for node in range(len(values)):
+        number = region[node]
+        if number >= 0:
+            low[number] = values[node] if values[node] < low[number] else low[number]
+            high[number] = values[node] if values[node] > high[number] else high[number]
+            after[node], first[number] = first[number], node
+    for number in order:
+        if high[number] - low[number] > 2 * margin:
+            continue
+        host, least, node = -1, margin, first[number]
+        while node >= 0:
+            for link in range(starts[node], starts[node + 1]):
+                other = region[neighbours[link]]
+                if other == number or other < 0 or sizes[other] < sizes[number]:
+                    continue
+                above, below = high[number] - samples[other], samples[other] - low[number]
+                error = above if above > below else below
+                if error < least or (error == least and other < host):
+                    host, least = other, error
+            node = after[node]
+        if host < 0:
+            continue
+        node = first[number]
+        while node >= 0:
+            following = after[node]
+            region[node], after[node], first[host] = host, first[host], node
+            node = following
+        low[host] = low[number] if low[number] < low[host] else low[host]
+        high[host] = high[number] if high[number] > high[host] else high[host]
+        sizes[host] += sizes[number]
+        leaders[number] = -1
