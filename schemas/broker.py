@@ -1,22 +1,183 @@
-"""Settings for reaching Kafka."""
+"""Settings for reaching Kafka, and for the topics that the service writes."""
 
-from typing import Annotated
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 
-from .group import SettingsGroup, Shown
+from .group import SettingsGroup, Shown, as_list
+
+_BROKER = re.compile(r"(?:[A-Za-z_]+://)?([\w.-]+|\[[0-9A-Fa-f:.]+\])(?::(\d{1,5}))?")
+_LONGEST_TOPIC = 249
+
+# Client settings on which a guarantee rests, or which have a flag of their own.
+_RESERVED_OPTIONS = {
+    "acks": "a message counts as sent only once all replicas have it",
+    "request.required.acks": "a message counts as sent only once all replicas have it",
+    "allow.auto.create.topics": "reading never creates a topic",
+    "auto.offset.reset": "use --from and --accept-loss",
+    "bootstrap.servers": "use --brokers",
+    "enable.auto.commit": "offsets are committed with the tables",
+    "group.id": "use --group",
+    "isolation.level": "aborted transactions are never read",
+    "partitioner": "keys are always hashed with murmur2",
+    "security.protocol": "use --security-protocol",
+    "transactional.id": "messages are not sent in transactions",
+}
 
 
-class BrokerSettings(SettingsGroup):
+def _topic_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9._-]+", name) or name in (".", "..") or len(name) > _LONGEST_TOPIC:
+        raise ValueError(f"a topic's name is 1 to {_LONGEST_TOPIC} letters, digits, dots, dashes or underscores")
+    return name
+
+
+TopicName = Annotated[str, AfterValidator(_topic_name)]
+_AnyCase = BeforeValidator(lambda given: given.strip().upper() if isinstance(given, str) else given)
+
+
+class ClientSettings(SettingsGroup):
+    """How to talk to a cluster, wherever it is."""
+
     model_config = ConfigDict(title="Kafka")
 
-    brokers: Annotated[str, Shown("HOST:PORT")] = Field(description="Kafka brokers, separated by commas.")
-    topic: Annotated[str, Shown("NAME")] = Field(description="The topic of readings.")
+    client: Literal["kafka-python", "confluent"] = Field(
+        default="kafka-python", description="The client library. confluent needs the extra of that name."
+    )
+    security_protocol: Annotated[
+        Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] | None, _AnyCase, Shown("NAME")
+    ] = Field(
+        default=None,
+        description="PLAINTEXT, SSL, SASL_PLAINTEXT or SASL_SSL. Default: SASL_SSL with a user name, "
+        "SSL with a TLS file, else PLAINTEXT.",
+    )
+    tls_ca: Path | None = Field(default=None, description="PEM file of the CAs to trust. Default: the system's.")
+    tls_cert: Path | None = Field(default=None, description="PEM file of a client certificate.")
+    tls_key: Path | None = Field(default=None, description="PEM file of its key, unless --tls-cert holds that too.")
+    tls_key_password: SecretStr | None = Field(default=None, description="Password of an encrypted --tls-key.")
+    sasl_mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _AnyCase, Shown("NAME")] = Field(
+        default="PLAIN", description="PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."
+    )
+    sasl_username: Annotated[str | None, Shown("NAME")] = Field(default=None, description="SASL user name.")
+    sasl_password: SecretStr | None = Field(
+        default=None, description="SASL password. Prefer SPACEFLUID_SASL_PASSWORD: other users can see flags."
+    )
+    kafka_option: Annotated[tuple[SecretStr, ...], Shown("KEY=VALUE")] = Field(
+        default=(), description="Any other setting of the client library, such as client.id=north. Can be repeated."
+    )
+
+    @field_validator("kafka_option", mode="before")
+    @classmethod
+    def _list_options(cls, given: Any) -> Any:
+        return _flattened(given) if isinstance(given, dict) else as_list(given)
+
+    @field_validator("kafka_option")
+    @classmethod
+    def _options_are_ours_to_pass(cls, options: tuple[SecretStr, ...]) -> tuple[SecretStr, ...]:
+        for option in options:
+            key, equals, _ = option.get_secret_value().partition("=")
+            if not equals or not re.fullmatch(r"[a-z][a-z0-9._]*", key.strip()):
+                raise ValueError("each option is KEY=VALUE, such as client.id=north")
+            if reason := _RESERVED_OPTIONS.get(key.strip().replace("_", ".")):
+                raise ValueError(f"{key.strip()} cannot be set; {reason}")
+        return options
+
+    @model_validator(mode="after")
+    def _security_is_consistent(self) -> Self:
+        if (self.sasl_username is None) != (self.sasl_password is None):
+            raise ValueError("--sasl-username and --sasl-password go together")
+        if self.tls_key and not self.tls_cert:
+            raise ValueError("--tls-key goes with --tls-cert")
+        if self.sasl_username is not None and "SASL" not in self.protocol:
+            raise ValueError(f"--sasl-username needs --security-protocol SASL_SSL, not {self.protocol}")
+        if (self.tls_ca or self.tls_cert) and "SSL" not in self.protocol:
+            raise ValueError(f"--tls-ca and --tls-cert need --security-protocol SSL or SASL_SSL, not {self.protocol}")
+        own_login = any(key.startswith("sasl") for key in self.options)
+        if "SASL" in self.protocol and self.sasl_username is None and not own_login:
+            raise ValueError(f"--security-protocol {self.protocol} needs --sasl-username and --sasl-password")
+        return self
+
+    @property
+    def protocol(self) -> str:
+        implied = "SSL" if self.tls_ca or self.tls_cert else "PLAINTEXT"
+        return self.security_protocol or (implied if self.sasl_username is None else "SASL_SSL")
+
+    @property
+    def options(self) -> dict[str, str]:
+        """The pass-through settings. Their values may be secrets."""
+        pairs = (option.get_secret_value().partition("=") for option in self.kafka_option)
+        return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-class FeedSettings(BrokerSettings):
+def _flattened(table: dict[str, Any], prefix: str = "") -> list[str]:
+    """TOML reads an unquoted client.id = "north" as a table within a table."""
+    options: list[str] = []
+    for key, value in table.items():
+        text = str(value).lower() if isinstance(value, bool) else value
+        options += _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}={text}"]
+    return options
+
+
+def _broker_list(given: Any) -> str:
+    brokers: list[str] = []
+    for written in re.findall(r"[^,\s]+", ",".join(map(str, as_list(given)))) or [""]:
+        found = _BROKER.fullmatch(written)
+        if not found or not 0 < int(found[2] or 9092) < 65536:
+            raise ValueError("a broker is HOST:PORT, such as 127.0.0.1:9092")
+        brokers.append(f"{found[1]}:{found[2] or 9092}")
+    return ",".join(brokers)
+
+
+class BrokerSettings(ClientSettings):
+    model_config = ConfigDict(title="Kafka")
+
+    brokers: Annotated[str, BeforeValidator(_broker_list), Shown("HOST:PORT")] = Field(
+        description="Kafka brokers, separated by commas."
+    )
+    topic: Annotated[TopicName, Shown("NAME")] = Field(description="The topic of readings.")
+
+
+class OutputTopics(SettingsGroup):
     model_config = ConfigDict(title="Output topics")
 
-    samples_topic: Annotated[str | None, Shown("NAME")] = Field(
-        default=None, description="Where samples go. Default: <topic>.samples."
+    samples_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="The topic of samples. Default: <topic>.samples."
+    )
+    assignments_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="A compacted topic of changes in which region each device is in. Default: none."
+    )
+
+
+class FeedSettings(OutputTopics, BrokerSettings):
+    model_config = ConfigDict(title="Output topics")
+
+    samples_on_change: bool = Field(
+        default=False, description="Send a region's sample only when it changes, to a compacted topic."
+    )
+
+    @model_validator(mode="after")
+    def _topics_differ(self) -> Self:
+        if len(self.samples_name) > _LONGEST_TOPIC:
+            raise ValueError("--topic is too long to take the ending .samples; give --samples-topic")
+        for flag, name in ("--samples-topic", self.samples_name), ("--assignments-topic", self.assignments_topic):
+            if name == self.topic:
+                raise ValueError(f"{flag} is {name}, the topic of readings; the service would read its own output")
+        if self.assignments_topic == self.samples_name:
+            raise ValueError(f"--assignments-topic is {self.samples_name}, but that is the topic of samples")
+        return self
+
+    @property
+    def samples_name(self) -> str:
+        return self.samples_topic or f"{self.topic}.samples"
+
+
+class FollowSettings(OutputTopics, ClientSettings):
+    model_config = ConfigDict(title="Kafka")
+
+    brokers: Annotated[Annotated[str, BeforeValidator(_broker_list)] | None, Shown("HOST:PORT")] = Field(
+        default=None, description="Kafka brokers, separated by commas."
+    )
+    topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="The service's topic of readings, which names the default topic of samples."
     )

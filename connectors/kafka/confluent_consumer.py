@@ -1,0 +1,172 @@
+"""The consumer on confluent-kafka."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from operator import itemgetter
+from typing import Any
+
+import confluent_kafka as confluent
+import numpy as np
+import pyarrow as pa
+from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
+from ...schemas.records import Records
+from .client import (
+    CALL_SECONDS,
+    FETCH_BYTES,
+    PARTITION_FETCH_BYTES,
+    Client,
+    Consumer,
+    OffsetOutOfRange,
+)
+from .confluent_network import Handle, is_passing, start_admin
+
+_CONFIG = {
+    "isolation.level": "read_committed",
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "auto.offset.reset": "error",
+    "enable.partition.eof": True,
+    "check.crcs": True,
+    "max.partition.fetch.bytes": PARTITION_FETCH_BYTES,
+    "fetch.max.bytes": FETCH_BYTES,
+    "queued.min.messages": 50_000,
+    "queued.max.messages.kbytes": FETCH_BYTES // 1024,
+    # The default leaves a full queue alone for a second, long after it has been emptied.
+    "fetch.queue.backoff.ms": 5,
+    "fetch.wait.max.ms": 100,
+}
+
+
+class ConfluentConsumer(Consumer):
+    def __init__(self, client: Client, topic: str, group: str | None) -> None:
+        self._client = client
+        self._topic = topic
+        self._group = group or "spacefluid"
+        self._admin: Handle | None = None
+        self._fetcher: Handle | None = None
+        self._positions: dict[int, int] = {}
+        self._assigned: set[int] = set()
+        self._paused: set[int] = set()
+        self._failed: dict[int, KafkaError] = {}
+
+    @contextmanager
+    def _asking(self, doing: str) -> Iterator[Any]:
+        self._admin = self._admin or start_admin(self._client)
+        with self._admin.asking(doing) as admin:
+            admin.poll(0)
+            yield admin
+
+    def partitions(self) -> list[int]:
+        with self._asking(f"describe {self._topic}") as admin:
+            topic = admin.list_topics(self._topic, timeout=CALL_SECONDS).topics[self._topic]
+            if topic.error and topic.error.code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise KafkaException(topic.error)
+        return sorted(topic.partitions)
+
+    def firsts(self, partitions: Collection[int]) -> dict[int, int]:
+        return self._offsets(partitions, OffsetSpec.earliest())
+
+    def ends(self, partitions: Collection[int]) -> dict[int, int]:
+        return self._offsets(partitions, OffsetSpec.latest())
+
+    def _offsets(self, partitions: Collection[int], when: Any) -> dict[int, int]:
+        if not partitions:
+            return {}
+        with self._asking(f"list the offsets of {self._topic}") as admin:
+            wanted = {TopicPartition(self._topic, int(partition)): when for partition in partitions}
+            found = admin.list_offsets(
+                wanted, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=CALL_SECONDS
+            )
+            return {name.partition: answer.result().offset for name, answer in found.items()}
+
+    def _offsets_from(self, partitions: Collection[int], time_ms: int) -> dict[int, int]:
+        return self._offsets(partitions, OffsetSpec.for_timestamp(time_ms))
+
+    def commit(self, offsets: dict[int, int]) -> None:
+        if offsets:
+            with self._asking(f"store the offsets of group {self._group}") as admin:
+                given = confluent.ConsumerGroupTopicPartitions(self._group, self._named(offsets))
+                answer = admin.alter_consumer_group_offsets([given], request_timeout=CALL_SECONDS)[self._group]
+                for partition in answer.result().topic_partitions:
+                    if partition.error:
+                        raise KafkaException(partition.error)
+
+    def assign(self, offsets: dict[int, int]) -> None:
+        self._unassign(offsets.keys())
+        for partition, offset in offsets.items():
+            self._positions[int(partition)] = int(offset)
+            self._failed.pop(partition, None)
+
+    def pause(self, partitions: set[int]) -> None:
+        # Pausing in librdkafka drops the prefetch too, but resumes from an offset of its own.
+        self._paused = set(partitions)
+
+    def position(self, partition: int) -> int:
+        return self._positions[partition]
+
+    def poll(self, timeout: float, limit: int) -> list[Records]:
+        for partition, error in self._failed.items():
+            self._raise(partition, error)
+        self._fetcher = self._fetcher or Handle(self._client, confluent.Consumer, _CONFIG | {"group.id": self._group})
+        with self._fetcher.asking(f"let us read {self._topic}") as fetcher:
+            self._unassign(self._paused)
+            if added := self._positions.keys() - self._paused - self._assigned:
+                fetcher.incremental_assign(self._named({partition: self._positions[partition] for partition in added}))
+                self._assigned |= added
+            # consume() would wait until it has the whole limit.
+            messages = fetcher.consume(min(limit, 1_000_000), 0)
+            if not messages and timeout > 0 and (first := fetcher.poll(timeout)) is not None:
+                messages = [first, *(fetcher.consume(min(limit - 1, 1_000_000), 0) if limit > 1 else [])]
+        notices = [message for message in messages if message.error()] if any(map(Message.error, messages)) else []
+        polled = self._columns([message for message in messages if not message.error()] if notices else messages)
+        for records in polled:
+            self._positions[records.partition] = int(records.offsets[-1]) + 1
+        for notice in notices:
+            self._heed(notice)
+        for passed in fetcher.position(self._named(dict.fromkeys(self._assigned, 0))):
+            self._positions[passed.partition] = max(self._positions[passed.partition], passed.offset)
+        return polled
+
+    def _heed(self, notice: Any) -> None:
+        """An error is raised by the next poll, so that the messages beside it are not lost."""
+        partition, error = notice.partition(), notice.error()
+        if error.code() == KafkaError._PARTITION_EOF:
+            self._positions[partition] = max(self._positions[partition], notice.offset())
+        elif not is_passing(error):
+            self._failed[partition] = error
+
+    def _raise(self, partition: int, error: KafkaError) -> None:
+        if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
+            raise OffsetOutOfRange(self._topic, partition)
+        raise self._client.refused(f"let us read {self._topic}", error.str())
+
+    def _columns(self, messages: list[Any]) -> list[Records]:
+        if not messages:
+            return []
+        count = len(messages)
+        partitions = np.fromiter(map(Message.partition, messages), np.int64, count)
+        offsets = np.fromiter(map(Message.offset, messages), np.int64, count)
+        times = np.fromiter(map(itemgetter(1), map(Message.timestamp, messages)), np.int64, count)
+        keys = pa.array(list(map(Message.key, messages)), pa.binary())
+        values = pa.array(list(map(Message.value, messages)), pa.binary())
+        places = ((int(partition), np.flatnonzero(partitions == partition)) for partition in np.unique(partitions))
+        return [
+            Records(self._topic, partition, offsets[rows], times[rows], keys.take(rows), values.take(rows))
+            for partition, rows in places
+        ]
+
+    def _unassign(self, partitions: Collection[int]) -> None:
+        if self._fetcher and (leaving := self._assigned.intersection(partitions)):
+            self._fetcher.native.incremental_unassign(self._named(dict.fromkeys(leaving, 0)))
+            self._assigned -= leaving
+
+    def _named(self, offsets: dict[int, int]) -> list[TopicPartition]:
+        return [TopicPartition(self._topic, int(partition), int(offset)) for partition, offset in offsets.items()]
+
+    def close(self) -> None:
+        if self._fetcher:
+            self._fetcher.native.close()
+        self._admin = self._fetcher = None
+        self._assigned.clear()

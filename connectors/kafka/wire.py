@@ -1,0 +1,215 @@
+"""Kafka's record format to and from Arrow columns, in compiled kernels.
+
+kafka-python builds Python objects for every record, which costs far more than all else that the service does with
+it. So it keeps the network, batch headers, checksums and compression, and the records inside a batch come here.
+Each is a run of zigzag varints and bytes (https://kafka.apache.org/documentation/#record):
+
+    length, attributes (one byte), timestamp delta, offset delta, key length, key, value length, value, headers
+
+A length of -1 stands for null. Every length is checked against the batch before it is used.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+_Bytes = NDArray[np.uint8]
+_Ints = NDArray[np.int64]
+# The most that a record adds to its key and value: five varints, its attributes and its count of headers.
+_OVERHEAD = 24
+_SMALLEST_RECORD = 7
+
+
+class Batch(NamedTuple):
+    """The uncompressed records of one batch. With `appended`, the broker gave all of them the one timestamp."""
+
+    body: bytes | memoryview
+    records: int
+    base_offset: int
+    base_timestamp: int
+    appended: bool
+
+
+def decode(batches: list[Batch]) -> tuple[_Ints, _Ints, pa.Array, pa.Array]:
+    """Offsets, timestamps, keys and values. Raises ValueError if a batch is damaged."""
+    if any(not 0 <= batch.records * _SMALLEST_RECORD <= len(batch.body) for batch in batches):
+        raise ValueError("a batch claims more records than it can hold")
+    data = np.frombuffer(b"".join(batch.body for batch in batches), np.uint8)
+    layout = np.array([(len(batch.body), *batch[1:]) for batch in batches], np.int64)
+    fields = np.empty((6, layout[:, 1].sum()), np.int64)
+    if not _locate(data, layout, fields):
+        raise ValueError("a record does not fit its batch")
+    return fields[0].copy(), fields[1].copy(), _column(data, fields[2], fields[3]), _column(data, fields[4], fields[5])
+
+
+def encode(keys: pa.Array, values: pa.Array, rows: _Ints, batch_bytes: int) -> Iterator[tuple[memoryview, int]]:
+    """These rows as batch bodies with their counts. Only a batch of one record can pass `batch_bytes`."""
+    key_parts, value_parts = _parts(keys), _parts(values)
+    sizes = np.maximum(key_parts[2][rows], 0) + np.maximum(value_parts[2][rows], 0) + _OVERHEAD
+    totals = np.concatenate(([0], np.cumsum(sizes)))
+    first = 0
+    while first < len(rows):
+        last = max(int(np.searchsorted(totals, totals[first] + batch_bytes, side="right")) - 1, first + 1)
+        body = np.empty(totals[last] - totals[first], np.uint8)
+        yield body[: _write(*key_parts, *value_parts, rows[first:last], body)].data, last - first
+        first = last
+
+
+def place(keys: pa.Array, partitions: int, without_key: int) -> _Ints:
+    """Each key's partition, as the Java client chooses it."""
+    return _place(*_parts(keys), partitions, without_key)
+
+
+def _parts(column: pa.Array) -> tuple[_Bytes, _Ints, _Ints]:
+    """A large binary column's bytes, and each row's start and length."""
+    _, offsets, data = column.buffers()
+    starts = np.frombuffer(offsets, np.int64)[column.offset : column.offset + len(column) + 1].copy()
+    lengths = np.diff(starts)
+    if column.null_count:
+        lengths[column.is_null().to_numpy(zero_copy_only=False)] = -1
+    content = np.frombuffer(data or b"", np.uint8)
+    # One type of array, so that each kernel is compiled once.
+    content.flags.writeable = False
+    return content, starts, lengths
+
+
+def _column(data: _Bytes, starts: _Ints, lengths: _Ints) -> pa.Array:
+    content, offsets = _gather(data, starts, lengths)
+    valid = pa.py_buffer(np.packbits(lengths >= 0, bitorder="little")) if lengths.min(initial=0) < 0 else None
+    return pa.Array.from_buffers(pa.binary(), len(starts), [valid, pa.py_buffer(offsets), pa.py_buffer(content)])
+
+
+@numba.njit(cache=True, nogil=True)
+def _read_varint(data: _Bytes, at: int, end: int) -> tuple[int, int]:
+    """The number and the place after it, which is past `end` if it is cut off."""
+    bits, shift = np.uint64(0), 0
+    while at < end and shift < 64:
+        byte = data[at]
+        at += 1
+        bits |= np.uint64(byte & 0x7F) << np.uint64(shift)
+        if byte < 0x80:
+            return int(np.int64(bits >> np.uint64(1)) ^ -np.int64(bits & np.uint64(1))), at
+        shift += 7
+    return 0, end + 1
+
+
+@numba.njit(cache=True, nogil=True)
+def _locate(data: _Bytes, layout: _Ints, fields: _Ints) -> bool:
+    at = row = 0
+    for batch in range(len(layout)):
+        batch_end = at + layout[batch, 0]
+        for _ in range(layout[batch, 1]):
+            length, at = _read_varint(data, at, batch_end)
+            if length < 0 or length > batch_end - at:
+                return False
+            end = at + length
+            time_delta, at = _read_varint(data, at + 1, end)
+            offset_delta, at = _read_varint(data, at, end)
+            fields[0, row] = layout[batch, 2] + offset_delta
+            fields[1, row] = layout[batch, 3] + (0 if layout[batch, 4] else time_delta)
+            for field in (2, 4):
+                length, at = _read_varint(data, at, end)
+                if max(length, 0) > end - at:
+                    return False
+                fields[field, row], fields[field + 1, row] = at, length
+                at += max(length, 0)
+            at = end
+            row += 1
+        if at != batch_end:
+            return False
+    return True
+
+
+@numba.njit(cache=True, nogil=True)
+def _copy(source: _Bytes, start: int, length: int, target: _Bytes, at: int) -> int:
+    # Slices let the loop be vectorised: their indices cannot be negative.
+    length = max(length, 0)
+    part, room = source[start : start + length], target[at : at + length]
+    for index in range(length):
+        room[index] = part[index]
+    return at + length
+
+
+@numba.njit(cache=True, nogil=True)
+def _gather(data: _Bytes, starts: _Ints, lengths: _Ints) -> tuple[_Bytes, NDArray[np.int32]]:
+    total = 0
+    for length in lengths:
+        total += max(length, 0)
+    content, offsets = np.empty(total, np.uint8), np.empty(len(starts) + 1, np.int32)
+    offsets[0] = at = np.int64(0)
+    for row in range(len(starts)):
+        offsets[row + 1] = at = _copy(data, starts[row], lengths[row], content, int(at))
+    return content, offsets
+
+
+@numba.njit(cache=True, nogil=True)
+def _varint_size(number: int) -> int:
+    bits, size = (number << 1) ^ (number >> 63), 1
+    while bits >= 0x80:
+        bits >>= 7
+        size += 1
+    return size
+
+
+@numba.njit(cache=True, nogil=True)
+def _write_varint(number: int, body: _Bytes, at: int) -> int:
+    bits = (number << 1) ^ (number >> 63)
+    while bits >= 0x80:
+        body[at] = bits & 0x7F | 0x80
+        bits >>= 7
+        at += 1
+    body[at] = bits
+    return at + 1
+
+
+@numba.njit(cache=True, nogil=True)
+def _write(
+    keys: _Bytes,
+    key_starts: _Ints,
+    key_lengths: _Ints,
+    values: _Bytes,
+    value_starts: _Ints,
+    value_lengths: _Ints,
+    rows: _Ints,
+    body: _Bytes,
+) -> int:
+    at = len(body) * 0  # Not a literal, for which numba would compile each callee again.
+    for index in range(len(rows)):
+        row = rows[index]
+        key, value = key_lengths[row], value_lengths[row]
+        length = 3 + _varint_size(index) + _varint_size(key) + max(key, 0) + _varint_size(value) + max(value, 0)
+        at = _write_varint(length, body, at)
+        body[at] = body[at + 1] = 0  # No attributes, and the batch's own timestamp.
+        at = _write_varint(index, body, at + 2)
+        at = _copy(keys, key_starts[row], key, body, _write_varint(key, body, at))
+        at = _copy(values, value_starts[row], value, body, _write_varint(value, body, at))
+        body[at] = 0  # No headers.
+        at += 1
+    return at
+
+
+@numba.njit(cache=True, nogil=True)
+def _place(keys: _Bytes, starts: _Ints, lengths: _Ints, partitions: int, without_key: int) -> _Ints:
+    """32-bit MurmurHash2, with Kafka's seed."""
+    mix, mask = 0x5BD1E995, 0xFFFFFFFF
+    places = np.empty(len(lengths), np.int64)
+    for row in range(len(lengths)):
+        at, left = starts[row], lengths[row]
+        state = 0x9747B28C ^ left
+        while left > 0:
+            word = 0
+            for byte in range(min(left, 4)):
+                word |= int(keys[at + byte]) << 8 * byte
+            if left >= 4:
+                word = word * mix & mask
+                state = (state * mix ^ (word ^ word >> 24) * mix) & mask
+            else:
+                state = (state ^ word) * mix & mask
+            at, left = at + 4, left - 4
+        state = (state ^ state >> 13) * mix & mask
+        places[row] = ((state ^ state >> 15) & 0x7FFFFFFF) % partitions if lengths[row] >= 0 else without_key
+    return places
