@@ -1,8 +1,12 @@
 """The `spacefluid` program: its commands, and how a failure reaches the terminal."""
 
+import errno
 import logging
+import os
 import pkgutil
 import sys
+import threading
+from contextlib import suppress
 from importlib import import_module
 
 import typer
@@ -31,12 +35,29 @@ def build_app() -> typer.Typer:
 
 def main() -> None:
     start_logging("plain")
+    status = _run()
+    if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):
+        # An abandoned flow cannot be joined, and its Rust threads abort an interpreter that shuts down under them.
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _run() -> int:
+    log = logging.getLogger("spacefluid")
     try:
         build_app()(prog_name="spacefluid")
+    except SystemExit as ended:
+        return ended.code if isinstance(ended.code, int) else 0 if ended.code is None else 1
     except SpacefluidError as error:
-        logging.getLogger("spacefluid").error("%s", error)
-        sys.exit(error.exit_status)
+        log.error("%s", error)
+        return error.exit_status
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
-        logging.getLogger("spacefluid").error("%s%s.", place, error.strerror or error)
-        sys.exit(1)
+        advice = " Nothing is lost: free some space and start again." if error.errno == errno.ENOSPC else ""
+        log.error("%s%s.%s", place, os.strerror(error.errno) if error.errno else error, advice)
+    except Exception:
+        log.exception("spacefluid has a bug; please report it with these lines.")
+    return 1

@@ -118,11 +118,8 @@ class Clock:
         if self._fleet.live:
             # Among so few devices, one whose clock runs far behind would hold up a live fleet for good.
             speaking = [time for time in speaking if self._near(time, at)] or speaking
-        if speaking or here.idle:
+        if here.front or here.idle:
             here.allows = max(here.allows, min([*speaking, self._fleet_time_at(at - WRITE_SKEW)]))
-        elif here.front and all(silent(heard_at) for _, heard_at, _ in here.front.values()):
-            # It brings readings, but none that moves its time, as from a device whose clock has stopped.
-            here.allows = max(here.allows, self._fleet_time_at(at - WRITE_SKEW))
 
     def exhausted(self, partition: int) -> None:
         """Nothing more will be read from this partition, so it holds no tick open."""

@@ -141,6 +141,8 @@ class Folder:
         except OSError:
             if not shared:
                 raise
+            descriptor = None
+        if descriptor is None:
             # A read-only or partial copy can still be queried.
             yield False
             return

@@ -49,6 +49,7 @@ def tidy(
     thorough: bool = True,
     patience: float = 60,
     should_stop: Callable[[], bool] = lambda: False,
+    on_day: Callable[[int, int], None] = lambda *_: None,
 ) -> Upkeep:
     """Unless `thorough`, the newest day is merged only as far as pays off while it grows."""
     done = Upkeep()
@@ -62,7 +63,8 @@ def tidy(
                 # Counted back from the newest tick too, so that a backfill is not dropped as it is written.
                 cutoff = min(datetime.fromisoformat(last_tick), datetime.now(UTC)) - keep
                 done.days_dropped = _drop_before(folder, cutoff.date().isoformat(), patience)
-            for day in _days(folder):
+            for number, day in enumerate(days := _days(folder)):
+                on_day(number, len(days))
                 if should_stop():
                     break
                 growing = not thorough and (day.parent.name == "rejects" or day.name >= (last_tick or "")[:10])

@@ -1,0 +1,36 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.times import parse_duration
+
+
+def compact(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+    keep: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="Also drop days older than this, such as 90d.")
+    ] = None,
+) -> None:
+    """Merge small files into one per day. Safe beside a running service."""
+    from ...connectors.store.folder import Folder
+    from ...connectors.store.upkeep import tidy
+    from ..progress import show_progress
+
+    try:
+        kept = None if keep is None else parse_duration(keep)
+    except ValueError as error:
+        raise InputError(f"--keep is {keep}, but {error}.") from None
+    history = Folder(folder)
+    history.manifest()
+    history.state.mkdir(exist_ok=True)
+    with show_progress() as report:
+        done = tidy(history, keep=kept, on_day=lambda number, days: report("Merging", number, days))
+    print(
+        f"Merged {done.files_merged:,} files into {done.files_written:,}." if done.files_merged else "Nothing to merge."
+    )
+    if kept is not None:
+        print(f"Dropped {done.days_dropped:,} {'day' if done.days_dropped == 1 else 'days'}.")
+    if done.postponed:
+        raise SpacefluidError(f"A long query on {folder} kept its files in use; run compact again when it has ended.")

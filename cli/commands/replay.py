@@ -1,0 +1,30 @@
+from functools import partial
+from typing import Annotated
+
+import typer
+
+from ...flows.interruption import interruptible
+from ...schemas.settings import ReplaySettings
+from ..logs import start_logging
+from ..progress import show_progress
+
+
+def replay(
+    readings: Annotated[list[str], typer.Argument(metavar="READINGS...", help="Files of readings, or a glob.")],
+    settings: ReplaySettings,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", envvar="SPACEFLUID_OVERWRITE", help="Replace what --out holds.")
+    ] = False,
+) -> None:
+    """Sample recorded readings, in time order whatever their order in the files."""
+    logs = partial(start_logging, settings.log_format)
+    logs()
+    with interruptible() as interruption, show_progress(settings.log_format) as report:
+        from ...connectors.inputs import expand
+        from ...flows.replay import replay
+        from ..summary import summarise
+
+        progress = replay(
+            expand(readings), settings, interruption, overwrite=overwrite, report=report, start_logging=logs
+        )
+    summarise(progress, settings)

@@ -1,0 +1,19 @@
+from functools import partial
+
+from ...flows.interruption import interruptible
+from ...schemas.settings import Settings
+from ..logs import start_logging
+from ..progress import show_progress
+
+
+def run(settings: Settings) -> None:
+    """Sample a Kafka topic, resuming from the state in --out."""
+    logs = partial(start_logging, settings.log_format, timestamps=not settings.drain)
+    logs()
+    with interruptible() as interruption, show_progress(settings.log_format) as report:
+        from ...flows.service import run
+        from ..summary import summarise
+
+        progress = run(settings, interruption, report=report, start_logging=logs)
+    if progress:
+        summarise(progress, settings)

@@ -1,0 +1,160 @@
+"""Replays files through the flow: sort them onto disk, then run the ticks. An interrupted replay resumes."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from time import time_ns
+from typing import Any
+
+from ..connectors.inputs import devices_from_readings, read_readings
+from ..connectors.spool import Spool, SpoolWriter
+from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
+from ..connectors.store.folder import Folder, Manifest, Progress, remove
+from ..sampler.lookup import IdIndex
+from ..sampler.topology import Topology
+from ..schemas.errors import InputError, SpacefluidError
+from ..schemas.settings import ReplaySettings
+from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .dataflow import replay_flow
+from .execution import execute, snapshot_interval
+from .file_source import SPOOL
+from .fleet_files import read_topology
+from .interruption import Interruption
+from .member import Member
+from .screening import Screening
+from .status import Report
+
+_SECONDS_BETWEEN_SNAPSHOTS = 2
+_NEW_SPOOL = "spool.new"
+_INTERRUPTED = "The replay was interrupted; the same command goes on from where it stopped."
+
+_log = logging.getLogger(__name__)
+
+
+def replay(
+    paths: list[Path],
+    settings: ReplaySettings,
+    interruption: Interruption,
+    *,
+    overwrite: bool = False,
+    kind: str = "files",
+    report: Report = lambda *_: None,
+    start_logging: Callable[[], None] = lambda: None,
+) -> Progress:
+    member = Member(settings, 0, local_addresses(settings))
+    folder = member.folder
+    source = _describe(kind, paths, settings)
+    with owning(folder):
+        resuming = not overwrite and _is_same_replay(folder, settings, source)
+        if resuming and folder.progress().finished:
+            _log.info("%s already holds this replay.", folder.path)
+        else:
+            with LocalProcesses(member, _follow, start_logging) as others:
+                if not resuming:
+                    _prepare(member, paths, source, interruption, report)
+                _run(member, others, interruption, report)
+            if not folder.progress().finished:
+                raise SpacefluidError(_INTERRUPTED)
+        # A finished replay has nothing to recover.
+        for name in (SPOOL, "recovery", "fleets", "staging", "signals"):
+            remove(folder.state / name)
+        return folder.progress()
+
+
+def _describe(kind: str, paths: list[Path], settings: ReplaySettings) -> dict[str, Any]:
+    """Inputs are known by their bytes, so a file may move, but not change."""
+    return {
+        "kind": kind,
+        "readings": sorted(map(_digest, paths)),
+        "devices": settings.devices and _digest(settings.devices),
+        "links": settings.links and _digest(settings.links),
+    }
+
+
+def _digest(path: Path) -> str:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, but a file is needed.")
+    try:
+        with path.open("rb") as file:
+            return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _is_same_replay(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -> bool:
+    """Refuses to replace another history."""
+    if not folder.manifest_file.exists():
+        return False
+    stored = folder.manifest()
+    changed = changed_setting(stored, settings, stream=False)
+    if stored.source == source and not changed:
+        return True
+    if not has_history(folder):
+        return False
+    inputs = [name for name in ("readings", "devices", "links") if stored.source.get(name) != source[name]]
+    made = "by `spacefluid run`" if "topic" in stored.source else f"from other {(inputs or ['readings'])[0]}"
+    raise InputError(
+        f"{folder.path} was made {f'with {changed}' if changed else made}; "
+        "give --overwrite to replace it, or another --out."
+    )
+
+
+def _prepare(
+    member: Member, paths: list[Path], source: dict[str, Any], interruption: Interruption, report: Report
+) -> None:
+    """All input is read before anything is overwritten, so a wrong file costs no history."""
+    settings, folder = member.settings, member.folder
+    report("Linking devices", 0, None)
+    topology = read_topology(settings, None if settings.devices else devices_from_readings(paths, settings, settings))
+
+    def on_progress(share: float) -> None:
+        if interruption:
+            raise SpacefluidError(_INTERRUPTED)
+        report("Reading", share, 1)
+
+    spool = folder.state / _NEW_SPOOL
+    try:
+        remove(spool)
+        _spool(paths, settings, topology, spool, on_progress)
+        manifest = Manifest(settings=stored_settings(settings), source=source)
+        start_afresh(folder, manifest, sparing=_NEW_SPOOL)
+        spool.rename(folder.state / SPOOL)
+    finally:
+        remove(spool)
+    member.fleets.offer(topology)
+    write_manifest(folder, manifest)
+
+
+def _spool(
+    paths: list[Path], settings: ReplaySettings, topology: Topology, path: Path, on_progress: Callable[[float], None]
+) -> None:
+    writer, index, now, filtered = SpoolWriter(path), IdIndex(topology.ids), time_ns() // 1000, 0
+    for decoded in read_readings(paths, settings, on_progress):
+        slots = index.find(decoded.device_id)
+        screening = Screening(decoded)
+        screening.refuse_unknown(slots)
+        screening.refuse_future(settings, now)
+        writer.add(*screening.admitted(slots))
+        writer.add_rejects(screening.rejects())
+        filtered += decoded.filtered
+    writer.seal(filtered)
+
+
+def _run(member: Member, others: LocalProcesses, interruption: Interruption, report: Report) -> None:
+    total = Spool(member.folder.state / SPOOL).readings
+
+    def meanwhile() -> None:
+        others.check()
+        report("Electing", member.status.progress.used + member.status.progress.superseded, total)
+
+    flow, sink = replay_flow(member)
+    with leading(member):
+        if execute(flow, member, snapshot_interval(member, _SECONDS_BETWEEN_SNAPSHOTS), interruption, meanwhile):
+            sink.publish_last()
+
+
+def _follow(member: Member, interruption: Interruption) -> None:
+    flow, _ = replay_flow(member)
+    if wait_for_first(member, interruption):
+        execute(flow, member, snapshot_interval(member, _SECONDS_BETWEEN_SNAPSHOTS), interruption, lambda: None)

@@ -1,0 +1,87 @@
+"""Starts the rounds for one group of closed ticks after another, and releases each once every device has settled."""
+
+import time
+from collections import deque
+from collections.abc import Iterator
+from math import nan
+
+import numpy as np
+
+from ...sampler.protocol import given_strengths
+from ...sampler.regions import Regions
+from ...sampler.ticks import Tick
+from ...sampler.topology import Topology
+from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
+from ..elected import elected
+from ..items import Closed, Elected, Written
+from ..member import Member
+from ..steps import State
+from .mail import Begin, Links, Outcome, Outcomes, Routes, Start
+
+
+class Barrier:
+    def __init__(self, member: Member, state: State | None) -> None:
+        self._member = member
+        stored = state["groups"] if state else []
+        self._groups = deque(Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored)
+        self._began_at: float | None = None
+        self._outcomes: list[Outcome] = []
+        self._linked_revision = 0
+
+    def handle(self, items: list[Closed | Outcomes | Written]) -> Iterator[Links | Begin | Elected]:
+        """`Written` only rouses the step, so that groups from before a crash begin again."""
+        for item in items:
+            if isinstance(item, Closed):
+                self._groups.append(item)
+            elif isinstance(item, Outcomes):
+                self._outcomes += item.outcomes
+        if self._began_at is not None and len(self._outcomes) == len(self._groups[0].ticks[0].values):
+            yield self._release(self._groups.popleft(), time.perf_counter() - self._began_at)
+            self._began_at, self._outcomes = None, []
+        if self._began_at is None and self._groups:
+            self._began_at = time.perf_counter()
+            yield from self._begin(self._groups[0])
+
+    def state(self) -> State:
+        return {"groups": [(group.revision, [dict(vars(tick)) for tick in group.ticks]) for group in self._groups]}
+
+    def _begin(self, group: Closed) -> Iterator[Links | Begin]:
+        topology = self._member.fleets[group.revision].topology
+        ids, districts = topology.ids.to_pylist(), min(self._member.processes, len(topology))
+        if group.revision != self._linked_revision:
+            self._linked_revision = group.revision
+            for device_id, routes in zip(ids, _routes(topology, districts, self._member.settings.metric), strict=True):
+                yield Links(device_id, group.revision, routes)
+        values = np.column_stack([tick.values for tick in group.ticks]).tolist()
+        given = given_strengths(topology, self._member.settings)
+        strengths = [None] * len(ids) if given is None else given.tolist()
+        for district in range(districts):
+            devices = range(district, len(ids), districts)
+            starts = [
+                (ids[device], Start(device, values[device], strengths[device], group.revision)) for device in devices
+            ]
+            yield Begin(district, districts, starts)
+
+    def _release(self, group: Closed, seconds: float) -> Elected:
+        by_device = np.array([outcome.ticks for outcome in sorted(self._outcomes, key=lambda outcome: outcome.device)])
+        leaders, path_errors, last_rounds, broadcasts = by_device.transpose(2, 1, 0)
+        regions = [
+            Regions.elected(tick.start, tick.values, tick.times, leader.astype(np.int32), path_error.copy())
+            for tick, leader, path_error in zip(group.ticks, leaders, path_errors, strict=True)
+        ]
+        rounds, messages = (
+            (last_rounds.max(axis=1) + 1).astype(int).tolist(),
+            broadcasts.sum(axis=1).astype(int).tolist(),
+        )
+        return elected(self._member.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
+
+
+def _routes(topology: Topology, districts: int, metric: str) -> Iterator[Routes]:
+    starts, neighbours = topology.starts.tolist(), topology.neighbours.tolist()
+    measured = topology.lengths if metric in METRICS_WITH_LENGTH or metric not in METRICS else None
+    lengths = [nan] * len(neighbours) if measured is None else measured.tolist()
+    for device in range(len(topology)):
+        routes: Routes = [[] for _ in range(districts)]
+        for link in range(starts[device], starts[device + 1]):
+            routes[neighbours[link] % districts].append((neighbours[link], lengths[link]))
+        yield routes

@@ -1,0 +1,88 @@
+"""The two steps of the `rounds` engine that are keyed by device: the device itself, and its rows of the link table."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from math import isnan, nan
+from typing import Any
+
+from bytewax.operators import StatefulBatchLogic
+
+from ...sampler.protocol import Device, Rule
+from ..failures import guarded
+from .mail import FINAL, Links, Outcome, Reply, Routes, Start, Wake
+
+_NOT_LIVE = (-1, nan, 0, 0)
+
+
+class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome, None]):
+    """One device, in every tick of the group in which it is live."""
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
+        self._begin(Start(-1, [], None, 0))
+
+    @guarded
+    def on_batch(self, values: list[Wake]) -> tuple[Iterable[Reply | Outcome], bool]:
+        return [self._outcome() if wake.round == FINAL else self._reply(wake) for wake in values], self.RETAIN
+
+    def snapshot(self) -> None:
+        return None
+
+    def _begin(self, start: Start) -> None:
+        self._start = start
+        self._ticks = {
+            tick: Device(self._rule, start.device, value, start.strength)
+            for tick, value in enumerate(start.values)
+            if not isnan(value)
+        }
+        self._last_round = [0] * len(start.values)
+        self._broadcasts = [0] * len(start.values)
+
+    def _reply(self, wake: Wake) -> Reply:
+        if wake.start:
+            self._begin(wake.start)
+        round_, ticks = wake.round, self._ticks
+        inboxes: dict[int, list[tuple[int, float, Any]]] = defaultdict(list)
+        for sender, length, broadcasts in wake.letters:
+            for tick, message in broadcasts:
+                inboxes[tick].append((sender, length, message))
+        said = []
+        for tick in ticks if round_ < 2 else inboxes:
+            if tick in ticks and (message := ticks[tick].step(round_, inboxes[tick])) is not None:
+                said.append((tick, message))
+                self._last_round[tick] = round_
+                self._broadcasts[tick] += 1
+        return Reply(self._start.device, self._start.revision, round_, said)
+
+    def _outcome(self) -> Outcome:
+        ticks = [_NOT_LIVE] * len(self._start.values)
+        for tick, device in self._ticks.items():
+            ticks[tick] = device.leader, device.path_error, self._last_round[tick], self._broadcasts[tick]
+        self._ticks = {}
+        return Outcome(self._start.device, ticks)
+
+
+class LinkJoin(StatefulBatchLogic[Links | Reply | Outcome, tuple[Reply, Routes] | Outcome, None]):
+    """Joins a device's replies with its links. A reply waits if the links of its revision are still on their way."""
+
+    def __init__(self) -> None:
+        self._links: Links | None = None
+        self._waiting: list[Reply] = []
+
+    def on_batch(self, values: list[Links | Reply | Outcome]) -> tuple[Iterable[tuple[Reply, Routes] | Outcome], bool]:
+        joined: list[tuple[Reply, Routes] | Outcome] = []
+        for item in values:
+            if isinstance(item, Reply):
+                self._waiting.append(item)
+            elif isinstance(item, Links):
+                self._links = item
+            else:
+                joined.append(item)
+        links = self._links
+        if self._waiting and links and links.revision == self._waiting[0].revision:
+            joined += [(reply, links.routes) for reply in self._waiting]
+            self._waiting = []
+        return joined, self.RETAIN
+
+    def snapshot(self) -> None:
+        return None

@@ -1,0 +1,49 @@
+"""The `rounds` engine: the paper's protocol, with a device's state under its own key.
+
+    closed ticks -> barrier -- links ------------------+
+                       |                               v
+                       +-> districts => wake -> device -> join links -> mail -> districts
+    elected ticks <- barrier <-- outcomes, by way of the districts
+
+A device knows its own reading and its mail, and nothing else. What it broadcasts reaches its neighbours through a join
+with the link table. bytewax has no cycles, so each process closes the loop itself (=>): its district is a sink that
+sorts mail into inboxes and feeds a source. Districts keep rounds in step among themselves, by counts; no mail passes
+through the barrier.
+
+Only the barrier has state to recover: the readings of unsettled ticks. After a crash their rounds begin again, and
+since rounds run in lockstep they end with the same regions, rounds and messages.
+"""
+
+from functools import partial
+from typing import Any
+
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow, Stream
+
+from ...sampler.protocol import Rule
+from ..failures import guarded
+from ..items import Elected
+from ..member import Member
+from ..steps import fleet_step, only, source
+from .barrier import Barrier
+from .devices import DeviceStep, LinkJoin
+from .districts import District, DistrictSink, bundle_mail
+from .mail import Begin, Links, Outcomes, Wake, Woken
+
+
+def elect_in_rounds(flow: Dataflow, member: Member, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
+    district, rule = District(), Rule(member.settings)
+    looped = source("loop", flow, member.signals, [f"{member.number:04d}"], lambda *_: district)
+    outcomes = only("outcomes", looped, Outcomes)
+    barrier = fleet_step("barrier", [closed, written, outcomes], partial(Barrier, member))
+
+    wakes = op.key_on("wakes_by_device", only("wakes", looped, Wake), lambda wake: wake.device_id)
+    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule)))
+    links = op.key_on("links_by_device", only("links", barrier, Links), lambda links: links.device_id)
+    addressed = op.stateful_batch("join_links", op.merge("join_merge", replies, links), lambda _: LinkJoin())
+    mail = op.flat_map_batch("bundle_mail", addressed, guarded(bundle_mail))
+
+    post = op.merge("post", mail, only("begins", barrier, Begin), only("counts", looped, Woken))
+    by_district = op.key_on("post_by_district", post, lambda item: str(item.district))
+    op.output("districts", by_district, DistrictSink(member.number, district))
+    return only("settled_groups", barrier, Elected)

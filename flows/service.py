@@ -1,0 +1,211 @@
+"""Runs the flow on a Kafka topic, with all that goes on beside it."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from datetime import datetime, timedelta
+from typing import Any
+
+from ..connectors.kafka.client import Client, open_client
+from ..connectors.kafka.courier import Courier
+from ..connectors.kafka.feed import ensure_topics
+from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
+from ..connectors.store.folder import Folder, Manifest, Progress
+from ..connectors.store.upkeep import repair, tidy
+from ..schemas.errors import InputError, SpacefluidError
+from ..schemas.settings import Settings
+from ..schemas.times import micros
+from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .dataflow import stream_flow
+from .execution import execute, snapshot_interval, wait_for
+from .failures import failures
+from .fleet_files import FleetWatch, read_topology
+from .interruption import Interruption
+from .journal import Journal
+from .kafka_source import KafkaSource
+from .member import Member
+from .monitor import monitoring
+from .status import Report
+
+# Lanes bound how many processes can share the reading, so a topic of few partitions is given room to grow.
+_FEWEST_LANES = 8
+_SECONDS_BETWEEN_FLEET_LOOKS = 0.5
+_SECONDS_BETWEEN_MERGES = 10
+
+_log = logging.getLogger(__name__)
+
+
+def run(
+    settings: Settings,
+    interruption: Interruption,
+    *,
+    report: Report = lambda *_: None,
+    start_logging: Callable[[], None] = lambda: None,
+) -> Progress | None:
+    """The folder's counts when the run has ended, or None on a process other than the first."""
+    member = Member(settings, settings.process_id or 0, settings.addresses or local_addresses(settings))
+    if not member.is_first:
+        _log.info("Waiting for process 0 to open %s, which all processes must share.", settings.out)
+        _follow(member, interruption)
+        return None
+
+    folder, client = member.folder, open_client(settings)
+    with owning(folder):
+        resuming = _is_same_stream(folder, settings)
+        watch = FleetWatch(settings, member.fleets)
+        with LocalProcesses(member, _follow, start_logging) as others:
+            topology = read_topology(settings)
+            if not _reach(client, interruption):
+                return folder.progress()
+            source = _first_source(client, settings, resuming)
+            ensure_topics(client, settings)
+            manifest = Manifest(settings=stored_settings(settings), source=source)
+            if resuming:
+                manifest.source = folder.manifest().source
+                repair(folder)
+            else:
+                start_afresh(folder, manifest)
+            member.fleets.offer(topology)
+            write_manifest(folder, manifest)
+            _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
+            _lead(member, settings, client, watch, others, interruption, report)
+        return folder.progress()
+
+
+def _is_same_stream(folder: Folder, settings: Settings) -> bool:
+    """Refuses settings under which the stored rows would mean something else."""
+    if not folder.manifest_file.exists():
+        return False
+    stored = folder.manifest()
+    changed = changed_setting(stored, settings, stream=True)
+    topic = stored.source.get("topic")
+    if topic == settings.topic and not changed:
+        if has_history(folder) and not (folder.state / "recovery").exists():
+            raise SpacefluidError(
+                f"{folder.state / 'recovery'} is missing; restore the whole folder, or use a new --out."
+            )
+        return True
+    if not has_history(folder):
+        return False
+    made = f"with {changed or f'--topic {topic}, not {settings.topic}'}" if topic else "by a replay"
+    raise InputError(f"{folder.path} was made {made}; its history cannot go on so. Use another --out for a new one.")
+
+
+def _reach(client: Client, interruption: Interruption) -> bool:
+    """False if a stop was asked for meanwhile."""
+
+    def check() -> None:
+        try:
+            client.check()
+        except SpacefluidError as error:
+            failures.put(error)
+
+    thread = threading.Thread(target=check, name="spacefluid-check", daemon=True)
+    thread.start()
+    return wait_for(thread, interruption, lambda: None) and not interruption
+
+
+def _first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
+    """Where a first start begins. It is stored before anything is read, so that a crash cannot move it."""
+    with closing(client.consumer(settings.topic)) as consumer:
+        partitions = consumer.partitions()
+        if not partitions and settings.drain:
+            raise InputError(f"The topic {settings.topic} does not exist on {settings.brokers}; check --topic.")
+        if not partitions:
+            _log.warning("The topic %s does not exist yet; waiting for it.", settings.topic)
+        if resuming or not partitions:
+            offsets = {}
+        elif settings.start in ("earliest", "latest"):
+            side = 0 if settings.start == "earliest" else 1
+            offsets = {partition: bounds[side] for partition, bounds in consumer.bounds(partitions).items()}
+        else:
+            offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
+    lanes = max(_FEWEST_LANES, len(partitions))
+    return {"kind": "kafka", "topic": settings.topic, "lanes": lanes, "first_offsets": offsets}
+
+
+def _lead(
+    member: Member,
+    settings: Settings,
+    client: Client,
+    watch: FleetWatch,
+    others: LocalProcesses,
+    interruption: Interruption,
+    report: Report,
+) -> None:
+    folder, status = member.folder, member.status
+    journal = Journal(settings, status, report)
+    interval = _interval(member, settings)
+    courier = Courier(client, settings, folder, status.published, failures.put)
+
+    def meanwhile() -> None:
+        others.check()
+        journal.look()
+
+    def upkeep() -> None:
+        member.fleets.forget_before(folder.progress().fleet_revision or 0)
+        tidy(folder, keep=settings.keep, thorough=False, patience=2, should_stop=lambda: bool(interruption))
+
+    kafka = KafkaSource(member, settings, client, folder.manifest().source)
+    flow, sink = stream_flow(member, settings, kafka)
+    with (
+        closing(kafka.reader),
+        monitoring(settings, status, interval, courier, watch),
+        _repeating(_SECONDS_BETWEEN_FLEET_LOOKS, watch.look),
+        _repeating(_SECONDS_BETWEEN_MERGES, upkeep),
+        leading(member),
+    ):
+        if not execute(flow, member, interval, interruption, meanwhile):
+            return
+        sink.publish_last()
+        courier.finish()
+        if not member.status.complete:
+            # Another process may have been the one that was told to stop.
+            interruption.ask()
+    if not interruption:
+        upkeep()
+    if not wait_for(courier.thread, interruption, lambda: report("Sending samples", 0, None)) and courier.waiting():
+        _log.warning("Some samples have not reached Kafka yet; the next start sends them.")
+
+
+def _follow(member: Member, interruption: Interruption) -> None:
+    settings = member.settings
+    assert isinstance(settings, Settings)
+    if not wait_for_first(member, interruption):
+        return
+    _is_same_stream(member.folder, settings)
+    kafka = KafkaSource(member, settings, open_client(settings), member.folder.manifest().source)
+    with closing(kafka.reader):
+        execute(
+            stream_flow(member, settings, kafka)[0], member, _interval(member, settings), interruption, lambda: None
+        )
+
+
+def _interval(member: Member, settings: Settings) -> timedelta:
+    """A tick is published two snapshots after it closes, which matters only in a live stream."""
+    return snapshot_interval(member, 1 if settings.drain else 0.3)
+
+
+@contextmanager
+def _repeating(seconds: float, chore: Callable[[], None]) -> Iterator[None]:
+    """A chore that fails is reported and tried again; it never stops the flow."""
+    ended = threading.Event()
+
+    def repeat() -> None:
+        last_problem = ""
+        while not ended.wait(seconds):
+            try:
+                chore()
+            except Exception as error:
+                if str(error) != last_problem:
+                    _log.error("Upkeep failed, and will be tried again: %s", error)
+                last_problem = str(error)
+
+    thread = threading.Thread(target=repeat, name="spacefluid-chore", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join(0.5)
