@@ -4,10 +4,10 @@ import json
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, cast
 
-from duckdb import DuckDBPyRelation, list_type
+from duckdb import DuckDBPyConnection, DuckDBPyRelation, list_type
 from duckdb.sqltypes import DuckDBPyType
 from rich.cells import cell_len, set_cell_size
 
@@ -26,13 +26,15 @@ _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def as_table(result: DuckDBPyRelation, *, shorten: bool) -> Iterator[str]:
+def as_table(connection: DuckDBPyConnection, result: DuckDBPyRelation, *, shorten: bool) -> Iterator[str]:
     """The first batch sets the widths. A longer cell is cut if `shorten`, and otherwise pushes its row out."""
     cells = [
         f"printf('%.8g', {column})" if kind.id in _FLOATS else f"{_readable(column, kind)}::VARCHAR"
         for column, kind in _columns(result)
     ]
-    batches = ([[_shown(cell, shorten) for cell in row] for row in batch] for batch in _batches(result, cells))
+    batches = (
+        [[_shown(cell, shorten) for cell in row] for row in batch] for batch in _batches(connection, result, cells)
+    )
     header, first = [_shown(name, shorten) for name in result.columns], next(batches, [])
     widths = [min(max(map(_width, column)), _WIDEST_COLUMN) for column in zip(header, *first, strict=True)]
     to_the_right = [kind.id in _NUMBERS for kind in result.types]
@@ -49,10 +51,10 @@ def as_table(result: DuckDBPyRelation, *, shorten: bool) -> Iterator[str]:
         yield "".join(map(line, batch))
 
 
-def as_csv(result: DuckDBPyRelation) -> Iterator[str]:
+def as_csv(connection: DuckDBPyConnection, result: DuckDBPyRelation) -> Iterator[str]:
     """Text that a spreadsheet would run gets a leading apostrophe. NULL is nothing, and empty text is ""."""
     is_number = [kind.id in _NUMBERS for kind in result.types]
-    batches = _batches(result, [f"{_readable(column, kind)}::VARCHAR" for column, kind in _columns(result)])
+    batches = _batches(connection, result, [f"{_readable(column, kind)}::VARCHAR" for column, kind in _columns(result)])
     first = next(batches, [])
     yield ",".join(map(_csv_cell, result.columns)) + "\n"
     for batch in filter(None, chain([first], batches)):
@@ -63,14 +65,14 @@ def as_csv(result: DuckDBPyRelation) -> Iterator[str]:
         yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
 
 
-def as_json(result: DuckDBPyRelation) -> Iterator[str]:
+def as_json(connection: DuckDBPyConnection, result: DuckDBPyRelation) -> Iterator[str]:
     """One array, with an object on each line."""
     members = []
     for name, (column, kind) in zip(_distinct(result.columns), _columns(result), strict=True):
         key = _literal(json.dumps(name, ensure_ascii=False) + ":")
         members.append(f"{key} || coalesce(to_json({_readable(column, kind, finite=True)})::VARCHAR, 'null')")
     opening = "[\n"
-    for batch in _batches(result, [f"'{{' || concat_ws(',', {', '.join(members)}) || '}}'"]):
+    for batch in _batches(connection, result, [f"'{{' || concat_ws(',', {', '.join(members)}) || '}}'"]):
         yield opening + ",\n".join(line for (line,) in batch)
         opening = ",\n"
     yield "[]\n" if opening == "[\n" else "\n]\n"
@@ -81,9 +83,12 @@ def _columns(result: DuckDBPyRelation) -> list[tuple[str, DuckDBPyType]]:
     return [(f"#{place}", kind) for place, kind in enumerate(result.types, 1)]
 
 
-def _batches(result: DuckDBPyRelation, cells: list[str]) -> Iterator[list[tuple[Any, ...]]]:
-    rows = result.project(", ".join(cells)).iter_rows()
-    while batch := list(islice(rows, _BATCH_ROWS)):
+def _batches(
+    connection: DuckDBPyConnection, result: DuckDBPyRelation, cells: list[str]
+) -> Iterator[list[tuple[Any, ...]]]:
+    # A relation would gather all its rows before it gave the first; a connection streams them.
+    rows = connection.execute(result.project(", ".join(cells)).sql_query())
+    while batch := rows.fetchmany(_BATCH_ROWS):
         yield batch
 
 

@@ -75,9 +75,9 @@ def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: 
     elif (result := connection.sql(statements[-1])) is None:
         return
     elif output_format == "table":
-        yield from results.as_table(result, shorten=sys.stdout.isatty())
+        yield from results.as_table(connection, result, shorten=sys.stdout.isatty())
     else:
-        yield from results.as_csv(result) if output_format == "csv" else results.as_json(result)
+        yield from (results.as_csv if output_format == "csv" else results.as_json)(connection, result)
 
 
 def _print(pieces: Iterable[str]) -> None:

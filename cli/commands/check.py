@@ -1,0 +1,39 @@
+"""`spacefluid check`: an audit of stored history."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...schemas.errors import SpacefluidError
+from ..logs import printable
+from ..progress import show_progress
+
+
+def check(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+) -> None:
+    """Audit the promise on a folder's stored history. The exit status is 1 if it is broken."""
+    from ...sql.audit import PROMISES, audit
+
+    with show_progress() as report:
+        findings = audit(folder, lambda done, total: report("Auditing ticks", done, total))
+    lines = []
+    for promise, words in PROMISES.items():
+        if count := findings.counts[promise]:
+            examples = [breach for breach in findings.examples if breach.promise == promise]
+            lines += [f"Broken: {words}.", *(f"  {breach}" for breach in examples)]
+            lines += [f"  and {count - len(examples):,} more."] if count > len(examples) else []
+    rows = f"{_some(findings.assignments, 'assignment')}, {_some(findings.samples, 'sample')}"
+    extent = f"{_some(findings.ticks, 'tick')} ({rows})"
+    if not findings.counts:
+        held = f"The promise holds in {extent}. The worst path error is {findings.max_error!r}."
+        lines.append(held if findings.ticks else "There is no published tick to audit, and the counts add up.")
+    for line in (*lines, *findings.notes):
+        typer.echo(printable(line).replace("\n", r"\n"))
+    if findings.counts:
+        raise SpacefluidError(f"{folder} breaks the promise: {_some(findings.counts.total(), 'finding')} in {extent}.")
+
+
+def _some(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"

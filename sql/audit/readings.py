@@ -1,0 +1,110 @@
+"""The promise that a sample is a reading which its leader reported at `sampled_at`.
+
+Readings are stored only as each device's value per tick. A new sample is the leader's present value, which was read at
+most `retain` ticks ago, so the leader must show that value in every tick since `sampled_at`. A held sample may be of
+any age, but then it equals the leader's last sample, which was audited in its turn. By this induction the audit needs
+a few numbers per device, and never looks back into history.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...schemas.times import micros
+from ..rule import StoredRule
+from .findings import shown_time
+from .history import NO_TIME, times
+from .span import Indices, Span
+
+
+class Succession:
+    """Rows in tick order, regrouped so that each follows its device's row before it."""
+
+    def __init__(self, devices: Indices) -> None:
+        self.order = np.argsort(devices, kind="stable")
+        self.devices = devices[self.order]
+        self.first = np.diff(self.devices, prepend=-1) != 0
+        self._last = np.diff(self.devices, append=-1) != 0
+
+    def before(self, column: np.ndarray, carried: np.ndarray) -> np.ndarray:
+        """For each row of a regrouped column, the device's entry before it, in this span or an earlier one."""
+        return np.where(self.first, carried[self.devices], np.roll(column, 1))
+
+    def carry(self, column: np.ndarray, carried: np.ndarray) -> None:
+        carried[self.devices[self._last]] = column[self._last]
+
+    def restored(self, column: np.ndarray) -> np.ndarray:
+        """A regrouped column in the rows' own order."""
+        in_order = np.empty_like(column)
+        in_order[self.order] = column
+        return in_order
+
+
+class ReadingHistory:
+    def __init__(self, devices: int, rule: StoredRule, dropped_before: int) -> None:
+        self._rule, self._tick, self._dropped_before = rule, micros(rule.tick), dropped_before
+        # Per device: its last value and the tick since which it has had it, and its last sample as a leader.
+        self._value, self._since = np.full(devices, np.nan), np.full(devices, NO_TIME)
+        self._sample, self._sampled_at = np.full(devices, np.nan), np.full(devices, NO_TIME)
+        # Devices whose next value may have been read in a tick of which they have no row.
+        self._unseen = np.full(devices, dropped_before != NO_TIME)
+        self._first_tick: int | None = None
+
+    def check(self, span: Span) -> None:
+        if self._first_tick is None:
+            self._first_tick = int(span.ticks[0])
+        self._unseen |= ~span.fleet.present & ~np.isnan(self._value)
+        # In tick order, like the samples. Those without a leader among their members are reported elsewhere.
+        led = np.flatnonzero(span.leader >= 0)
+        samples, leader, sample = span.samples.take(led), span.leader[led], span.sample[led]
+        value, since = span.value[leader], self._steady_since(span)[leader]
+        tick, sampled_at = span.ticks[samples.step], times(samples.table["sampled_at"])
+        read_in = np.maximum(sampled_at, NO_TIME + self._tick) // self._tick * self._tick
+        last_sample, last_sampled_at = self._last_samples(samples.device, sample, sampled_at)
+
+        repeated = (sample == last_sample) & (sampled_at == last_sampled_at)
+        from_dropped_days = (tick == self._first_tick) & (sampled_at != NO_TIME) & (read_in < self._dropped_before)
+        # The samples that are not held, and have no finding yet.
+        pending = ~((repeated | from_dropped_days) & self._rule.holds)
+
+        def report(broken: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
+            samples.report(
+                "sample",
+                pending & broken,
+                lambda row: f"its sample {sample[row]} is dated {shown_time(sampled_at[row])}, {cause(row)}.",
+            )
+            pending[broken] = False
+
+        retained = min(self._rule.retain * self._tick, 1 << 62)
+        report(read_in > tick, lambda _: "after the end of the tick")
+        report(sample != value, lambda row: f"but it reads {value[row]}, and no such sample was being held")
+        report(read_in < tick - retained, lambda _: f"further back than --retain {self._rule.retain} allows")
+        report(read_in < since, lambda row: f"but it has read that only since tick {shown_time(since[row])}")
+        report(
+            ~repeated & (last_sampled_at >= read_in),
+            lambda row: f"but its last was {last_sample[row]} at {shown_time(last_sampled_at[row])}",
+        )
+
+    def _steady_since(self, span: Span) -> Indices:
+        """Per member, the first tick of its present run of equal values."""
+        rows = Succession(span.members.device)
+        value, tick = span.value[rows.order], span.ticks[span.members.step[rows.order]]
+        changed = value != rows.before(value, self._value)
+        start = np.where(changed, tick, self._since[rows.devices])
+        start[rows.first & self._unseen[rows.devices]] = NO_TIME
+        since = start[np.maximum.accumulate(np.where(changed | rows.first, np.arange(len(value)), 0))]
+        rows.carry(value, self._value)
+        rows.carry(since, self._since)
+        self._unseen[rows.devices] = False
+        return rows.restored(since)
+
+    def _last_samples(
+        self, leaders: Indices, sample: NDArray[np.float64], sampled_at: Indices
+    ) -> tuple[NDArray[np.float64], Indices]:
+        rows = Succession(leaders)
+        last = []
+        for column, carried in ((sample[rows.order], self._sample), (sampled_at[rows.order], self._sampled_at)):
+            last.append(rows.restored(rows.before(column, carried)))
+            rows.carry(column, carried)
+        return last[0], last[1]

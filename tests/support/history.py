@@ -1,0 +1,130 @@
+"""Small output folders written by hand, with no flow and no sampler, and ways to alter them.
+
+history = History(tmp_path, tolerance=10)
+history.fleet(0, "a b c", "a-b b-c")
+history.tick(0, {"a": 1, "b": 2}, {"c": 50})    # each region's first member leads it
+"""
+
+import json
+import statistics
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from spacefluid.connectors.store.folder import Folder, Progress, file_name
+from spacefluid.schemas.tables import TABLES, TIME
+from spacefluid.schemas.times import iso, micros, parse_duration
+
+START = datetime(2024, 3, 1, tzinfo=UTC)
+
+
+@dataclass
+class Region:
+    """Members with their values, the leader first. What is left out follows as it does with band and no hold."""
+
+    members: dict
+    id: str | None = None
+    sample: float | None = None
+    sampled_at: datetime | None = None
+    path_errors: dict | None = None
+
+
+class History:
+    def __init__(self, path, start=START, **settings):
+        self.path, self.start, self.progress, self._commits = path, start, Progress(), 0
+        self.settings = {"tick": "1h", "tolerance": 10.0, "retain": 0, "metric": "band", "hold": False} | settings
+        self.staging = path / "state" / "staging"
+        self.staging.mkdir(parents=True)
+        manifest = {"format_version": 1, "settings": self.settings, "source": {}}
+        Folder(path).manifest_file.write_text(json.dumps(manifest))
+
+    def time(self, step):
+        return self.start + step * parse_duration(self.settings["tick"])
+
+    def fleet(self, step, devices="", links="", removed=False):
+        """Devices are ids with spaces between, or a dict from id to columns. Links are "a-b b-c", or pairs."""
+        devices = {device: {} for device in devices.split()} if isinstance(devices, str) else devices
+        links = [link.split("-") for link in links.split()] if isinstance(links, str) else links
+        change = {"from_tick": self.time(step), "removed": removed}
+        self.write("devices", [{"device_id": device, **columns, **change} for device, columns in devices.items()])
+        self.write("links", [{"a": min(link), "b": max(link), **change} for link in links])
+
+    def tick(self, step, *regions, stop_before=None):
+        """`stop_before` names a table, or "progress", at which the writer is killed."""
+        assignments, samples = [], []
+        for region in regions:
+            members, sample = _rows(self.time(step), region if isinstance(region, Region) else Region(region))
+            assignments += members
+            samples.append(sample)
+        self.publish(assignments, samples, stop_before=stop_before)
+
+    def publish(self, assignments, samples, used=None, stop_before=None):
+        """One tick's rows, as dicts."""
+        tick, used = samples[0]["tick"], len(assignments) if used is None else used
+        tally = {"tick": tick, "devices": len(assignments), "regions": len(samples), "used": used, "superseded": 0}
+        if stop_before:
+            (self.staging / "000000000099").mkdir()
+        for table, rows in {"assignments": assignments, "samples": samples, "ticks": [tally], "progress": []}.items():
+            if table == stop_before:
+                return
+            self.write(table, rows, tick.date().isoformat())
+        progress = self.progress
+        progress.received += used
+        progress.used += used
+        progress.ticks += 1
+        progress.assignments += len(assignments)
+        progress.samples += len(samples)
+        progress.max_error = max(progress.max_error, *(sample["max_error"] for sample in samples))
+        progress.last_tick = iso(micros(tick))
+        self.save_progress()
+
+    def reject(self, reason, payload=b"{}", detail="refused", origin="readings.csv, line 2"):
+        self.write("rejects", [{"reason": reason, "detail": detail, "origin": origin, "payload": payload}], "undated")
+        self.progress.received += 1
+        self.progress.rejected = self.progress.rejected | {reason: self.progress.rejected.get(reason, 0) + 1}
+        self.save_progress()
+
+    def save_progress(self):
+        Folder(self.path).progress_file.write_text(self.progress.model_dump_json(indent=2))
+
+    def write(self, table, rows, day=""):
+        if not rows:
+            return
+        written = pa.Table.from_pylist(rows, None if table == "devices" else TABLES[table])
+        if table == "devices":
+            place = written.column_names.index("from_tick")
+            written = written.set_column(place, "from_tick", written["from_tick"].cast(TIME))
+        self._commits += 1
+        (self.path / table / day).mkdir(parents=True, exist_ok=True)
+        pq.write_table(written, self.path / table / day / file_name(self._commits, self._commits))
+
+
+def _rows(tick, region):
+    leader, values = next(iter(region.members)), [float(value) for value in region.members.values()]
+    sample = values[0] if region.sample is None else region.sample
+    errors = region.path_errors or {device: abs(value - sample) for device, value in region.members.items()}
+    common = {"tick": tick, "region_id": region.id or leader, "leader_id": leader}
+    members = [
+        {**common, "device_id": device, "value": value, "path_error": errors[device]}
+        for device, value in region.members.items()
+    ]
+    described = {"mean": statistics.fmean(values), "std": statistics.pstdev(values), "min": min(values)}
+    described |= {"max": max(values), "size": len(values), "max_error": max(errors.values())}
+    return members, {**common, "value": sample, "sampled_at": region.sampled_at or tick, **described}
+
+
+def stored_rows(folder, table):
+    """Read with no help from the views."""
+    return [row for file in Folder(folder).files(table) for row in pq.ParquetFile(file).read().to_pylist()]
+
+
+def rewrite(folder, table, change=lambda rows: None, **options):
+    """Replace a table by one file, as another tool would, after `change` has edited its list of rows in place."""
+    files, rows = Folder(folder).files(table), stored_rows(folder, table)
+    schema = pq.read_schema(files[0])
+    change(rows)
+    for file in files:
+        file.unlink()
+    pq.write_table(pa.Table.from_pylist(rows, schema), folder / table / "all.parquet", **options)
