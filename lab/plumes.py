@@ -12,22 +12,29 @@ from scipy.spatial import KDTree
 from . import island
 
 # Where plumes start, and the compass bearing along which each tends to drift.
-_SOURCES = island.to_kilometres(np.array([(37.75, 15.00), (37.12, 14.28), (37.95, 13.05)]))
-_BEARINGS = np.radians([250.0, 50.0, 115.0])
+_SOURCES = island.to_kilometres(np.array([(37.75, 15.00), (37.20, 14.10), (38.02, 12.80)]))
+_BEARINGS = np.radians([278.0, 100.0, 130.0])
 _PLUME_LIFE = 36
 _DEVICES_PER_FAILURE = 5000
-_NOISE = 0.9
-_BIAS = 0.7
+_LAYOUT_KILOMETRES = 200
+_NOISE = 1.1
+_BIAS = 0.9
 
 
 class AirQuality:
-    """`devices` has lat, lon and the nearest town. `failing` lists the rows whose sensors cannot be trusted."""
+    """The air over Sicily. `failing` lists the rows of `devices` whose sensors cannot be trusted.
 
-    def __init__(self, count: int, seed: int) -> None:
+    A `layout` of devices with x and y is stretched over the island. Without one, devices are scattered on land.
+    """
+
+    def __init__(self, count: int, seed: int, layout: pa.Table | None = None) -> None:
         self._seed = seed
         random = np.random.default_rng([seed, 0])
-        degrees = island.scatter_devices(count, random)
-        places = island.to_kilometres(degrees)
+        if layout is None:
+            self.devices, places = _on_island(count, random)
+        else:
+            square = np.column_stack([layout["y"], layout["x"]])
+            self.devices, places = layout, (square / (square.max() or 1) - 0.5) * _LAYOUT_KILOMETRES
         self._north, self._east = np.ascontiguousarray(places.T)
         self._haze = np.zeros(count)
         for (north, east), size, radius in zip(island.TOWN_PLACES, island.TOWN_SIZES, island.TOWN_RADII, strict=True):
@@ -35,15 +42,6 @@ class AirQuality:
             self._haze += 3.0 * np.sqrt(size) * np.exp(-squared / (2 * radius**2))
         self._bias = random.normal(0, _BIAS, count)
         self.failing = random.choice(count, min(count // 20, max(2, count // _DEVICES_PER_FAILURE)), replace=False)
-        numbers = np.strings.zfill(np.arange(1, count + 1).astype(np.str_), len(str(count)))
-        self.devices = pa.table(
-            {
-                "device_id": pa.array(np.strings.add("air-", numbers), pa.string()),
-                "lat": degrees[:, 0],
-                "lon": degrees[:, 1],
-                "town": pa.array(island.TOWN_NAMES).take(KDTree(island.TOWN_PLACES).query(places)[1]),
-            }
-        )
 
     def values(self, step: int) -> NDArray[np.float64]:
         random = np.random.default_rng([self._seed, 1, step])
@@ -68,3 +66,16 @@ class AirQuality:
         width = 8 + 0.22 * age
         shape = np.exp(-((along / (1.8 * width)) ** 2 + (across / width) ** 2) / 2)
         return height * np.sin(np.pi * (age + 0.5) / _PLUME_LIFE) * shape
+
+
+def _on_island(count: int, random: np.random.Generator) -> tuple[pa.Table, NDArray[np.float64]]:
+    degrees = island.scatter_devices(count, random)
+    places = island.to_kilometres(degrees)
+    numbers = np.strings.zfill(np.arange(1, count + 1).astype(np.str_), len(str(count)))
+    columns = {
+        "device_id": pa.array(np.strings.add("air-", numbers), pa.string()),
+        "lat": degrees[:, 0],
+        "lon": degrees[:, 1],
+        "town": pa.array(island.TOWN_NAMES).take(KDTree(island.TOWN_PLACES).query(places)[1]),
+    }
+    return pa.table(columns), places

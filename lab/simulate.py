@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from ..schemas.errors import InputError
 from ..schemas.tables import TIME
 from ..schemas.times import iso, micros
 from .plumes import AirQuality
+from .scenarios import Arena
 
 _PLAIN = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
 
@@ -23,6 +25,14 @@ class Scene(Protocol):
     devices: pa.Table
 
     def values(self, step: int) -> NDArray[np.float64]: ...
+
+
+def build_scene(signal: str, deployment: str | None, devices: int, seed: int) -> Scene:
+    """`signal` is plumes or one of the paper's. Plumes lie over Sicily unless a deployment is named."""
+    if signal != "plumes":
+        return Arena(devices, seed, deployment or "uniform", signal)
+    layout = Arena(devices, seed, deployment).devices if deployment else None
+    return AirQuality(devices, seed, layout)
 
 
 def plume_fleet(
@@ -49,24 +59,41 @@ def iso_times(readings: pa.Table) -> pa.Array:
     return pa.array([iso(time) for time in times.dictionary.to_pylist()], pa.string()).take(times.indices)
 
 
+def refuse_other_fleet(folder: Path, devices: pa.Table, *, with_readings: bool) -> None:
+    """Real fleets have files of the same names. A stream that restarts may find its own devices.csv."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out is {folder}, but that is a file, not a folder.")
+    table, readings = folder / "devices.csv", folder / "readings.csv"
+    ours = table.is_file() and table.read_bytes() == _as_csv(devices)
+    for path in (table, readings) if with_readings else (table,):
+        if path.exists() and not ours:
+            raise InputError(f"{path} belongs to another fleet; give --overwrite or another --out.")
+
+
 def write_devices(folder: Path, devices: pa.Table) -> None:
     """The file appears whole, because a service may be waiting for it."""
     folder.mkdir(parents=True, exist_ok=True)
     staged = folder / "devices.csv.partial"
-    with staged.open("wb") as file:
-        pyarrow.csv.write_csv(devices, file, _PLAIN)
+    staged.write_bytes(_as_csv(devices))
     staged.replace(folder / "devices.csv")
 
 
 def write_fleet(folder: Path, devices: pa.Table, readings: Iterable[pa.Table]) -> None:
     """Write devices.csv and readings.csv."""
-    write_devices(folder, devices)
+    folder.mkdir(parents=True, exist_ok=True)
     schema = pa.schema({"device_id": pa.string(), "time": pa.string(), "value": pa.float64()})
     staged = folder / "readings.csv.partial"
     try:
         with staged.open("wb") as file, pyarrow.csv.CSVWriter(file, schema, write_options=_PLAIN) as writer:
             for table in readings:
                 writer.write(pa.table([table["device_id"], iso_times(table), table["value"]], schema=schema))
+        write_devices(folder, devices)
         staged.replace(folder / "readings.csv")
     finally:
         staged.unlink(missing_ok=True)
+
+
+def _as_csv(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(table, sink, _PLAIN)
+    return sink.getvalue().to_pybytes()

@@ -1,0 +1,113 @@
+"""A file of readings as closed ticks in memory, so that it can be elected again and again."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ..connectors.inputs import Decoded, devices_from_readings, read_devices, read_links, read_readings
+from ..sampler.lookup import IdIndex
+from ..sampler.ticks import OpenTicks
+from ..sampler.topology import Topology, build_topology
+from ..schemas.errors import InputError
+from ..schemas.times import iso, micros
+from .settings import HistorySettings
+
+# Ticks times devices. A sweep of this many takes about a minute.
+_DEFAULT_CELLS = 5_000_000
+_FEWEST_TICKS = 3
+
+
+@dataclass
+class Refusals:
+    """Readings that were left out: how many for each reason, and the first of each."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, str] = field(default_factory=dict)
+    filtered: int = 0
+
+    def add(self, rejects: pa.Table) -> None:
+        reasons = rejects["reason"].to_pylist()
+        self.counts.update(reasons)
+        for reason in set(reasons) - self.examples.keys():
+            row = reasons.index(reason)
+            self.examples[reason] = f"{rejects['origin'][row]}: {rejects['detail'][row]}"
+
+    def lines(self) -> list[str]:
+        lines = [f"{count:,} rejected as {why}; first {self.examples[why]}" for why, count in self.counts.most_common()]
+        return lines + ([f"{self.filtered:,} filtered out"] if self.filtered else [])
+
+
+@dataclass(frozen=True)
+class History:
+    """`values` and `times` have a row per tick and a column per device. A value is NaN where a device is not live."""
+
+    topology: Topology
+    starts: NDArray[np.int64]
+    values: NDArray[np.float64]
+    times: NDArray[np.int64]
+    # One per device and tick at most: neither superseded readings nor retained values count.
+    readings: int
+    refusals: Refusals = field(default_factory=Refusals)
+    # Whether the input goes on after the last tick.
+    cut_short: bool = False
+
+
+def load_history(
+    paths: list[Path],
+    settings: HistorySettings,
+    most_ticks: int | None = None,
+    on_progress: Callable[[float], None] | None = None,
+) -> History:
+    """The earliest ticks of the input, as `replay` would close them."""
+    if settings.devices:
+        devices = read_devices(settings.devices, settings)
+    else:
+        devices = devices_from_readings(paths, settings, settings)
+    topology = build_topology(devices, read_links(settings.links, devices) if settings.links else None, settings)
+    most_ticks = most_ticks or max(_FEWEST_TICKS, _DEFAULT_CELLS // len(topology))
+    index, tick = IdIndex(topology.ids), micros(settings.tick)
+    horizon = time.time_ns() // 1000 + micros(settings.max_ahead)
+    open_ticks, refusals = OpenTicks(tick, settings.retain), Refusals()
+    # One tick more than asked for is kept: it tells that there is more, and that retained values before it count.
+    earliest = np.empty(0, np.int64)
+    for batch in read_readings(paths, settings, on_progress):
+        places = index.find(batch.device_id)
+        good = _screen(batch, places, horizon, refusals)
+        if good.any():
+            earliest = np.union1d(earliest, batch.time[good] // tick)[: most_ticks + 1]
+            good &= batch.time // tick <= earliest[-1]
+            open_ticks.add(places[good], batch.time[good], batch.value[good])
+    ticks = list(islice(open_ticks.close(None, len(topology)), most_ticks))
+    if not ticks:
+        why = "".join(f": {line}" for line in refusals.lines()[:1]).rstrip(".")
+        raise InputError(f"{', '.join(map(str, paths[:3]))}: no reading can be used{why}.")
+    return History(
+        topology,
+        starts=np.array([tick.start for tick in ticks], np.int64),
+        values=np.stack([tick.values for tick in ticks]),
+        times=np.stack([tick.times for tick in ticks]),
+        readings=sum(tick.used for tick in ticks),
+        refusals=refusals,
+        cut_short=len(open_ticks) > 0,
+    )
+
+
+def _screen(batch: Decoded, places: NDArray[np.int32], horizon: int, refusals: Refusals) -> NDArray[np.bool_]:
+    unknown = places < 0
+    future = ~unknown & (batch.time > horizon)
+    refusals.add(batch.rejects)
+    refusals.filtered += batch.filtered
+    if len(rows := np.flatnonzero(unknown)):
+        refusals.add(
+            batch.refuse(rows, "unknown_device", f"{batch.device_id[int(rows[0])]} is not in the device table")
+        )
+    if len(rows := np.flatnonzero(future)):
+        refusals.add(batch.refuse(rows, "future", f"{iso(batch.time[rows[0]])} is yet to come"))
+    return ~(unknown | future)
