@@ -7,8 +7,9 @@ import logging
 import ssl
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from importlib.util import find_spec
+from typing import Literal, TypeVar
 
 import pyarrow as pa
 
@@ -30,6 +31,8 @@ LARGEST_MESSAGE_BYTES = 64 * 1024 * 1024
 _COMPACTED = {"cleanup.policy": "compact", "min.compaction.lag.ms": "3600000", "segment.ms": "3600000"}
 
 Column = Sequence[bytes | None] | pa.Array
+When = Literal["earliest", "latest"] | int
+_Answer = TypeVar("_Answer")
 
 
 class BrokerUnavailable(SpacefluidError):
@@ -50,6 +53,18 @@ class OffsetOutOfRange(SpacefluidError):
         return f"Partition {self.partition} of {self.topic} no longer holds the offset that is to be read next."
 
 
+def _patiently(ask: Callable[[], _Answer]) -> _Answer:
+    """A new partition's leader, or a group's coordinator, turns requests away for a moment."""
+    deadline = time.monotonic() + CALL_SECONDS / 2
+    while True:
+        try:
+            return ask()
+        except BrokerUnavailable:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
 class Consumer(ABC):
     """Reads committed messages of one topic. It joins no group, and never creates, commits or resets by itself."""
 
@@ -57,28 +72,25 @@ class Consumer(ABC):
     def partitions(self) -> list[int]:
         """Fresh from the broker; empty if there is no such topic."""
 
-    @abstractmethod
-    def firsts(self, partitions: Collection[int]) -> dict[int, int]:
-        """The oldest offsets that retention has left."""
-
-    @abstractmethod
     def ends(self, partitions: Collection[int]) -> dict[int, int]:
         """The last stable offsets, asked on a connection that no fetch holds up."""
+        return _patiently(lambda: self._offsets(partitions, "latest"))
 
     def bounds(self, partitions: Collection[int]) -> dict[int, tuple[int, int]]:
-        firsts, ends = self.firsts(partitions), self.ends(partitions)
+        """The oldest offsets that retention has left, and the ends."""
+        firsts, ends = _patiently(lambda: self._offsets(partitions, "earliest")), self.ends(partitions)
         return {partition: (firsts[partition], ends[partition]) for partition in firsts}
 
     def offsets_at(self, partitions: Collection[int], time_us: int) -> dict[int, int]:
         """The first offsets stamped at or after the time, or the end where nothing is that new."""
         # Ends first, so that a message which arrives in between is not passed over.
         ends = self.ends(partitions)
-        found = self._offsets_from(partitions, max(-(-int(time_us) // 1000), 0))
+        found = _patiently(lambda: self._offsets(partitions, max(-(-int(time_us) // 1000), 0)))
         return {partition: offset if offset >= 0 else ends[partition] for partition, offset in found.items()}
 
     @abstractmethod
-    def _offsets_from(self, partitions: Collection[int], time_ms: int) -> dict[int, int]:
-        """Negative where nothing is that new."""
+    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
+        """For a time in milliseconds, an offset is negative where nothing is that new."""
 
     @abstractmethod
     def assign(self, offsets: dict[int, int]) -> None:
@@ -96,9 +108,13 @@ class Consumer(ABC):
     def position(self, partition: int) -> int:
         """The offset after all that polls have returned or passed over, such as aborted messages. Never blocks."""
 
-    @abstractmethod
     def commit(self, offsets: dict[int, int]) -> None:
         """Reports offsets to the consumer group."""
+        if offsets:
+            _patiently(lambda: self._commit(offsets))
+
+    @abstractmethod
+    def _commit(self, offsets: dict[int, int]) -> None: ...
 
     @abstractmethod
     def close(self) -> None: ...
@@ -110,6 +126,7 @@ class Producer(ABC):
     def __init__(self, client: "Client") -> None:
         self._client = client
         self._consumers: dict[str, Consumer] = {}
+        self._counts: dict[str, int] = {}
 
     @abstractmethod
     def send(self, topic: str, keys: Column, values: Column, partition: int | None = None) -> None:
@@ -118,6 +135,12 @@ class Producer(ABC):
     @abstractmethod
     def flush(self) -> dict[tuple[str, int], int]:
         """The next offset of each partition written since the last flush. Raises unless all was delivered."""
+
+    def partition_count(self, topic: str) -> int:
+        """As it was at the first call."""
+        if not self._counts.get(topic):
+            self._counts[topic] = len(self.consumer(topic).partitions())
+        return self._counts[topic]
 
     def consumer(self, topic: str) -> Consumer:
         """For looking at a topic that this producer writes. It is closed with the producer."""

@@ -19,6 +19,7 @@ from .client import (
     Client,
     Consumer,
     OffsetOutOfRange,
+    When,
 )
 from .confluent_network import Handle, is_passing, start_admin
 
@@ -65,33 +66,24 @@ class ConfluentConsumer(Consumer):
                 raise KafkaException(topic.error)
         return sorted(topic.partitions)
 
-    def firsts(self, partitions: Collection[int]) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.earliest())
-
-    def ends(self, partitions: Collection[int]) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.latest())
-
-    def _offsets(self, partitions: Collection[int], when: Any) -> dict[int, int]:
+    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
         if not partitions:
             return {}
         with self._asking(f"list the offsets of {self._topic}") as admin:
-            wanted = {TopicPartition(self._topic, int(partition)): when for partition in partitions}
+            spec = OffsetSpec.for_timestamp(when) if isinstance(when, int) else getattr(OffsetSpec, when)()
+            wanted = {TopicPartition(self._topic, int(partition)): spec for partition in partitions}
             found = admin.list_offsets(
                 wanted, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=CALL_SECONDS
             )
             return {name.partition: answer.result().offset for name, answer in found.items()}
 
-    def _offsets_from(self, partitions: Collection[int], time_ms: int) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.for_timestamp(time_ms))
-
-    def commit(self, offsets: dict[int, int]) -> None:
-        if offsets:
-            with self._asking(f"store the offsets of group {self._group}") as admin:
-                given = confluent.ConsumerGroupTopicPartitions(self._group, self._named(offsets))
-                answer = admin.alter_consumer_group_offsets([given], request_timeout=CALL_SECONDS)[self._group]
-                for partition in answer.result().topic_partitions:
-                    if partition.error:
-                        raise KafkaException(partition.error)
+    def _commit(self, offsets: dict[int, int]) -> None:
+        with self._asking(f"store the offsets of group {self._group}") as admin:
+            given = confluent.ConsumerGroupTopicPartitions(self._group, self._named(offsets))
+            answer = admin.alter_consumer_group_offsets([given], request_timeout=CALL_SECONDS)[self._group]
+            for partition in answer.result().topic_partitions:
+                if partition.error:
+                    raise KafkaException(partition.error)
 
     def assign(self, offsets: dict[int, int]) -> None:
         self._unassign(offsets.keys())

@@ -5,7 +5,6 @@ by what waits in `_fetched`. Nothing more is taken from it while an unpaused par
 partition holds two fetches at most: one here, and one that the library has fetched ahead.
 """
 
-import time
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -26,6 +25,7 @@ from .client import (
     BrokerUnavailable,
     Consumer,
     OffsetOutOfRange,
+    When,
 )
 from .python_network import explained
 
@@ -94,36 +94,19 @@ class PythonConsumer(Consumer):
                 raise error()
         return sorted(partition["partition_index"] for partition in topic["partitions"])
 
-    def firsts(self, partitions: Collection[int]) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.EARLIEST)
-
-    def ends(self, partitions: Collection[int]) -> dict[int, int]:
-        return self._offsets(partitions, OffsetSpec.LATEST)
-
-    def _offsets_from(self, partitions: Collection[int], time_ms: int) -> dict[int, int]:
-        return self._offsets(partitions, time_ms)
-
-    def _offsets(self, partitions: Collection[int], when: int) -> dict[int, int]:
-        wanted = {self._named(partition): when for partition in partitions}
+    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
+        spec = when if isinstance(when, int) else OffsetSpec[when.upper()]
+        wanted = {self._named(partition): spec for partition in partitions}
         with self._asking(f"list the offsets of {self._topic}") as admin:
             found = admin.list_partition_offsets(wanted, "read_committed", CALL_SECONDS * 1000)
         return {name.partition: answer.offset for name, answer in found.items()}
 
-    def commit(self, offsets: dict[int, int]) -> None:
+    def _commit(self, offsets: dict[int, int]) -> None:
         given = {self._named(partition): OffsetAndMetadata(int(at), "", -1) for partition, at in offsets.items()}
-        deadline = time.monotonic() + CALL_SECONDS
-        while True:
-            try:
-                with self._asking(f"store the offsets of group {self._group}") as admin:
-                    for error in admin.alter_group_offsets(self._group, given).values():
-                        if error is not errors.NoError:
-                            raise error()
-                return
-            except BrokerUnavailable:
-                # A cluster's first commit makes it create the topic that holds offsets.
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.2)
+        with self._asking(f"store the offsets of group {self._group}") as admin:
+            for error in admin.alter_group_offsets(self._group, given).values():
+                if error is not errors.NoError:
+                    raise error()
 
     @contextmanager
     def _asking(self, doing: str) -> Iterator[Any]:
