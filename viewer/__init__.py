@@ -1,0 +1,7 @@
+"""The map of a folder's regions: as one file, as a server that follows a service, and as GeoJSON."""
+
+from .geojson import regions_as_geojson
+from .report import write_report
+from .server import MapServer
+
+__all__ = ["MapServer", "regions_as_geojson", "write_report"]

@@ -1,0 +1,30 @@
+"""`spacefluid export`: one tick's regions, for a GIS."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..map_options import FolderArgument, parse_time
+
+
+def export(
+    folder: FolderArgument,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Take the tick that covers this time. Default: the newest.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The file to write. Default: standard output.")
+    ] = None,
+) -> None:
+    """Write a tick's regions as GeoJSON, for QGIS or kepler.gl."""
+    from ...viewer import regions_as_geojson
+
+    geojson = regions_as_geojson(folder, parse_time("--at", at))
+    if out is None:
+        sys.stdout.buffer.write(geojson)
+        sys.stdout.buffer.flush()
+    else:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_bytes(geojson)

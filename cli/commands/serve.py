@@ -1,0 +1,41 @@
+"""`spacefluid serve`: the map of a folder that may still be growing."""
+
+import logging
+import signal
+from contextlib import suppress
+from typing import Annotated
+
+import typer
+
+from ...schemas.errors import InputError
+from ...schemas.settings import split_address
+from ..map_options import End, FolderArgument, Start, Unit, parse_span
+
+
+def serve(
+    folder: FolderArgument,
+    http: Annotated[str, typer.Option(metavar="HOST:PORT", help="Where to listen. Port 0 takes a free one.")] = (
+        "127.0.0.1:8050"
+    ),
+    start: Start = None,
+    end: End = None,
+    unit: Unit = None,
+) -> None:
+    """Serve a map of the regions that follows a running service. It only reads."""
+    from ...connectors.store.folder import Folder
+    from ...viewer import MapServer
+
+    log = logging.getLogger(__name__)
+    try:
+        host, port = split_address(http)
+    except ValueError as error:
+        raise InputError(f"--http is {http!r}, but {error}.") from None
+    # As a container's first process we would otherwise ignore SIGTERM.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), MapServer(folder, host, port, span=parse_span(start, end), unit=unit) as server:
+        log.info("The map of %s is at %s (Ctrl-C stops it).", folder, server.url)
+        if not Folder(folder).manifest_file.exists():
+            log.warning("%s has no spacefluid.json yet; waiting for a replay or a run to write there.", folder)
+        if not server.on_loopback:
+            log.warning("The map has no login: whoever can reach this address can see every reading.")
+        server.serve_forever()

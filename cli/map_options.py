@@ -1,0 +1,32 @@
+"""Arguments that `report`, `serve` and `export` share."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..schemas.errors import InputError
+from ..schemas.times import micros
+
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")]
+Start = Annotated[str | None, typer.Option("--from", metavar="TIME", help="Begin with the tick that covers this time.")]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End with the tick that covers this time.")]
+Unit = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="The readings' unit, such as µg/m³. Default: the folder's.")
+]
+
+
+def parse_time(flag: str, given: str | None) -> int | None:
+    """A time with no zone is UTC."""
+    try:
+        return None if given is None else micros(datetime.fromisoformat(given.strip()))
+    except (ValueError, OverflowError):
+        raise InputError(f"{flag} is {given!r}, but it must be a time such as 2026-03-01T05:00:00Z.") from None
+
+
+def parse_span(start: str | None, end: str | None) -> tuple[int | None, int | None]:
+    first, last = parse_time("--from", start), parse_time("--to", end)
+    if first is not None and last is not None and first > last:
+        raise InputError(f"--from {start} is later than --to {end}.")
+    return first, last

@@ -1,0 +1,49 @@
+"""Puts the page's files and Leaflet into one HTML document.
+
+Users' text never enters the markup: it travels as JSON (in base64, when embedded), and the page sets it as text
+nodes. The content security policy admits only these very scripts, and no request that leaves the page's origin.
+"""
+
+import base64
+import gzip
+import hashlib
+import re
+from importlib.resources import files
+from string import Template
+
+_PAGE = files(__package__) / "page"
+_LEAFLET = files("xstatic.pkg.leaflet") / "data"
+_STYLES = ("style.css", "map.css", "time.css")
+_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";\n', re.MULTILINE)
+
+
+def build_document(embedded: bytes | None) -> bytes:
+    """With no JSON to embed, the page asks the server that it came from."""
+    leaflet = re.sub(r"//# sourceMappingURL=.*", "", (_LEAFLET / "leaflet.js").read_text("utf-8"))
+    ours = "".join(_modules("main.js", {}).values())
+    styles = [_LEAFLET / "leaflet.css", *(_PAGE / name for name in _STYLES)]
+    scripts = [f"<script>{leaflet}</script>", f'<script type="module">{ours}</script>']
+    if embedded is not None:
+        packed = base64.b64encode(gzip.compress(embedded, compresslevel=6, mtime=0)).decode()
+        scripts.insert(0, f'<script type="text/plain" id="embedded">{packed}</script>')
+    policy = (
+        f"default-src 'none'; script-src {_hash(leaflet)} {_hash(ours)}; style-src 'unsafe-inline'; img-src data:; "
+        f"base-uri 'none'; form-action 'none'; connect-src '{'self' if embedded is None else 'none'}'"
+    )
+    style = "<style>" + "".join(file.read_text("utf-8") for file in styles) + "</style>"
+    template = Template((_PAGE / "index.html").read_text("utf-8"))
+    return template.substitute(policy=policy, style=style, scripts="\n".join(scripts)).encode()
+
+
+def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
+    """Each module after those that it imports. They end up in one scope, so top-level names must be unique."""
+    if name not in found:
+        source = (_PAGE / name).read_text("utf-8")
+        for imported in _IMPORT.findall(source):
+            _modules(imported, found)
+        found[name] = _IMPORT.sub("", source)
+    return found
+
+
+def _hash(script: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"

@@ -1,0 +1,39 @@
+"""The fleet between two changes, ready to draw. A device's index is its place in `ids`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .areas import Areas, divide
+from .history import History
+from .plane import Plane, place
+
+
+@dataclass(frozen=True)
+class Fleet:
+    start: int
+    ids: pa.ChunkedArray
+    links: np.ndarray
+    plane: Plane
+    areas: Areas
+
+    def regions_of(self, assignments: pa.Table, samples: pa.Table) -> np.ndarray:
+        """For each device, its row in one tick's `samples`, or -1 if it is not live."""
+        rows = index_of(assignments["region_id"], samples["region_id"])
+        return np.append(rows, -1)[index_of(self.ids, assignments["device_id"])]
+
+
+def load_fleet(history: History, start: int) -> Fleet:
+    devices, stored = history.devices(start), history.links(start)
+    ids = devices["device_id"]
+    links = np.column_stack([index_of(stored["a"], ids), index_of(stored["b"], ids)])
+    links = links[(links >= 0).all(axis=1)]
+    plane = place(devices, links)
+    return Fleet(start, ids, links, plane, divide(plane))
+
+
+def index_of(wanted: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
+    """Where each wanted id stands among the known ones, or -1."""
+    return pc.call_function("index_in", [wanted], pc.SetLookupOptions(known)).fill_null(-1).to_numpy()

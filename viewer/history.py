@@ -1,0 +1,109 @@
+"""What the map asks of a folder, as SQL over its public views. Times are microseconds since the epoch."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from ..schemas.errors import SpacefluidError
+from ..sql import snapshot
+
+# The start and the end of a stretch of history, both included; None leaves that side open.
+Span = tuple[int | None, int | None]
+
+_TICKS_FOR_COLOURS = 24
+_OUTLIERS_LISTED = 50
+
+
+@contextmanager
+def open_history(folder: Path) -> Iterator["History"]:
+    try:
+        with snapshot(folder) as connection:
+            yield History(connection)
+    except duckdb.Error as error:
+        raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
+
+
+class History:
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self._connection = connection
+        self._changes: list[int] | None = None
+
+    def ticks(self, span: Span = (None, None)) -> list[int]:
+        return self._query(f"SELECT epoch_us(tick) FROM ticks WHERE {_within(span)} ORDER BY tick")[0].to_pylist()
+
+    def timeline(self, ticks: Sequence[int]) -> pa.Table:
+        columns = "epoch_us(tick) AS tick, devices, regions, max_error, rmse"
+        return self._query(f"SELECT {columns} FROM tick_metrics WHERE {_among(ticks)} ORDER BY tick")
+
+    def usual_range(self, ticks: Sequence[int]) -> list[float]:
+        """The 1st and 99th percentile of the readings, so that one stuck sensor does not use up the colours."""
+        spread = np.unique(np.linspace(0, len(ticks) - 1, _TICKS_FOR_COLOURS).astype(int))
+        chosen = _among([ticks[index] for index in spread])
+        return self._query(f"SELECT quantile_disc(value, [0.01, 0.99]) FROM assignments WHERE {chosen}")[0][0].as_py()
+
+    def fleet_start(self, tick: int) -> int:
+        """The first tick of the fleet that this tick had: when a device or a link last changed."""
+        if self._changes is None:
+            changes = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
+            self._changes = self._query(changes)[0].to_pylist()
+        count = bisect_right(self._changes, tick)
+        if not count:
+            raise SpacefluidError("The folder has assignments but no devices for them; copy its devices/ too.")
+        return self._changes[count - 1]
+
+    def devices(self, tick: int) -> pa.Table:
+        return self._query(f"FROM devices_at({_time(tick)}) ORDER BY device_id")
+
+    def links(self, tick: int) -> pa.Table:
+        return self._query(f"SELECT a, b FROM links_at({_time(tick)}) ORDER BY a, b")
+
+    def assignments(self, ticks: Sequence[int]) -> pa.Table:
+        columns = "epoch_us(tick) AS tick, device_id, region_id, value"
+        return self._query(f"SELECT {columns} FROM assignments WHERE {_among(ticks)} ORDER BY tick")
+
+    def samples(self, ticks: Sequence[int]) -> pa.Table:
+        columns = "* REPLACE (epoch_us(tick) AS tick, epoch_us(sampled_at) AS sampled_at)"
+        return self._query(f"SELECT {columns} FROM samples WHERE {_among(ticks)} ORDER BY tick, region_id")
+
+    def device(self, device_id: str, span: Span) -> pa.Table:
+        rows = f"reconstructed WHERE device_id = ? AND {_within(span)}"
+        return self._query(f"SELECT epoch_us(tick) AS tick, value, sample FROM {rows} ORDER BY tick", device_id)
+
+    def region(self, region_id: str, span: Span) -> pa.Table:
+        rows = f"samples WHERE region_id = ? AND {_within(span)}"
+        return self._query(f"SELECT epoch_us(tick) AS tick, size FROM {rows} ORDER BY tick", region_id)
+
+    def lives(self, region_ids: list[str]) -> pa.Table:
+        columns = "region_id, epoch_us(first_tick) AS first_tick, epoch_us(last_tick) AS last_tick, ticks, leaders"
+        wanted = "region_id = (?)[1]" if len(region_ids) == 1 else "region_id IN (SELECT unnest(?::VARCHAR[]))"
+        return self._query(f"SELECT {columns} FROM region_lifetimes WHERE {wanted} ORDER BY region_id", region_ids)
+
+    def outliers(self) -> pa.Table:
+        columns = "device_id, share, mean_offset, count(*) OVER () AS total"
+        return self._query(f"SELECT {columns} FROM outliers ORDER BY share DESC, device_id LIMIT {_OUTLIERS_LISTED}")
+
+    def _query(self, query: str, *parameters: object) -> pa.Table:
+        return self._connection.sql(query, params=parameters).to_arrow_table()
+
+
+def _time(time: int) -> str:
+    return f"make_timestamptz({time:d}::BIGINT)"
+
+
+def _within(span: Span) -> str:
+    start, end = span
+    since = "true" if start is None else f"tick >= tick_of({_time(start)})"
+    return since if end is None else f"{since} AND tick <= {_time(end)}"
+
+
+def _among(ticks: Sequence[int]) -> str:
+    if not ticks:
+        return "false"
+    # The bounds let DuckDB skip files and row groups.
+    listed = ", ".join(f"{tick:d}" for tick in ticks)
+    return f"tick BETWEEN {_time(ticks[0])} AND {_time(ticks[-1])} AND epoch_us(tick) IN ({listed})"

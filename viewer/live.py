@@ -1,0 +1,119 @@
+"""Answers the page's questions from a folder that may be growing, or not exist yet.
+
+Published rows never change, so what was read once stays right: the timeline is only ever extended, and a fleet's
+geometry is made once. The exception is a folder that was overwritten, which a new spacefluid.json gives away.
+"""
+
+import threading
+import time
+from bisect import bisect_left, bisect_right
+from functools import lru_cache
+from pathlib import Path
+
+from ..connectors.store.folder import Folder
+from . import payloads
+from .fleet import Fleet, load_fleet
+from .history import History, Span, open_history
+
+_NEWEST_TICKS = 10_000
+_FLEETS_KEPT = 4
+# Outliers scan the whole history, so they get at most this share of the time.
+_OUTLIERS_SHARE = 0.05
+
+
+class NotStored(Exception):
+    """The folder has no such tick, or has dropped it."""
+
+
+class LiveFolder:
+    def __init__(self, folder: Path, span: Span, unit: str | None) -> None:
+        self._folder, self._span, self._unit = Folder(folder), span, unit
+        self._overview_lock, self._fleet_lock, self._outliers_lock = (threading.Lock() for _ in range(3))
+        self._start_over("")
+
+    def overview(self, after: int | None) -> payloads.Payload:
+        """With the timeline past `after`. Cheap while nothing changes, because the page asks every second."""
+        with self._overview_lock:
+            edition = _stamp(self._folder.manifest_file)
+            if edition != self._edition:
+                self._start_over(edition)
+            if edition and (progress := _stamp(self._folder.progress_file)) != self._progress:
+                with open_history(self._folder.path) as history:
+                    self._catch_up(history)
+                self._progress = progress
+            ticks = self._timeline["tick"]
+            known = 0 if after is None else bisect_right(ticks, after)
+            return self._overview | {
+                "edition": edition,
+                "first": ticks[0] if ticks else None,
+                "timeline": {name: column[known:] for name, column in self._timeline.items()},
+            }
+
+    def frame(self, tick: int) -> payloads.Payload:
+        with open_history(self._folder.path) as history:
+            if history.ticks((tick, tick)) != [tick]:
+                raise NotStored
+            return next(payloads.frames(history, self.fleet(history.fleet_start(tick)), [tick]))
+
+    def fleet(self, start: int) -> Fleet:
+        with self._fleet_lock:
+            return self._fleets(start)
+
+    def device(self, device_id: str, span: Span) -> payloads.Payload:
+        with open_history(self._folder.path) as history:
+            return payloads.columns(history.device(device_id, span))
+
+    def region(self, region_id: str, span: Span) -> payloads.Payload:
+        with open_history(self._folder.path) as history:
+            lives = history.lives([region_id]).to_pylist()
+            return payloads.columns(history.region(region_id, span)) | {"life": lives[0] if lives else None}
+
+    def outliers(self) -> payloads.Payload:
+        with self._outliers_lock:
+            started, progress = time.monotonic(), _stamp(self._folder.progress_file)
+            if self._outliers is None or (progress != self._outliers_progress and started >= self._outliers_due):
+                with open_history(self._folder.path) as history:
+                    self._outliers = payloads.columns(history.outliers())
+                self._outliers_progress = progress
+                self._outliers_due = started + (time.monotonic() - started) / _OUTLIERS_SHARE
+            return self._outliers
+
+    def _start_over(self, edition: str) -> None:
+        self._edition = edition
+        self._progress: str | None = None
+        self._overview: payloads.Payload = {"title": self._folder.path.resolve().name}
+        self._timeline: dict[str, list] = {"tick": []}
+        self._ticks_since_range = 0
+        self._fleets = lru_cache(_FLEETS_KEPT)(self._load_fleet)
+        self._outliers: payloads.Payload | None = None
+        self._outliers_progress, self._outliers_due = "", 0.0
+
+    def _catch_up(self, history: History) -> None:
+        stored = history.ticks()
+        ticks = (stored if self._span == (None, None) else history.ticks(self._span))[-_NEWEST_TICKS:]
+        known = self._timeline["tick"]
+        fresh = ticks[bisect_right(ticks, known[-1]) :] if known else ticks
+        dropped = bisect_left(known, ticks[0]) if ticks else len(known)
+        added = payloads.columns(history.timeline(fresh))
+        overview = self._overview | payloads.about(self._folder.path, self._unit) | {"stored": len(stored), "stride": 1}
+        # The colours' range follows the data, but seldom, so that a colour keeps its meaning.
+        self._ticks_since_range += len(fresh)
+        if ticks and 4 * self._ticks_since_range >= len(ticks):
+            overview["range"], self._ticks_since_range = history.usual_range(ticks), 0
+        self._overview = overview
+        self._timeline = {name: self._timeline.get(name, [])[dropped:] + column for name, column in added.items()}
+
+    def _load_fleet(self, start: int) -> Fleet:
+        with open_history(self._folder.path) as history:
+            if not len(history.devices(start)):
+                raise NotStored
+            return load_fleet(history, start)
+
+
+def _stamp(file: Path) -> str:
+    """Changes whenever the file is replaced; empty while there is none."""
+    try:
+        status = file.stat()
+    except FileNotFoundError:
+        return ""
+    return f"{status.st_ino}-{status.st_mtime_ns}"

@@ -1,0 +1,40 @@
+// Colour scales. The ramp for values darkens steadily, and the one for errors runs from blue to red through white,
+// so both can be read with any kind of colour blindness.
+
+import { formatNumber, roundStep } from "./format.js";
+
+// After matplotlib's magma (van der Walt and Smith), reversed and without its black end.
+const VALUE_STOPS = ["#fcf3b4", "#fecf92", "#fe9f6d", "#f7705c", "#de4968", "#b73779", "#8c2981", "#641a80"];
+// ColorBrewer's RdBu (Brewer and Harrower).
+const ERROR_STOPS = ["#2166ac", "#67a9cf", "#d1e5f0", "#f7f7f7", "#fddbc7", "#ef8a62", "#b2182b"];
+const LEVELS = 65;
+
+function blend(stops) {
+  const channels = stops.map((stop) => [1, 3, 5].map((at) => Number.parseInt(stop.slice(at, at + 2), 16)));
+  return Array.from({ length: LEVELS }, (_, level) => {
+    const place = (level / (LEVELS - 1)) * (stops.length - 1);
+    const below = Math.min(Math.floor(place), stops.length - 2);
+    const mixed = channels[below].map((from, i) =>
+      Math.round(from + (channels[below + 1][i] - from) * (place - below)),
+    );
+    return `rgb(${mixed.join(" ")})`;
+  });
+}
+
+const VALUE_COLOURS = blend(VALUE_STOPS);
+const ERROR_COLOURS = blend(ERROR_STOPS);
+
+function colourScale(low, high, colours, step) {
+  const level = (value) => Math.round(Math.min(Math.max((value - low) / (high - low), 0), 1) * (LEVELS - 1));
+  return { low, high, colours, level, label: (value) => formatNumber(value, step) };
+}
+
+/** Widens a range to round numbers. */
+export function valueScale([least, most]) {
+  const step = roundStep((most - least || Math.abs(most) || 1) / 8);
+  const low = Math.floor(least / step) * step;
+  const high = Math.max(Math.ceil(most / step) * step, low + 2 * step);
+  return colourScale(low, high, VALUE_COLOURS, step / 10);
+}
+
+export const errorScale = (limit) => colourScale(-limit, limit, ERROR_COLOURS, limit / 100);

@@ -1,0 +1,58 @@
+// Buttons and keys, each turned into a call on the viewer.
+
+import { byId } from "./dom.js";
+
+const LONG_STEP = 10;
+
+export function bindControls(viewer) {
+  const click = (id, act) => byId(id).addEventListener("click", act);
+  const change = (id, act) => byId(id).addEventListener("change", ({ target }) => viewer.change(act(target)));
+  click("back", () => viewer.step(-1));
+  click("forward", () => viewer.step(1));
+  click("play", () => viewer.play(!viewer.playing));
+  click("follow", () => viewer.change({ tick: viewer.state.tick === null ? viewer.ticks.at(-1) : null }));
+  click("deselect", () => viewer.change({ device: null }));
+  change("modes", ({ value }) => ({ mode: value }));
+  change("links", ({ checked }) => ({ links: checked }));
+  change("fit", ({ checked }) => ({ fit: checked }));
+
+  const keys = {
+    ArrowLeft: ({ shiftKey }) => viewer.step(shiftKey ? -LONG_STEP : -1),
+    ArrowRight: ({ shiftKey }) => viewer.step(shiftKey ? LONG_STEP : 1),
+    Home: () => viewer.goTo(0),
+    End: () => viewer.goTo(Infinity),
+    " ": () => viewer.play(!viewer.playing),
+    Escape: () => viewer.change({ device: null }),
+    "/": () => byId("search").focus(),
+    r: () => viewer.change({ mode: "readings" }),
+    s: () => viewer.change({ mode: "samples" }),
+    e: () => viewer.change({ mode: "error" }),
+    l: () => byId("links").click(),
+    "+": () => viewer.map.leaflet.zoomIn(),
+    "-": () => viewer.map.leaflet.zoomOut(),
+    0: () => viewer.map.frameFleet(),
+  };
+  document.addEventListener("keydown", (event) => {
+    // For someone who came by the Tab key, space still presses a button and arrows still move in a radio group.
+    const own =
+      event.key === " " ? "button, a, [type=checkbox]" : event.key.startsWith("Arrow") ? "[type=radio]" : null;
+    const taken = own && event.target.matches(own);
+    if (taken || event.ctrlKey || event.metaKey || event.altKey || !viewer.scene || !Object.hasOwn(keys, event.key))
+      return;
+    event.preventDefault();
+    keys[event.key](event);
+  });
+  // A click leaves no focus behind, so that the keys go on working for the whole page.
+  document.addEventListener("pointerup", ({ target }) => {
+    if (target.closest("button, a, label"))
+      setTimeout(() => document.activeElement.matches("#search") || document.activeElement.blur());
+  });
+}
+
+export function reflectControls({ mode, fit, tick }, links, live) {
+  document.querySelector(`#modes [value=${mode}]`).checked = true;
+  byId("links").checked = links;
+  byId("fit").checked = fit;
+  byId("follow").hidden = !live;
+  byId("follow").setAttribute("aria-pressed", tick === null);
+}

@@ -1,0 +1,111 @@
+// One device: the tooltip under the pointer, and the panel for the selection.
+
+import { Chart, largest, smallest } from "./chart.js";
+import { byId, element, fillFacts, setText } from "./dom.js";
+import { counted, formatCount, formatNumber, roundStep } from "./format.js";
+import { showEnds } from "./timeline.js";
+
+// The charts show this many ticks, and move along in steps, so that most ticks need no new data.
+const WINDOW_TICKS = 72;
+const WINDOW_STEP = 24;
+
+function factsOf({ mesh, frame }, device, formats) {
+  if (device < 0) return [["State", "Not in the fleet in this tick"]];
+  const region = frame.region[device];
+  if (region < 0) return [["State", "Not live in this tick"]];
+  const { region_id, value, size, leader, sampled_at } = frame.regions;
+  return [
+    ["Reading", formats.value(frame.value[device])],
+    ["Sample", formats.value(value[region])],
+    ["Error", formats.withUnit(formats.error(Math.abs(frame.value[device] - value[region])))],
+    ["Region", region_id[region]],
+    ["Size", counted(size[region], "device")],
+    ["Leader", mesh.ids[leader[region]]],
+    ["Sampled at", formats.instant(sampled_at[region])],
+  ];
+}
+
+export function showTooltip(scene, device, pointer, formats) {
+  const tooltip = byId("tooltip");
+  tooltip.hidden = device < 0;
+  if (device < 0) return;
+  const facts = element("dl", { className: "facts" });
+  fillFacts(facts, factsOf(scene, device, formats).slice(0, 5));
+  tooltip.replaceChildren(element("strong", {}, scene.mesh.ids[device]), facts);
+  const beside = (at, size, room) => `${Math.max(at + 16 + size > room ? at - 16 - size : at + 16, 0)}px`;
+  tooltip.style.left = beside(pointer.x, tooltip.offsetWidth, byId("map").clientWidth);
+  tooltip.style.top = beside(pointer.y, tooltip.offsetHeight, byId("map").clientHeight);
+}
+
+export class Detail {
+  start = 0;
+
+  constructor(source, onPick) {
+    this.source = source;
+    this.readings = new Chart(byId("device-chart"), (place) => onPick(this.start + place));
+    this.life = new Chart(byId("life-chart"), (place) => onPick(this.start + place));
+  }
+
+  showFacts(scene, id, device, formats) {
+    byId("detail").hidden = id === null;
+    byId("guide").hidden = id !== null;
+    if (id === null) return;
+    setText("selected", id);
+    fillFacts(byId("facts"), factsOf(scene, device, formats));
+  }
+
+  async showCharts(overview, { frame }, index, id, device, formats) {
+    const all = overview.timeline.tick;
+    const stepped = (Math.floor(index / WINDOW_STEP) - 1) * WINDOW_STEP;
+    const start = Math.max(Math.min(stepped, all.length - WINDOW_TICKS), 0);
+    const ticks = all.slice(start, start + WINDOW_TICKS);
+    const regionId = frame.regions.region_id[frame.region[device]];
+    const [rows, region] = await Promise.all([
+      this.source.device(id, ticks[0], ticks.at(-1)),
+      regionId === undefined ? null : this.source.region(regionId, ticks[0], ticks.at(-1)),
+    ]);
+    const column = (table, name) => ticks.map((tick) => table[name][table.tick.indexOf(tick)] ?? null);
+    this.start = start;
+    this.drawReadings(column(rows, "value"), column(rows, "sample"), overview);
+    this.readings.mark(index - start);
+    showEnds("device-span", ticks, formats);
+    byId("life").hidden = !region?.life;
+    if (!region?.life) return;
+    this.drawLife(column(region, "size"), region.life, formats);
+    this.life.mark(index - start);
+  }
+
+  drawReadings(values, samples, { bounds_readings, tolerance }) {
+    const shifted = (by) => samples.map((sample) => (sample === null || !bounds_readings ? null : sample + by));
+    const [upper, lower] = [shifted(tolerance), shifted(-tolerance)];
+    const all = [...values, ...samples, ...upper, ...lower];
+    const [least, most] = values.some((value) => value !== null) ? [smallest(all), largest(all)] : [0, 1];
+    const step = roundStep((most - least || 1) / 8);
+    const low = Math.floor(least / step) * step;
+    const high = Math.max(Math.ceil(most / step) * step, low + step);
+    byId("band-key").hidden = !bounds_readings;
+    this.readings.draw(
+      [
+        { kind: "band", values: upper, floor: lower },
+        { kind: "sample", values: samples },
+        { kind: "reading", values },
+      ],
+      { low, high, label: (value) => formatNumber(value, step) },
+    );
+  }
+
+  drawLife(sizes, life, formats) {
+    this.life.draw(
+      [
+        { kind: "band", values: sizes, floor: sizes.map(() => 0) },
+        { kind: "sample", values: sizes },
+      ],
+      { low: 0, high: largest(sizes), label: formatCount },
+    );
+    fillFacts(byId("life-facts"), [
+      ["First tick", formats.moment(life.first_tick)],
+      ["Last tick", formats.moment(life.last_tick)],
+      ["Lived", `${counted(life.ticks, "tick")}, under ${counted(life.leaders, "leader")}`],
+    ]);
+  }
+}

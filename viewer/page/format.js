@@ -1,0 +1,47 @@
+// Numbers and times as people read them. Times are microseconds since the epoch, and are shown in UTC.
+
+const SECOND = 1e6;
+const MINUTE = 60 * SECOND;
+const DAY = 1440 * MINUTE;
+
+export const formatCount = (count) => count.toLocaleString("en");
+export const formatShare = (share) => `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`;
+export const counted = (count, noun) => `${formatCount(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const toIso = (time) => new Date(time / 1000).toISOString().replace(".000Z", "Z");
+
+/** Keeps the digits down to `step`, and drops trailing zeros. */
+export function formatNumber(value, step, roundingMode = "halfExpand") {
+  if (value === null || !Number.isFinite(value)) return "–";
+  const digits = Math.max(0, Math.ceil(-Math.log10(step) - 1e-9));
+  const text =
+    value !== 0 && (Math.abs(value) >= 1e12 || digits > 12)
+      ? value.toPrecision(4)
+      : value.toLocaleString("en", { maximumFractionDigits: Math.min(digits, 12), roundingMode });
+  return text === "-0" ? "0" : text.replace(/^-/, "−");
+}
+
+/** Formats for one folder: as many digits as its tolerance calls for, and as much of a time as its tick. */
+export function formatsFor({ unit, tick_length, tolerance, bounds_readings, range }) {
+  const spread = range[1] - range[0] || Math.abs(range[0]) || 1;
+  const step = (bounds_readings ? Math.min(tolerance, spread) : spread / 10) / 200;
+  const withUnit = (text) => (unit ? `${text} ${unit}` : text);
+  const length = tick_length % DAY === 0 ? 10 : tick_length % MINUTE === 0 ? 16 : tick_length % SECOND === 0 ? 19 : 23;
+  const moment = (time, end = length) => new Date(time / 1000).toISOString().slice(0, end).replace("T", " ");
+  return {
+    withUnit,
+    moment,
+    number: (value) => formatNumber(value, step),
+    value: (value) => withUnit(formatNumber(value, step)),
+    offset: (value) => withUnit(`${value > 0 ? "+" : ""}${formatNumber(value, Math.max(step, Math.abs(value) / 10))}`),
+    // An error below the tolerance must not round up to it.
+    error: (value) => formatNumber(value, step, value > tolerance - 10 * step ? "trunc" : "halfExpand"),
+    utc: (time) => (length > 10 ? `${moment(time)} UTC` : moment(time)),
+    instant: (time) => moment(time, time % MINUTE === 0 ? length : Math.max(length, 19)),
+  };
+}
+
+/** The largest of 1, 2 and 5 times a power of ten that is at most `limit`. */
+export function roundStep(limit) {
+  const power = 10 ** Math.floor(Math.log10(limit));
+  return power * ([5, 2].find((factor) => factor * power <= limit) ?? 1);
+}

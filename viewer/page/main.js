@@ -1,0 +1,49 @@
+// Opens the data, and keeps asking a server for new ticks.
+
+import { showProblem } from "./dom.js";
+import { showEmptiness } from "./notes.js";
+import { openSource } from "./source.js";
+import { Viewer } from "./viewer.js";
+
+const POLL_INTERVAL = 1000;
+const OUTLIERS_INTERVAL = 5000;
+
+/** Adds a server's new ticks to the known ones, without those that it has dropped. */
+function extended(known, news) {
+  const dropped = known.timeline.tick.filter((tick) => tick < (news.first ?? Infinity)).length;
+  const columns = Object.entries(news.timeline).map(([name, added]) => [
+    name,
+    (known.timeline[name] ?? []).slice(dropped).concat(added),
+  ]);
+  return { ...news, timeline: Object.fromEntries(columns) };
+}
+
+/** Does the work once for a report, and again and again for a server. */
+async function repeat(source, interval, work) {
+  do {
+    await work().catch(showProblem);
+    await new Promise((resolve) => setTimeout(resolve, interval));
+  } while (source.live);
+}
+
+async function start() {
+  const source = await openSource();
+  let overview = { timeline: { tick: [] } };
+  let viewer = null;
+  await repeat(source, POLL_INTERVAL, async () => {
+    const news = await source.overview(overview.timeline.tick.at(-1));
+    // The folder was overwritten, so nothing that the page knows still holds.
+    if (viewer && news.edition !== overview.edition) return location.reload();
+    const changed = news.timeline.tick.length > 0 || news.first !== overview.first;
+    overview = extended(overview, news);
+    if (!viewer?.failed) showProblem(null);
+    showEmptiness(overview, source.live);
+    if (!overview.timeline.tick.length) return document.body.setAttribute("aria-busy", false);
+    const first = !viewer;
+    viewer ??= new Viewer(source);
+    if (changed || viewer.failed) await viewer.setOverview(overview);
+    if (first) repeat(source, OUTLIERS_INTERVAL, () => viewer.loadOutliers());
+  });
+}
+
+start().catch(showProblem);

@@ -1,0 +1,50 @@
+// The page's words about itself: what it promises, and what it leaves out.
+
+import { byId, element, setText } from "./dom.js";
+import { counted, formatCount } from "./format.js";
+
+export function showNotes(overview, { mesh, sheets }, formats) {
+  const { tick } = overview.timeline;
+  const unplaced = mesh.points.filter(Number.isNaN).length / 2;
+  const thinned = overview.stride > 1 ? `, thinned to 1 in ${formatCount(overview.stride)}` : "";
+  const range = `${formats.moment(tick[0])} to ${formats.utc(tick.at(-1))}`;
+  const partial = overview.stored > tick.length;
+  byId("extent").hidden = !partial;
+  setText(
+    "extent",
+    `This page has ${formatCount(tick.length)} of the folder's ${counted(overview.stored, "tick")}: ${range}${thinned}.`,
+  );
+  const notes = [
+    mesh.kind === "schematic" && "These devices have no coordinates, so they are laid out by their links.",
+    unplaced > 0 && `Not drawn, for lack of a position: ${counted(unplaced, "device")}.`,
+    mesh.kind === "earth" &&
+      (sheets.length
+        ? "Coasts and borders: GSHHG. Map: Leaflet."
+        : "For coasts and borders, install spacefluid's “outlines” extra."),
+  ];
+  byId("notes").replaceChildren(...notes.filter(Boolean).map((note) => element("li", {}, note)));
+  setText(
+    "promise",
+    overview.bounds_readings ? `Every reading is within ${formats.value(overview.tolerance)} of its sample.` : "",
+  );
+}
+
+export function showEmptiness(overview, live) {
+  const empty = !overview.timeline.tick.length;
+  const waiting = overview.stored
+    ? "None of the folder's ticks is in the range asked for."
+    : overview.edition
+      ? "The map will appear when the first tick closes."
+      : "The folder is not there yet, or has no spacefluid.json. The map will appear when a service writes to it.";
+  document.title = `${overview.title} · spacefluid`;
+  setText("title", overview.title);
+  setText(
+    "empty-reason",
+    live
+      ? waiting
+      : "The folder held no rows when this page was made. If readings went in, its rejects table tells why.",
+  );
+  byId("empty").hidden = !empty;
+  byId("figures").hidden = empty;
+  document.querySelector("main").hidden = empty;
+}

@@ -1,0 +1,100 @@
+"""The JSON that the page reads: embedded by `report`, and sent piece by piece by `serve`."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import shapely
+
+from ..connectors.store.folder import Folder
+from ..schemas.times import micros
+from ..sql.rule import read_rule
+from .fleet import Fleet, index_of
+from .history import History
+from .outlines import outlines_around
+
+Payload = dict[str, Any]
+
+
+def encode(payload: object) -> bytes:
+    return json.dumps(payload, separators=(",", ":"), allow_nan=False).encode()
+
+
+def columns(table: pa.Table) -> Payload:
+    return {
+        name: _numbers(column.to_numpy()) if pa.types.is_floating(column.type) else column.to_pylist()
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    }
+
+
+def about(folder: Path, unit: str | None) -> Payload:
+    store = Folder(folder)
+    rule = read_rule(store)
+    return {
+        "title": folder.resolve().name,
+        "unit": (store.manifest().settings.get("unit") if unit is None else unit) or "",
+        "tick_length": micros(rule.tick),
+        "tolerance": rule.tolerance,
+        "bounds_readings": rule.metric in ("band", "diff"),
+    }
+
+
+def geometry(fleet: Fleet) -> Payload:
+    areas = fleet.areas
+    digits = int(np.ceil(-np.log10(areas.reach))) + 5
+
+    def flat(points: np.ndarray) -> list[float | None]:
+        return _numbers(points.round(digits).ravel())
+
+    rings = shapely.get_rings(shapely.get_parts(areas.footprint))
+    return {
+        "start": fleet.start,
+        "kind": fleet.plane.kind,
+        "ids": fleet.ids.to_pylist(),
+        "points": flat(areas.sites[: len(fleet.ids)]),
+        "triangles": areas.triangles.ravel().tolist(),
+        "corners": flat(areas.corners),
+        "footprint": [flat(shapely.get_coordinates(ring)) for ring in rings],
+        "reach": areas.reach,
+        "frame": areas.frame,
+    }
+
+
+def links(fleet: Fleet) -> list[int]:
+    return fleet.links.ravel().tolist()
+
+
+def outlines(fleet: Fleet) -> list[Payload]:
+    return outlines_around(fleet.areas.frame) if fleet.plane.kind == "earth" else []
+
+
+def frames(history: History, fleet: Fleet, ticks: Sequence[int]) -> Iterator[Payload]:
+    """A frame is one tick: `region` and `value` by device, and `regions` by column. All ticks must be this fleet's."""
+    by_tick = zip(ticks, _split(history.assignments(ticks), ticks), _split(history.samples(ticks), ticks), strict=True)
+    for tick, assignments, samples in by_tick:
+        values = np.append(assignments["value"].to_numpy(), np.nan)[index_of(fleet.ids, assignments["device_id"])]
+        regions = columns(samples.select(["region_id", "value", "sampled_at", "size"]))
+        yield {
+            "tick": tick,
+            "fleet": fleet.start,
+            "region": fleet.regions_of(assignments, samples).tolist(),
+            "value": _numbers(values),
+            "regions": regions | {"leader": index_of(samples["leader_id"], fleet.ids).tolist()},
+        }
+
+
+def _split(table: pa.Table, ticks: Sequence[int]) -> Iterator[pa.Table]:
+    times = table["tick"].to_numpy()
+    for start, end in zip(np.searchsorted(times, ticks), np.searchsorted(times, ticks, "right"), strict=True):
+        yield table.slice(start, end - start)
+
+
+def _numbers(values: np.ndarray) -> list[float | None]:
+    """JSON has neither NaN nor infinity."""
+    numbers = values.tolist()
+    for index in np.flatnonzero(~np.isfinite(values)):
+        numbers[index] = None
+    return numbers

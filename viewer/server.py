@@ -1,0 +1,147 @@
+"""The map over HTTP. It answers a fixed set of GET questions, whose only arguments are times and ids."""
+
+import ipaddress
+import logging
+import re
+import socket
+import socketserver
+import sys
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from ..connectors.store.folder import Folder
+from ..schemas.errors import SpacefluidError
+from . import payloads
+from .document import build_document
+from .history import Span
+from .live import LiveFolder, NotStored
+
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class MapServer(socketserver.ThreadingTCPServer):
+    """Listens once it is made; `serve_forever` answers. The folder need not exist yet."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+    request_queue_size = 64
+
+    def __init__(
+        self, folder: Path, host: str, port: int, *, span: Span = (None, None), unit: str | None = None
+    ) -> None:
+        if folder.is_file() or Folder(folder).manifest_file.exists():
+            Folder(folder).manifest()
+        self.live = LiveFolder(folder, span, unit)
+        self.page = build_document(None)
+        self.host = host
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            super().__init__((host, port), _Handler)
+        except OSError as error:
+            raise SpacefluidError(f"Cannot listen on {host}:{port}: {error.strerror}; choose another --http.") from None
+        self.on_loopback = _is_loopback(str(self.server_address[0]))
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"http://{host}:{self.server_address[1]}/"
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        # A browser hangs up whenever its tab closes.
+        if not isinstance(sys.exception(), ConnectionError | TimeoutError):
+            logging.getLogger(__name__).exception("A request failed.")
+
+
+class _BadArgument(Exception):
+    pass
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: MapServer  # pyright: ignore[reportIncompatibleVariableOverride]
+    timeout = 60
+
+    def do_GET(self) -> None:
+        if not self._is_meant_for_us():
+            return self._send(HTTPStatus.FORBIDDEN, "This server answers only to localhost.")
+        path, _, query = self.path.partition("?")
+        if path == "/":
+            return self._send(HTTPStatus.OK, self.server.page, "text/html")
+        if path == "/healthz":
+            return self._send(HTTPStatus.OK, "ok")
+        try:
+            answer = payloads.encode(_answer(self.server.live, path, dict(parse_qsl(query))))
+        except _BadArgument as error:
+            return self._send(HTTPStatus.BAD_REQUEST, str(error))
+        except NotStored:
+            return self._send(HTTPStatus.NOT_FOUND, "The folder does not hold that.")
+        except (SpacefluidError, OSError) as error:
+            return self._send(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
+        return self._send(HTTPStatus.OK, answer, "application/json")
+
+    def do_HEAD(self) -> None:
+        self.do_GET()
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+    def _is_meant_for_us(self) -> bool:
+        """A web page can point its own name at 127.0.0.1 (DNS rebinding), but cannot hide that name."""
+        try:
+            name = urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""
+        except ValueError:
+            return False
+        return not self.server.on_loopback or name in ("localhost", self.server.host.lower()) or _is_loopback(name)
+
+    def _send(self, status: HTTPStatus, body: bytes | str, kind: str = "text/plain") -> None:
+        content = body.encode(errors="replace") if isinstance(body, str) else body
+        self.send_response(status)
+        for name, value in {
+            "Content-Type": f"{kind}; charset=utf-8",
+            "Content-Length": len(content),
+            **_HEADERS,
+        }.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content)
+
+
+def _answer(live: LiveFolder, path: str, query: dict[str, str]) -> object:
+    def time(name: str) -> int:
+        if not re.fullmatch(r"-?[0-9]{1,18}", query.get(name, "")):
+            raise _BadArgument(f"{name} must be a time in microseconds since 1970.")
+        return int(query[name])
+
+    match path:
+        case "/api/overview":
+            return live.overview(time("after") if "after" in query else None)
+        case "/api/frame":
+            return live.frame(time("tick"))
+        case "/api/fleet":
+            return payloads.geometry(live.fleet(time("start")))
+        case "/api/links":
+            return payloads.links(live.fleet(time("start")))
+        case "/api/outlines":
+            return payloads.outlines(live.fleet(time("start")))
+        case "/api/device":
+            return live.device(query.get("id", ""), (time("from"), time("to")))
+        case "/api/region":
+            return live.region(query.get("id", ""), (time("from"), time("to")))
+        case "/api/outliers":
+            return live.outliers()
+    raise NotStored
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
