@@ -87,8 +87,9 @@ class Closing:
     def _release(self) -> Iterator[Closed | Counted]:
         while len(self._schedule) > 1 and not self._ticks.is_due(min(self._schedule[1][0], self._close_before)):
             self._schedule = self._schedule[1:]
-        fleet = self._fleets[self._schedule[0][1]]
-        before = min([self._close_before, *(start for start, _ in self._schedule[1:2])])
+        (_, revision), *later = self._schedule
+        fleet = self._fleets[revision]
+        before = min([self._close_before, *(start for start, _ in later)])
         most_ticks, most_devices = self._group_limits
         count = min(most_ticks, max(1, most_devices // len(fleet.roster)))
         group: list[Tick] = []
@@ -116,7 +117,7 @@ def _within(fleet: Fleet, tick: Tick) -> tuple[Tick, pa.Table]:
             "origin": f"open tick {iso(tick.start)}",
             "payload": json.dumps({"device_id": device_id, "time": iso(tick.times[slot]), "value": tick.values[slot]}),
         }
-        for slot, device_id in zip(orphans, fleet.roster.take(orphans).to_pylist(), strict=True)
+        for slot, device_id in zip(orphans.tolist(), fleet.roster.take(orphans).to_pylist(), strict=True)
     ]
     seen = replace(tick, values=tick.values[fleet.slots], times=tick.times[fleet.slots], used=tick.used - len(orphans))
     return seen, pa.Table.from_pylist(rejects, REJECTS)

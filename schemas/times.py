@@ -41,7 +41,7 @@ def parse_duration(given: object) -> timedelta:
     if text == "0":
         return timedelta(0)
     parts = _PART.findall(text)
-    units = [_UNITS.get(_SPELLINGS.get(unit.removesuffix("s"), unit)) for _, unit in parts]
+    units = [_UNITS.get(_SPELLINGS.get(unit.removesuffix("s")) or unit) for _, unit in parts]
     if not parts or None in units or _PART.sub("", text):
         raise ValueError("a duration is a number with a unit, such as 30s, 5m, 1h or 1d")
     length = sum(float(number) * unit for (number, _), unit in zip(parts, units, strict=True) if unit)

@@ -11,7 +11,7 @@ from ...sampler.protocol import Device, Rule
 from ..failures import guarded
 from .mail import FINAL, Links, Outcome, Reply, Routes, Start, Wake
 
-_NOT_LIVE = (-1, nan, 0, 0)
+_NOT_LIVE: tuple[int, float, int, int] = (-1, nan, 0, 0)
 
 
 class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome, None]):
