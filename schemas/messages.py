@@ -1,6 +1,8 @@
 """The messages that the service writes to Kafka. A later release may add fields, but changes none."""
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
+from typing import Any
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter
 
 FEED_VERSION = 1
 # No device or region has an empty id, and compaction keeps the newest marker under this key.
@@ -57,3 +59,18 @@ class Marker(_Message):
         description="By compacted topic, the sum modulo 2^32 of the CRC-32 of each key's standing value, "
         "the marker apart."
     )
+
+
+def json_schemas() -> dict[str, dict[str, Any]]:
+    """Of every message that the service reads or writes, by the name that `spacefluid schema` takes."""
+    from .reading import Reading
+
+    kinds: dict[str, Any] = {
+        "reading": Reading | list[Reading],
+        "sample": CountedSample,
+        "sample-change": Sample,
+        "assignment": Assignment,
+        "marker": Marker,
+    }
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {name: dialect | TypeAdapter(kind).json_schema() for name, kind in kinds.items()}

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from .client import Consumer, OffsetOutOfRange
 
 _POLL_MESSAGES = 20_000
+_FAR = 5 * _POLL_MESSAGES
 _QUIET_SECONDS = 2
 
 
@@ -28,7 +29,8 @@ class Cursor:
 
     def move(self, offsets: dict[int, int]) -> None:
         self._consumer.assign(offsets)
-        self._polled |= {partition: deque() for partition in offsets}
+        for partition in offsets:
+            self._polled.setdefault(partition, deque()).clear()
 
     def rewind(self, distance: int | None = None) -> bool:
         """Moves to this many offsets before each end, or to the start. Says whether all that is kept lies ahead."""
@@ -39,6 +41,11 @@ class Cursor:
         }
         self.move(starts)
         return all(starts[partition] == first for partition, (first, _) in bounds.items())
+
+    def skip_to(self, partition: int, offset: int) -> None:
+        """Passes over some or all of what lies before the offset, if that is much."""
+        if (partition in self._polled or partition in self.ends()) and offset - self.position(partition) > _FAR:
+            self.move({partition: offset - _POLL_MESSAGES})
 
     def position(self, partition: int) -> int:
         polled = self._polled[partition]
