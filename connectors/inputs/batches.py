@@ -1,0 +1,116 @@
+"""Readings on their way in: as `Cells` from any source, and as `Decoded` once they are judged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...schemas.conventions import Refusal
+from ...schemas.limits import PAYLOAD_BYTES
+from ...schemas.tables import REJECTS, TIME, Reason
+from .buffers import Indices, as_strings, bytes_of, cut, from_numpy, line_spans, matches, pc, take
+
+NO_REJECTS = REJECTS.empty_table()
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where each row came from. Its text is worked out only for rows that are refused."""
+
+    # Such as "readings.csv, line ", which a row's number completes.
+    prefix: str
+    numbers: NDArray[np.int64]
+    # A block of lines, a binary column, or columns to join; `slots` has each row's place in it.
+    source: bytes | pa.Array | list[pa.Array]
+    slots: Indices
+    # The Kafka records' milliseconds, negative where there are none.
+    timestamps: NDArray[np.int64] | None = None
+
+    def take(self, rows: Indices) -> "Origins":
+        timestamps = None if self.timestamps is None else self.timestamps[rows]
+        return replace(self, numbers=self.numbers[rows], slots=self.slots[rows], timestamps=timestamps)
+
+    def place(self, row: int) -> str:
+        return f"{self.prefix}{self.numbers[row]}"
+
+    def payloads(self, rows: Indices) -> pa.Array:
+        slots = self.slots[rows]
+        if isinstance(self.source, bytes):
+            starts, ends = (bounds[slots] for bounds in line_spans(self.source))
+            return cut(self.source, starts, np.minimum(ends, starts + PAYLOAD_BYTES))
+        if isinstance(self.source, list):
+            cells = (as_strings(take(column, slots)) for column in self.source)
+            texts = pc.binary_join_element_wise(*cells, ",", null_handling="replace").view(pa.binary())
+        else:
+            texts = take(self.source, slots)
+        data, bounds = bytes_of(texts)
+        if len(data) <= PAYLOAD_BYTES or np.diff(bounds).max() <= PAYLOAD_BYTES:
+            return texts
+        return pc.binary_slice(texts, 0, PAYLOAD_BYTES)
+
+    def rejects(self, rows: Indices, reasons: pa.Array, details: pa.Array) -> pa.Table:
+        times = pa.nulls(len(rows), TIME) if self.timestamps is None else record_times(self.timestamps[rows])
+        numbers = from_numpy(self.numbers[rows]).cast(pa.string())
+        origins = pc.binary_join_element_wise(self.prefix, numbers, "")
+        return pa.Table.from_arrays([times, reasons, details, origins, self.payloads(rows)], schema=REJECTS)
+
+
+def record_times(timestamps: NDArray[np.int64]) -> pa.Array:
+    # A producer may stamp anything, also what overflows as microseconds.
+    return pa.array(timestamps * 1000, TIME, mask=(timestamps < 0) | (timestamps >= 253_402_214_400_000))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows as their source wrote them: a column for each role, mostly of text."""
+
+    columns: dict[Any, pa.Array]
+    origins: Origins
+    # Rows that could not be taken apart. Their cells are null.
+    faults: dict[int, Refusal] = field(default_factory=dict)
+    # An RE2 pattern of lines that are no rows at all, such as comments.
+    decoration: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.origins.numbers)
+
+    def decorative(self, rows: Indices) -> Indices:
+        """Those of the rows that are mere decoration."""
+        return (
+            rows[matches(self.origins.payloads(rows), self.decoration)] if self.decoration and len(rows) else rows[:0]
+        )
+
+    def without(self, rows: Indices) -> "Cells":
+        if not len(rows):
+            return self
+        keep = np.ones(len(self), bool)
+        keep[rows] = False
+        kept, moved = np.flatnonzero(keep), np.cumsum(keep) - 1
+        columns = {role: take(column, kept) for role, column in self.columns.items()}
+        faults = {int(moved[row]): refusal for row, refusal in self.faults.items() if keep[row]}
+        return Cells(columns, self.origins.take(kept), faults, self.decoration)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Good readings as columns, in the order of their source, and an account of all the others."""
+
+    device_id: pa.Array
+    time: NDArray[np.int64]
+    value: NDArray[np.float64]
+    rejects: pa.Table
+    filtered: int
+    origins: Origins
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def refuse(self, rows: NDArray[np.integer], reason: Reason, detail: str | Sequence[str] | pa.Array) -> pa.Table:
+        """Rows of `rejects` for good readings that a later step turns away."""
+        if not len(rows):
+            return NO_REJECTS
+        details = pa.repeat(detail, len(rows)) if isinstance(detail, str) else pa.array(detail, pa.string())
+        return self.origins.rejects(np.asarray(rows, np.intp), pa.repeat(reason, len(rows)), details)

@@ -1,0 +1,206 @@
+"""Reads the fleet: from a device table, or from the coordinates that readings carry."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ...schemas.conventions import Conventions, Refusal, quoted
+from ...schemas.errors import InputError
+from ...schemas.inputs import FleetSettings, InputSettings
+from ...schemas.spelled_numbers import decimal_marks
+from .attributes import free_name, typed
+from .buffers import Indices, as_strings, distinct, from_numpy
+from .columns import Converted, Converter
+from .delimited import TOTAL
+from .judge import DECIMAL_MARKS, Judge
+from .listings import Listing, open_listing, read_whole
+from .names import ID, Role, coordinate_roles, listed, recognised
+from .notes import say_once
+from .readings import open_readings, read_readings
+from .table_cells import sentence
+
+_PAIRS = (("lat", "lon"), ("x", "y"))
+_BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
+_MOST_NAMED = 3
+
+
+def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
+    """A row per device, in the file's order: device_id, then lat,lon or x,y if there are any, then the rest."""
+    roles = {"device_id": replace(ID, flag="--device-id-field", given=settings.device_id_field)}
+    roles |= coordinate_roles(settings)
+    with open_listing(path, lambda names: recognised(roles.values(), names), settings) as (table, source):
+        try:
+            mapping = _map(table.names, roles, needs_position=settings.links is None)
+        except Refusal as refusal:
+            raise sentence(table.header_place, refusal) from None
+        listing = read_whole(table, [mapping["device_id"]])
+    last = len(listing) - 1
+    if last > 0 and re.fullmatch(TOTAL, str(listing.columns[mapping["device_id"]][last].as_py()).strip()):
+        say_once(f"{listing.prefix}{listing.numbers[last]} is passed over as a row of totals.")
+        listing = listing.take(np.arange(last))
+    if not len(listing):
+        raise InputError(f"{path} lists no devices.")
+
+    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], has_numbers=source.has_numbers)
+    columns = {"device_id": listing.ids(mapping["device_id"])}
+    for name in list(mapping)[1:]:
+        if (position := _position(listing, name, mapping[name], conventions, settings.links is not None)) is not None:
+            columns[name] = position
+    if len(columns) == 2:
+        raise InputError(f"{path} gives {list(columns)[1]}, but the other coordinate's column is empty.")
+    for number, name in enumerate(listing.names):
+        if number not in mapping.values():
+            column = (
+                typed(listing.columns[number], conventions)
+                if source.file.kind != "parquet"
+                else listing.columns[number]
+            )
+            if name or column.null_count < len(column):
+                columns[free_name(name or f"column_{number + 1}", columns)] = column
+    devices = pa.table(columns)
+    return _merge_repeats(devices, settings, lambda rows: _lines(listing.prefix, listing.numbers[rows]))
+
+
+def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, int]:
+    found = {name: _find(role, names) for name, role in list(roles.items())[:3]}
+    for name, number in found.items():
+        if number is None and (name == "device_id" or roles[name].given):
+            raise roles[name].absence(names)
+    if found["lat"] is None and found["lon"] is None:
+        found = {"device_id": found["device_id"], "x": _find(roles["x"], names), "y": _find(roles["y"], names)}
+    absent = [name for name, number in found.items() if number is None]
+    if len(absent) == 1 and (needs_position or "lat" in found):
+        raise roles[absent[0]].absence(names)
+    if absent and needs_position:
+        problem = f"neither lat,lon nor x,y is among {listed(names)}"
+        raise Refusal("malformed", f"{problem}; name them with --lat-field and --lon-field, or give --links")
+    return {
+        name: number for name, number in found.items() if number is not None and (name == "device_id" or not absent)
+    }
+
+
+def _find(role: Role, names: list[str]) -> int | None:
+    number = role.find(names)
+    if number is None and role.given is None and role.usual != ID.usual:
+        return role.find([name.rpartition(".")[2] for name in names])
+    return number
+
+
+def _coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
+    if name in _BOUNDS:
+        # No angle runs to thousands, so either mark is a decimal one.
+        conventions = Conventions(marks_seen=",.")
+    elif cells.type == pa.string():
+        conventions = replace(conventions, marks_seen=decimal_marks(cells.drop_null()[:1000].to_pylist()))
+    return Converter(conventions).values(cells)
+
+
+def _position(listing: Listing, name: str, number: int, conventions: Conventions, may_lack: bool) -> pa.Array | None:
+    """None if the column is empty and may be."""
+    found = _coordinates(listing.columns[number], name, conventions)
+    if may_lack and len(found.refused) == len(listing) and all(cause.reason == "missing" for cause in found.refusals):
+        return None
+    if found.refusals:
+        row, refusal = found.refused[0], found.refusals[found.causes[0]]
+        written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
+        problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
+        raise listing.error(row, refusal if refusal.ambiguous else problem)
+    noun, bound = _BOUNDS.get(name, ("", np.inf))
+    for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
+        written = f"{listing.names[number]} is {found.results[row]:.15g}"
+        raise listing.error(row, f"{written}, but a {noun} lies between -{bound} and {bound}")
+    return from_numpy(found.results)
+
+
+def _lines(prefix: str, numbers: Indices) -> str:
+    return f"{prefix.rstrip()}s {numbers[0]} and {numbers[1]}"
+
+
+def _merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[Indices], str]) -> pa.Table:
+    ids, codes = distinct(devices["device_id"].combine_chunks())
+    if len(ids) == len(devices):
+        return devices
+    firsts = np.unique(codes, return_index=True)[1]
+    if settings.duplicates == "last":
+        return devices.take(len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1])
+    if settings.duplicates is None:
+        differs = {}
+        for name in devices.column_names[1:]:
+            contents = distinct(as_strings(devices[name].combine_chunks()))[1]
+            differs[name] = contents != contents[firsts[codes]]
+        rows = np.flatnonzero(np.any(list(differs.values()), axis=0)) if differs else firsts[:0]
+        if len(rows):
+            rows = np.sort(rows[np.unique(codes[rows], return_index=True)[1]])
+            places = [place(np.array([firsts[codes[row]], row])) for row in rows[:_MOST_NAMED]]
+            column = next(name for name, flags in differs.items() if flags[rows[0]])
+            problem = f"the rows of device {quoted(ids[codes[rows[0]]].as_py())} disagree on {column}"
+            if len(rows) > 1:
+                others = "; ".join(text.rpartition(", ")[2] for text in places[1:])
+                problem += f", and {len(rows) - 1:,} more disagree ({others}{'; ...' * (len(rows) > _MOST_NAMED)})"
+            raise sentence(places[0], f"{problem}; correct them, or give --duplicates first or last")
+    return devices.take(firsts)
+
+
+def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: FleetSettings) -> pa.Table:
+    """The devices of the rows that --where keeps. One that never has a valid position is left out."""
+    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal])
+    judge, converter = Judge(settings, conventions), Converter(conventions)
+    prefixes: list[str] = []
+    places: pa.Table | None = None
+    pair, rows_before, kept = None, 0, 0
+    for path in paths:
+        with open_readings(path, settings, coordinate_roles(fleet)) as file:
+            prefixes.append("")
+            for cells in file.batches:
+                prefixes[-1] = cells.origins.prefix
+                passes = judge.passes(cells)
+                passes[list(cells.faults)] = False
+                kept += int(passes.sum())
+                ids = converter.ids(cells.columns["device_id"])
+                passes[ids.refused] = False
+                pairs = [names for names in ([pair] if pair else _PAIRS) if set(names) <= cells.columns.keys()]
+                if not pairs:
+                    break
+                for names in pairs:
+                    columns, valid = {"device_id": ids.results}, passes.copy()
+                    for name in names:
+                        found = _coordinates(
+                            cells.columns[name], name, replace(conventions, has_numbers=file.source.has_numbers)
+                        )
+                        valid &= np.abs(found.results) <= _BOUNDS.get(name, ("", np.inf))[1]
+                        valid[found.refused] = False
+                        columns[name] = from_numpy(found.results)
+                    if valid.any():
+                        order = from_numpy(rows_before + np.arange(len(cells)))
+                        # One number for the file and the line, so that the least is the first in both.
+                        where = from_numpy(cells.origins.numbers + ((len(prefixes) - 1) << 40))
+                        part = pa.table(columns | {"first": order, "last": order, "where": where}).filter(valid)
+                        pair, places = names, _fold(pa.concat_tables([places, part]) if places else part)
+                        break
+                rows_before += len(cells)
+    if places is None:
+        if not kept:
+            # The reader of readings says best why there are none.
+            for _ in read_readings(paths, settings):
+                pass
+        raise InputError(f"--devices is missing, and the readings in {paths[0]} carry no lat,lon or x,y to stand in.")
+    places = places.sort_by("last" if fleet.duplicates == "last" else "first")
+    files, lines = np.divmod(places["where"].to_numpy(), 1 << 40)
+
+    def place(rows: Indices) -> str:
+        if files[rows[0]] == files[rows[1]]:
+            return _lines(prefixes[files[rows[0]]], lines[rows])
+        return " and ".join(f"{prefixes[files[row]]}{lines[row]}".replace(", ", " ") for row in rows)
+
+    return _merge_repeats(places.select(range(3)), fleet, place)
+
+
+def _fold(places: pa.Table) -> pa.Table:
+    """Each position of each device once."""
+    keys = places.column_names[:3]
+    folded = places.group_by(keys, use_threads=False).aggregate([("first", "min"), ("last", "max"), ("where", "min")])
+    return folded.select([*keys, "first_min", "last_max", "where_min"]).rename_columns(places.column_names)

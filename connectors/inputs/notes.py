@@ -1,0 +1,16 @@
+"""Says what was assumed about the input: once, however many readers and passes meet the same thing."""
+
+import logging
+
+_said: set[str] = set()
+
+
+def say_once(message: str, *, about: str | None = None, level: int = logging.INFO) -> None:
+    """Messages with the same `about` count as one."""
+    if (key := about or message) not in _said:
+        _said.add(key)
+        logging.getLogger(__name__).log(level, "%s", message)
+
+
+def forget_notes() -> None:
+    _said.clear()

@@ -1,0 +1,49 @@
+"""How a source writes its readings, and why one of them is turned away."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .tables import Reason
+
+_SHOWN_CHARACTERS = 60
+
+
+class Refusal(ValueError):
+    """One message, row or cell cannot be used. `ambiguous` says that a setting would settle it."""
+
+    def __init__(self, reason: "Reason", detail: str, ambiguous: bool = False) -> None:
+        super().__init__(reason, detail, ambiguous)
+        self.reason: Reason = reason
+        self.detail = detail
+        self.ambiguous = ambiguous
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+def quoted(text: str) -> str:
+    """Users' text for a message: short, on one line, and with control characters spelled out."""
+    return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What the settings say, together with what the head of a file shows beyond doubt."""
+
+    time_format: str | None = None
+    zone: tzinfo | None = None
+    repeated_hour: str | None = None
+    day_first: bool | None = None
+    # The decimal mark that was declared, and those that were seen in use.
+    decimal: str | None = None
+    marks_seen: str = ""
+    # JSON, Parquet and workbooks have numbers of their own, which reach us written with a point.
+    has_numbers: bool = False
+    sentinels: frozenset[str | float] = frozenset()
+    low: float = -math.inf
+    high: float = math.inf
+    on_assuming_utc: Callable[[], None] = lambda: None

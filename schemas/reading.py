@@ -1,0 +1,104 @@
+"""What a reading is. The column code in connectors/inputs takes a shortcut only where it must agree with this."""
+
+import math
+import unicodedata
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
+
+from .conventions import Conventions, Refusal, quoted
+from .limits import ID_CHARACTERS
+from .spelled_numbers import parse_number
+from .spelled_times import parse_time
+
+_STANDARD = Conventions()
+
+
+class Spelled(float):
+    """A JSON number that remembers its digits, of which a time in nanoseconds has more than a float holds."""
+
+    text: str
+
+    def __new__(cls, text: str) -> Self:
+        number = super().__new__(cls, text)
+        number.text = text
+        return number
+
+
+def as_text(given: Any) -> str:
+    """A JSON value as a table would hold it."""
+    if isinstance(given, str):
+        return given
+    if isinstance(given, Spelled):
+        return given.text
+    if given is None or isinstance(given, bool):
+        return "null" if given is None else str(given).lower()
+    return "[...]" if isinstance(given, list) else "{...}" if isinstance(given, dict) else str(given)
+
+
+def id_as_text(given: Any) -> str:
+    """JSON has one kind of number, so 7 and 7.0 are both the id 7."""
+    if isinstance(given, bool | list | dict) or (isinstance(given, float) and not math.isfinite(given)):
+        raise Refusal("malformed", f"the id is {as_text(given)}, but an id is text or a number")
+    if isinstance(given, float) and given.is_integer() and abs(given) < 2**53:
+        return str(int(given))
+    return "" if given is None else as_text(given)
+
+
+def clean_text(text: str) -> str:
+    """Without padding, and with each accent stored one way."""
+    return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
+
+
+def _device_id(given: Any) -> str:
+    try:
+        text = clean_text(given.decode() if isinstance(given, bytes) else id_as_text(given))
+        text.encode()
+    except UnicodeError:
+        raise Refusal("malformed", "the id is not UTF-8 text") from None
+    if not text:
+        raise Refusal("malformed", "there is no id")
+    if len(text) > ID_CHARACTERS:
+        raise Refusal("too_large", f"the id has {len(text):,} characters, and the limit is {ID_CHARACTERS}")
+    if "\ufffd" in text:
+        raise Refusal("malformed", f"the id {quoted(text)} is in an unknown code page; give --encoding", True)
+    return text
+
+
+def _time(given: Any, info: ValidationInfo) -> int:
+    return parse_time(as_text(given), info.context or _STANDARD)
+
+
+def _value(given: Any, info: ValidationInfo) -> float:
+    conventions: Conventions = info.context or _STANDARD
+    text = as_text(given).strip()
+    if text.lower() in ("", "null"):
+        raise Refusal("missing", "there is no value")
+    value = None if text in conventions.sentinels else parse_number(text, conventions)
+    if text in conventions.sentinels or value in conventions.sentinels:
+        raise Refusal("missing", f"the value {quoted(text)} is declared to mean missing")
+    if value is None:
+        raise Refusal("bad_value", f"the value {quoted(text)} is not a number")
+    if math.isnan(value):
+        raise Refusal("missing", "the value is NaN")
+    if math.isinf(value):
+        raise Refusal("bad_value", f"the value {quoted(text)} is infinite")
+    if not conventions.low <= value <= conventions.high:
+        side, limit = ("below", conventions.low) if value < conventions.low else ("above", conventions.high)
+        raise Refusal("out_of_range", f"the value {value:.15g} is {side} {limit:.15g}, where --valid ends")
+    # Minus zero equals zero, so which of the two stood in a tick would depend on the order of arrival.
+    return value + 0.0
+
+
+class Reading(BaseModel):
+    """Such as {"device_id": "V12", "time": "2017-03-01T05:00:00Z", "value": 31.5}. A message holds one, or an array.
+
+    Validate with `context=Conventions(...)` for other than the standard ones. Each field's error carries a `Refusal`.
+    """
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    device_id: Annotated[str, PlainValidator(_device_id)]
+    # Microseconds since the epoch.
+    time: Annotated[int, PlainValidator(_time)]
+    value: Annotated[float, PlainValidator(_value)]

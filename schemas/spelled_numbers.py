@@ -1,0 +1,62 @@
+"""Numbers as people and spreadsheets write them.
+
+Only one form has two meanings: one to three digits, one mark, three digits. It is never guessed.
+"""
+
+import re
+from collections.abc import Iterable
+
+from .conventions import Conventions, Refusal, quoted
+
+TWO_MEANINGS = r"[+-]?[1-9]\d{0,2}([.,])\d{3}"
+
+_LOOKALIKES = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’", "0123456789.,+---   '")
+_TWO_MEANINGS = re.compile(TWO_MEANINGS, re.ASCII)
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?", re.ASCII)
+_WORDS = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
+
+
+def parse_number(written: str, conventions: Conventions) -> float | None:
+    """None for text that is no number. NaN and the infinities are numbers here."""
+    text = written.strip()
+    if not text.isascii():
+        text = text.translate(_LOOKALIKES)
+    if text.endswith("-") and text[0].isdigit():
+        text = "-" + text[:-1]
+    if doubtful := _TWO_MEANINGS.fullmatch(text):
+        mark = doubtful[1]
+        if is_decimal_mark(mark, conventions):
+            return float(text.replace(mark, "."))
+        if conventions.decimal:
+            return float(text.replace(mark, ""))
+        meanings = f"{text.replace(mark, '')} or {text.replace(mark, '.')}"
+        raise Refusal("bad_value", f"{quoted(written)} may mean {meanings}; give --decimal point or comma", True)
+    if _PLAIN.fullmatch(text):
+        return None if "," in text and conventions.decimal == "." else float(text.replace(",", "."))
+    if grouped := _GROUPED.fullmatch(text):
+        return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[4] or 0}")
+    return float(text) if _WORDS.fullmatch(text) else None
+
+
+def is_decimal_mark(mark: str, conventions: Conventions) -> bool:
+    """Whether the mark in a number of two meanings is known to be a decimal one."""
+    if mark == "." and conventions.has_numbers:
+        return True
+    if conventions.decimal:
+        return mark == conventions.decimal
+    return mark in (conventions.marks_seen or ".")
+
+
+def decimal_marks(texts: Iterable[str]) -> str:
+    """The marks that these numbers show to be decimal ones."""
+    marks = set()
+    for written in texts:
+        text = written.strip().translate(_LOOKALIKES)
+        if _TWO_MEANINGS.fullmatch(text):
+            continue
+        if plain := _PLAIN.fullmatch(text):
+            marks.add(plain[1] or plain[2] or "")
+        elif grouped := _GROUPED.fullmatch(text):
+            marks.add(grouped[3] or "")
+    return "".join(sorted(marks))

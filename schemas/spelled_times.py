@@ -1,0 +1,173 @@
+"""Times as devices and exports write them. What has two meanings is refused, with the setting that settles it."""
+
+import re
+from collections.abc import Iterable
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from decimal import Context, Decimal
+from math import floor
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from .conventions import Conventions, Refusal, quoted
+from .inputs import EPOCH_UNITS
+from .times import DAY, SECOND, micros
+
+# An unset clock starts at 1970-01-01 00:00, and may do so in any zone.
+UNSET = (-14 * 3600 * SECOND, DAY)
+# Earlier times are other systems' zeros (year 1, 1601), and later ones could not be written out again.
+EARLIEST, LATEST = micros(datetime(1700, 1, 1)), micros(datetime(9999, 12, 31))
+
+_FLAGS = re.ASCII | re.IGNORECASE
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
+_OFFSET = r"(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
+_ZONE = rf"(?:(?:utc|gmt)?{_OFFSET}(?: [a-z]{{3,5}})?|(?P<utc>z|utc|gmt))(?:\[[\w/+-]+\])?"
+_CLOCK = (
+    r"(?:(?:,? +|[t_])(?P<hour>\d\d|\d(?=:| ?[ap]m))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?"
+    rf"(?:[.,](?P<fraction>\d+))? ?(?P<half>[ap]m)? ?(?:{_ZONE})?)?"
+)
+_EITHER_ORDER = r"(?P<first>\d\d?)(?P<mark>[-/.])(?P<other>\d\d?)(?P=mark)(?P<year>\d{4})"
+_SPELLINGS = [
+    re.compile(day + _CLOCK, _FLAGS)
+    for day in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+        r"(?P<year>\d{4})-?w(?P<week>\d\d)-?(?P<weekday>\d)",
+        r"(?P<year>\d{4})-?(?P<ordinal>\d{3})",
+        _EITHER_ORDER,
+        rf"{_WEEKDAY}(?P<day>\d\d?)[- ]{_MONTH}[- ](?P<year>\d{{4}})",
+        rf"{_WEEKDAY}{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
+    )
+]
+_NUMBER = re.compile(r"[+-]?\d+(?:\.\d*)?(?:e[+-]?\d{1,3})?", _FLAGS)
+# As counts since 1970 these would fall in 1970, in 1976 or after 2570, so they are dates.
+_DIGITS_OF_A_DATE = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d{4}|\d{6})?", _FLAGS)
+_EXACT = Context(prec=200)
+_EXCEL_EPOCH = micros(datetime(1899, 12, 30))
+_LONGEST = 100
+
+
+def zone_named(name: str) -> tzinfo:
+    if name.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    try:
+        offset = re.fullmatch(f"(?:utc|gmt)?{_OFFSET}", name, _FLAGS)
+        return _fixed_zone(offset.groupdict()) if offset else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("a time zone is a name such as Europe/Rome, or an offset such as +01:00") from None
+
+
+def parse_time(written: str, conventions: Conventions) -> int:
+    """Microseconds since the epoch, rounded down."""
+    text, form = written.strip(), conventions.time_format
+    if text in ("", "null"):
+        raise Refusal("bad_time", "there is no time")
+    try:
+        time = _parse(text.replace("\u2212", "-").replace("\u202f", " "), conventions)
+    except Refusal:
+        raise
+    except (ValueError, OverflowError):
+        problem = f"does not fit --time-format {form}" if form else "is no ISO 8601 or epoch time; see --time-format"
+        raise Refusal("bad_time", f"the time {quoted(text)} {problem}") from None
+    if time < EARLIEST or UNSET[0] <= time < UNSET[1]:
+        raise Refusal("bad_time", f"the time {quoted(text)} is that of an unset clock")
+    if time >= LATEST:
+        raise Refusal("bad_time", f"the time {quoted(text)} is past the end of the calendar")
+    return time
+
+
+def day_comes_first(texts: Iterable[str]) -> bool | None:
+    """The order that dates such as 13/02/2024 prove, if they prove exactly one."""
+    dates = [found for text in texts if (found := re.match(_EITHER_ORDER, text.strip(), _FLAGS))]
+    day_first, month_first = (any(int(found[part]) > 12 for found in dates) for part in ("first", "other"))
+    return None if day_first == month_first else day_first
+
+
+def _parse(text: str, conventions: Conventions) -> int:
+    form = conventions.time_format
+    if len(text) > _LONGEST:
+        raise ValueError(text)
+    if form and form not in EPOCH_UNITS:
+        return _instant(datetime.strptime(text, form), text, conventions)
+    if not form and (digits := _DIGITS_OF_A_DATE.fullmatch(text)):
+        return _parse(f"{digits[1]}T{digits[2] or '00'}", conventions)
+    if _NUMBER.fullmatch(text):
+        count = Decimal(text)
+        size = count.copy_abs()
+        unit = form or (
+            "unix" if size < 1e11 else "unix_ms" if size < 1e14 else "unix_us" if size < 1e17 else "unix_ns"
+        )
+        time = floor(_EXACT.multiply(count, Decimal(EPOCH_UNITS[unit])))
+        if unit == "excel":
+            # A day's fraction is stored inexactly, and 05:00 must not become 04:59:59.999999.
+            moment = datetime(1970, 1, 1) + timedelta(milliseconds=(time + _EXCEL_EPOCH + 500) // 1000)
+            return _instant(moment, text, conventions) if count >= 1 else 0
+        return time
+    for spelling in () if form else _SPELLINGS:
+        if found := spelling.fullmatch(text):
+            parts = found.groupdict()
+            moment = datetime.combine(_day(parts, text, conventions), datetime.min.time()) + _clock(parts)
+            zone = UTC if parts["utc"] else _fixed_zone(parts) if parts["sign"] else None
+            return _instant(moment.replace(tzinfo=zone), text, conventions)
+    raise ValueError(text)
+
+
+def _day(parts: dict[str, str], text: str, conventions: Conventions) -> date:
+    year = int(parts["year"]) or 1
+    if "week" in parts:
+        return date.fromisocalendar(year, int(parts["week"]), int(parts["weekday"]))
+    if "ordinal" in parts:
+        day = date(year, 1, 1) + timedelta(days=int(parts["ordinal"]) - 1)
+        if day.year != year:
+            raise ValueError(text)
+        return day
+    if "first" in parts:
+        if conventions.day_first is None:
+            clock = " %H:%M:%S" if parts["second"] else " %H:%M" if parts["minute"] else ""
+            one, other = (parts["mark"].join(order) + clock for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y")))
+            problem = f"dates like {quoted(text)} may put the day or the month first"
+            raise Refusal("bad_time", f"{problem}; give --time-format '{one}' or '{other}'", True)
+        first, other = int(parts["first"]), int(parts["other"])
+        return date(year, other, first) if conventions.day_first else date(year, first, other)
+    month = _MONTHS.index(parts["name"].lower()) + 1 if "name" in parts else int(parts["month"])
+    return date(year, month, int(parts["day"]))
+
+
+def _clock(parts: dict[str, str]) -> timedelta:
+    hour, minute, second = (int(parts[name] or 0) for name in ("hour", "minute", "second"))
+    # ISO 8601 lets the last unit written carry the fraction.
+    unit = SECOND if parts["second"] else 60 * SECOND if parts["minute"] else 3600 * SECOND
+    digits = parts["fraction"] or "0"
+    fraction = int(digits) * unit // 10 ** len(digits)
+    if parts["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError(hour)
+        hour = hour % 12 + 12 * (parts["half"].lower() == "pm")
+    if minute > 59 or second > 60 or (hour, minute, second, fraction) > (24, 0, 0, 0):
+        raise ValueError(hour)
+    if second == 60:
+        # A leap second belongs to the minute that it ends.
+        second, fraction = 59, SECOND - 1
+    return timedelta(hours=hour, minutes=minute, seconds=second, microseconds=fraction)
+
+
+def _fixed_zone(parts: dict[str, str]) -> tzinfo:
+    offset = timedelta(hours=int(parts["hours"]), minutes=int(parts["minutes"] or 0))
+    return timezone(-offset if parts["sign"] == "-" else offset)
+
+
+def _instant(moment: datetime, text: str, conventions: Conventions) -> int:
+    if moment.tzinfo:
+        return micros(moment)
+    if conventions.zone is None:
+        conventions.on_assuming_utc()
+    # An unset clock shows the same in every zone.
+    if conventions.zone is None or 0 <= micros(moment) < DAY:
+        return micros(moment)
+    first, second = (micros(moment.replace(tzinfo=conventions.zone, fold=fold)) for fold in (0, 1))
+    if first > second:
+        raise Refusal("bad_time", f"clocks in {conventions.zone} skipped the time {quoted(text)}")
+    if first < second and conventions.repeated_hour is None:
+        problem = f"clocks in {conventions.zone} showed the time {quoted(text)} twice"
+        raise Refusal("bad_time", f"{problem}; give --repeated-hour first or second", True)
+    return second if conventions.repeated_hour == "second" else first
