@@ -3,7 +3,7 @@
 import time
 
 from confluent_kafka import KafkaError
-from confluent_kafka.admin import ConfigResource, NewTopic
+from confluent_kafka.admin import ConfigResource, NewTopic  # pyright: ignore[reportPrivateImportUsage]
 
 from .client import (
     CALL_SECONDS,

@@ -9,7 +9,7 @@ import confluent_kafka as confluent
 import numpy as np
 import pyarrow as pa
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import OffsetSpec
+from confluent_kafka.admin import OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
 
 from ...schemas.records import Records
 from .client import (

@@ -1,5 +1,8 @@
 """The default client, on kafka-python."""
 
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
 from typing import Any
 
 from kafka import KafkaAdminClient, errors

@@ -5,6 +5,9 @@ by what waits in `_fetched`. Nothing more is taken from it while an unpaused par
 partition holds two fetches at most: one here, and one that the library has fetched ahead.
 """
 
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -225,4 +228,4 @@ class PythonConsumer(Consumer):
 
 def _slice(records: Records, start: int, stop: int) -> Records:
     columns = records.offsets, records.timestamps, records.keys, records.values
-    return Records(records.topic, records.partition, *(column[start:stop] for column in columns))  # pyright: ignore[reportArgumentType]
+    return Records(records.topic, records.partition, *(column[start:stop] for column in columns))

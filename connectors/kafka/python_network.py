@@ -4,6 +4,9 @@ Left alone, the library retries a refused login until it reports a time-out, wai
 and leaks a thread when a constructor fails.
 """
 
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
 import json
 import time
 from collections.abc import Iterator

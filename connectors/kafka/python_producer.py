@@ -3,6 +3,9 @@
 The library still numbers batches for idempotence, compresses them, finds leaders and retries.
 """
 
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
 import random
 import time
 from collections import deque
@@ -128,4 +131,4 @@ class PythonProducer(Producer):
 def _binary(column: Column) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         return column.cast(pa.large_binary()).combine_chunks()
-    return column.cast(pa.large_binary()) if isinstance(column, pa.Array) else pa.array(column, pa.large_binary())  # pyright: ignore[reportAttributeAccessIssue]
+    return column.cast(pa.large_binary()) if isinstance(column, pa.Array) else pa.array(column, pa.large_binary())

@@ -179,7 +179,7 @@ def _write(
 ) -> int:
     at = len(body) * 0  # Not a literal, for which numba would compile each callee again.
     for index in range(len(rows)):
-        row = rows[index]
+        row = int(rows[index])
         key, value = key_lengths[row], value_lengths[row]
         length = 3 + _varint_size(index) + _varint_size(key) + max(key, 0) + _varint_size(value) + max(value, 0)
         at = _write_varint(length, body, at)

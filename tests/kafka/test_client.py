@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 from kafka import TopicPartition
 from kafka.partitioner.default import murmur2
-from support.topics import CLIENTS, admin, connect, read_to, read_topic, send, wait_until
+from support.service import wait_until
+from support.topics import CLIENTS, admin, connect, read_to, read_topic, send
 
 from spacefluid.connectors.kafka.client import BrokerUnavailable, OffsetOutOfRange
 from spacefluid.schemas import InputError, SpacefluidError

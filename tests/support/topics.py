@@ -48,11 +48,3 @@ def read_topic(client, topic):
         return read_to(consumer, {partition: end for partition, (_, end) in bounds.items()})
     finally:
         consumer.close()
-
-
-def wait_until(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "the condition did not come true in time"
-        time.sleep(0.05)
-    return result

@@ -1,0 +1,74 @@
+# Kafka, a simulated fleet, the service and its map: docker compose up --build, then open http://127.0.0.1:8050.
+name: spacefluid
+
+x-spacefluid: &spacefluid
+  build: .
+  restart: unless-stopped
+  init: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+services:
+  kafka:
+    image: apache/kafka:4.4.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:9092:29092"]
+    environment:
+      KAFKA_NODE_ID: "1"
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_INTER_BROKER_LISTENER_NAME: INSIDE
+      KAFKA_LISTENERS: INSIDE://:9092,HOST://:29092,CONTROLLER://localhost:9093
+      KAFKA_ADVERTISED_LISTENERS: INSIDE://kafka:9092,HOST://127.0.0.1:9092
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: INSIDE:PLAINTEXT,HOST:PLAINTEXT,CONTROLLER:PLAINTEXT
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_LOG_RETENTION_HOURS: "24"
+    volumes: ["kafka:/var/lib/kafka/data"]
+    healthcheck:
+      test: [CMD, /opt/kafka/bin/kafka-topics.sh, --bootstrap-server, "kafka:9092", --list]
+      interval: 10s
+      timeout: 20s
+      retries: 12
+
+  fleet:
+    <<: *spacefluid
+    command: simulate --live --devices 1000 --tick 2s --brokers kafka:9092 --topic readings --partitions 4 --out /fleet
+    volumes: ["fleet:/fleet"]
+    depends_on:
+      kafka: { condition: service_healthy }
+    healthcheck:
+      test: [CMD, test, -f, /fleet/devices.csv]
+      interval: 2s
+      retries: 30
+
+  service:
+    <<: *spacefluid
+    command: >-
+      run --brokers kafka:9092 --topic readings --devices /fleet/devices.csv --tick 2s --tolerance 5 --unit µg/m³
+      --assignments-topic readings.assignments --keep 2d --http 0.0.0.0:9100 --out /data/regions
+    ports: ["127.0.0.1:9100:9100"]
+    volumes: ["fleet:/fleet:ro", "data:/data"]
+    stop_grace_period: 15s
+    depends_on:
+      kafka: { condition: service_healthy }
+      fleet: { condition: service_healthy }
+    healthcheck:
+      test: [CMD, python, -c, "import urllib.request; urllib.request.urlopen('http://127.0.0.1:9100/healthz')"]
+      interval: 10s
+      start_period: 60s
+
+  map:
+    <<: *spacefluid
+    command: serve /data/regions --http 0.0.0.0:8050
+    ports: ["127.0.0.1:8050:8050"]
+    volumes: ["data:/data:ro"]
+    depends_on: [service]
+
+volumes:
+  kafka:
+  fleet:
+  data:

@@ -1,0 +1,37 @@
+#!/bin/sh
+# Installs the checkout into .venv with the given extras, at the versions in constraints.txt.
+# With --find-python it only prints the interpreter that it would use.
+set -eu
+
+suits() {
+    "$1" -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))' 2>/dev/null
+}
+
+find_python() {
+    if [ -n "${PYTHON:-}" ]; then set -- "$PYTHON"; else set -- python3 python3.12 python3.11 python; fi
+    for python; do
+        if suits "$python"; then
+            echo "$python"
+            return
+        fi
+    done
+    echo "spacefluid needs Python 3.11 or 3.12, and found neither as: $*. Name one with make PYTHON=PATH." >&2
+    return 1
+}
+
+if [ "$1" = --find-python ]; then
+    find_python
+    exit
+fi
+
+if ! suits .venv/bin/python || [ ! -x .venv/bin/uv ]; then
+    python=$(find_python)
+    echo "Creating .venv with $("$python" --version)."
+    "$python" -m venv .venv
+    .venv/bin/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt uv
+fi
+
+echo "Installing spacefluid[$1]."
+set -- --quiet --constraint constraints.txt --editable ".[$1]"
+# uv is many times quicker, but does not read pip's settings, such as a company's mirror.
+.venv/bin/uv pip install --python .venv/bin/python "$@" || .venv/bin/python -m pip install "$@"

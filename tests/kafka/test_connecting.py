@@ -1,0 +1,153 @@
+"""Logins, certificates, outages and restarts, on a broker of this module's own."""
+
+import socket
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+from support.broker import PASSWORD, USER, make_certificate, secure_broker
+from support.service import ids, rows, waves, write_devices, write_readings
+from support.topics import CLIENTS, connect, read_to, read_topic, send
+
+from spacefluid.connectors.kafka.client import BrokerUnavailable
+from spacefluid.schemas import InputError, SpacefluidError
+
+pytestmark = pytest.mark.xdist_group("secure-broker")
+each_client = pytest.mark.parametrize("library", CLIENTS)
+
+
+@pytest.fixture(scope="module")
+def secure():
+    with secure_broker() as broker:
+        yield broker
+
+
+def assert_carries_messages(client, topic):
+    client.check()
+    client.ensure_topic(topic, 1)
+    # Many TLS records long.
+    send(client, topic, [b"key"], [b"value" * 200_000])
+    assert read_topic(client, topic) == [(0, 0, b"key", b"value" * 200_000)]
+
+
+@each_client
+@pytest.mark.parametrize("mechanism", ["plain", "SCRAM-SHA-256", "SCRAM-SHA-512"])
+def test_sasl_over_tls(secure, topic, library, mechanism):
+    login = {"tls_ca": secure.ca, "sasl_mechanism": mechanism, "sasl_username": USER}
+    assert_carries_messages(connect(secure.sasl_address, library, sasl_password=PASSWORD, **login), topic)
+    with pytest.raises(SpacefluidError, match=f"refused the login of {USER}"):
+        connect(secure.sasl_address, library, sasl_password="wrong", **login).check()
+
+
+@each_client
+def test_a_client_certificate(secure, topic, library):
+    files = {"tls_ca": secure.ca, "tls_cert": secure.certificate, "tls_key": secure.key}
+    assert_carries_messages(connect(secure.tls_address, library, **files), topic)
+    with pytest.raises(SpacefluidError, match=r"TLS with Kafka .* failed .*--tls-cert"):
+        connect(secure.tls_address, library, tls_ca=secure.ca).check()
+
+
+@each_client
+def test_a_broker_that_is_not_who_we_trust_is_refused(secure, tmp_path, library):
+    other_ca, _ = make_certificate(tmp_path, "other")
+    login = {"sasl_username": USER, "sasl_password": PASSWORD}
+    # The certificate names only 127.0.0.1.
+    for address, ca in (secure.sasl_address, other_ca), (f"localhost:{secure.ports['SASL_SSL']}", secure.ca):
+        with pytest.raises(SpacefluidError, match=r"TLS with Kafka .* failed .*certificate verify failed"):
+            connect(address, library, tls_ca=ca, **login).check()
+
+
+def test_wrong_tls_files_are_named(tmp_path):
+    certificate, _ = make_certificate(tmp_path, "one")
+    _, key = make_certificate(tmp_path, "two")
+    for files, words in [
+        ({"tls_ca": tmp_path / "absent.pem"}, "--tls-ca .* no such file"),
+        ({"tls_ca": key}, "--tls-ca .* no PEM certificate"),
+        ({"tls_cert": certificate, "tls_key": key}, "--tls-cert .* belong together"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            connect("127.0.0.1", **files)
+
+
+@each_client
+def test_run_over_sasl_ssl_and_a_wrong_password_is_one_line(secure, topic, tmp_path, spacefluid, library):
+    kafka = ["--brokers", secure.sasl_address, "--topic", topic, "--client", library, "--tls-ca", secure.ca]
+    kafka += ["--sasl-mechanism", "SCRAM-SHA-512", "--sasl-username", USER]
+    devices = write_devices(tmp_path / "devices.csv", ids(12))
+    run = [
+        "run",
+        *kafka,
+        "--devices",
+        devices,
+        "--tick",
+        "1m",
+        "--tolerance",
+        "5",
+        "--out",
+        tmp_path / "out",
+        "--drain",
+    ]
+
+    refused = spacefluid(*run, "--sasl-password", "hunter2", check=False)
+    assert refused.returncode == 1
+    (line,) = (refused.stdout + refused.stderr).splitlines()
+    assert f"refused the login of {USER}" in line
+    assert "hunter2" not in line
+
+    password = {"SPACEFLUID_SASL_PASSWORD": PASSWORD}
+    spacefluid("publish", write_readings(tmp_path / "readings.csv", waves(ids(12), range(4))), *kafka, env=password)
+    done = spacefluid(*run, env=password)
+    assert len(rows(tmp_path / "out", "assignments")) == 48
+    assert len(read_topic(connect(secure.address), f"{topic}.samples")) == len(rows(tmp_path / "out", "samples"))
+    stored = b"".join(file.read_bytes() for file in (tmp_path / "out").rglob("*") if file.is_file())
+    assert PASSWORD.encode() not in stored + done.stdout.encode() + done.stderr.encode()
+
+
+def test_a_broker_that_does_not_answer_is_reported_in_time():
+    def attempt(case):
+        library, listening, protocol = case
+        with socket.socket() as held:
+            held.bind(("127.0.0.1", 0))
+            if listening:
+                held.listen()
+            address = f"127.0.0.1:{held.getsockname()[1]}"
+            with pytest.raises(BrokerUnavailable, match=f"Kafka at {address} does not answer"):
+                connect(address, library, security_protocol=protocol).check()
+
+    ways = [(False, "PLAINTEXT"), (True, "PLAINTEXT"), (True, "SSL")]
+    threads = set(threading.enumerate())
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(attempt, [(library, *way) for library in CLIENTS for way in ways], timeout=12))
+    assert set(threading.enumerate()) <= threads
+
+
+def test_both_clients_carry_on_across_a_restart(secure, topic):
+    clients = [connect(secure.address, library) for library in CLIENTS]
+    clients[0].ensure_topic(topic, 1)
+    consumers, producers = [client.consumer(topic) for client in clients], [client.producer() for client in clients]
+
+    def send_from_both(value):
+        for producer in producers:
+            producer.send(topic, [None], [value])
+            producer.flush()
+
+    def sit_out(consumer):
+        assert consumer.poll(0.2, 10) == []
+        with pytest.raises(BrokerUnavailable):
+            consumer.ends([0])
+
+    send_from_both(b"before")
+    for consumer in consumers:
+        consumer.assign({0: 0})
+        assert len(read_to(consumer, {0: 2})) == 2
+    secure.stop()
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(sit_out, consumers))
+    finally:
+        secure.start()
+    send_from_both(b"after")
+    for consumer, producer in zip(consumers, producers, strict=True):
+        with closing(consumer), closing(producer):
+            assert read_to(consumer, consumer.ends([0])) == [(0, 2, None, b"after"), (0, 3, None, b"after")]
