@@ -6,6 +6,7 @@ import numpy as np
 
 from ..schemas.sampling import ElectionSettings, TickSettings
 from ..schemas.times import micros
+from .fewest import fewest_leaders
 from .graph import Graph
 from .hold import Hold
 from .metrics import metric_on
@@ -44,11 +45,15 @@ class Election:
         strengths = self._strength(readings)
         if self._hold is not None:
             return self._hold.advance(graph, int(tick), values, np.asarray(times, np.int64), readings, strengths)
-        order = graph.strongest_first(readings == readings, strengths)
+        live = readings == readings
         if self._metric is None:
-            leader = elect_in_band(graph, readings, order, tolerance)
+            if self._settings.fewest:
+                leader = fewest_leaders(graph, readings, strengths, tolerance)
+            else:
+                leader = elect_in_band(graph, readings, graph.strongest_first(live, strengths), tolerance)
             path_error = np.abs(readings - readings.take(leader))
         else:
+            order = graph.strongest_first(live, strengths)
             with np.errstate(over="ignore", invalid="ignore"):  # An infinite cost is just a link that nobody takes.
                 leader, path_error = elect_by_cost(graph, self._metric(readings), order, tolerance)
         leader, path_error = graph.by_device(graph.as_devices(leader)), graph.by_device(path_error)

@@ -54,6 +54,12 @@ class Graph:
         return np.repeat(np.arange(len(self.index), dtype=np.int32), np.diff(self.starts))
 
     @cached_property
+    def pairs(self) -> np.ndarray:
+        """A row for each link, with its two nodes."""
+        forward = self.owners < self.neighbours
+        return np.column_stack([self.owners[forward], self.neighbours[forward]])
+
+    @cached_property
     def lengths(self) -> np.ndarray:
         """The length of each entry of `neighbours`, NaN where it is unknown."""
         lengths = self.topology.lengths
