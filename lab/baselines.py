@@ -37,7 +37,7 @@ def deadband(values: NDArray[np.float64], threshold: float) -> Outcome:
     for tick, row in enumerate(values):
         due = (np.abs(row - last_sent) >= threshold) & (row != last_sent)
         last_sent[due] = row[due]
-        sent += np.count_nonzero(due)
+        sent += int(np.count_nonzero(due))
         errors[tick] = row - last_sent
     return Outcome.of(sent, errors[~np.isnan(values)])
 

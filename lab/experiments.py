@@ -1,5 +1,6 @@
 """The paper's 144 synthetic experiments, run through the election that the service uses."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from itertools import product
 
@@ -10,12 +11,15 @@ from ..sampler.election import Election
 from ..sampler.topology import Topology, build_topology
 from ..schemas.sampling import ElectionSettings, TopologySettings
 from .rows import Row
-from .scenarios import DEPLOYMENTS, PAPER_DEVICES, STILL_SIGNALS, Arena
+from .scenarios import DEPLOYMENTS, PAPER_DEVICES, Arena
 
 METRICS = ("diff", "distance", "mix")
 STRENGTHS = ("mean", "value", "variance")
 KEYS = ("deployment", "signal", "metric", "strength")
 FIGURES = ("regions", "mean_size", "std_of_means", "mean_of_stds", "std_of_stds")
+
+# By the KEYS of an experiment: a row of FIGURES for each seed, from seed 0.
+Runs = dict[tuple[str, ...], NDArray[np.float64]]
 
 
 def paper_rule(metric: str, strength: str) -> ElectionSettings:
@@ -27,9 +31,8 @@ def paper_topology(arena: Arena) -> Topology:
     return build_topology(arena.devices, None, TopologySettings(neighbours=8))
 
 
-def run_experiments(seeds: int, on_seed: Callable[[int], None] = lambda done: None) -> list[Row]:
-    """A row per experiment, with each figure's mean over seeds 0 to `seeds` - 1."""
-    totals = {key: np.zeros(len(FIGURES)) for key in product(DEPLOYMENTS, STILL_SIGNALS, METRICS, STRENGTHS)}
+def run_experiments(seeds: int, on_seed: Callable[[int], None] = lambda done: None) -> Runs:
+    runs: Runs = defaultdict(lambda: np.empty((seeds, len(FIGURES))))
     times = np.zeros(PAPER_DEVICES, np.int64)
     for seed in range(seeds):
         for deployment in DEPLOYMENTS:
@@ -39,9 +42,14 @@ def run_experiments(seeds: int, on_seed: Callable[[int], None] = lambda done: No
                 election = Election(topology, paper_rule(metric, strength))
                 for tick, (signal, values) in enumerate(arena.signals.items()):
                     leader = election.elect(tick, values, times).leader
-                    totals[deployment, signal, metric, strength] += paper_figures(values, leader)
+                    runs[deployment, signal, metric, strength][seed] = paper_figures(values, leader)
         on_seed(seed + 1)
-    return [dict(zip(KEYS + FIGURES, (*key, *(totals[key] / seeds).tolist()), strict=True)) for key in sorted(totals)]
+    return dict(sorted(runs.items()))
+
+
+def averaged(runs: Runs) -> list[Row]:
+    """A row per experiment, with each figure's mean over the seeds."""
+    return [dict(zip(KEYS + FIGURES, (*key, *run.mean(axis=0).tolist()), strict=True)) for key, run in runs.items()]
 
 
 def paper_figures(values: NDArray[np.float64], leader: NDArray[np.int32]) -> NDArray[np.float64]:

@@ -109,5 +109,5 @@ def _screen(batch: Decoded, places: NDArray[np.int32], horizon: int, refusals: R
             batch.refuse(rows, "unknown_device", f"{batch.device_id[int(rows[0])]} is not in the device table")
         )
     if len(rows := np.flatnonzero(future)):
-        refusals.add(batch.refuse(rows, "future", f"{iso(batch.time[rows[0]])} is yet to come"))
+        refusals.add(batch.refuse(rows, "future", f"{iso(int(batch.time[rows[0]]))} is yet to come"))
     return ~(unknown | future)

@@ -3,6 +3,8 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.collections import LineCollection
 
 from ..sampler.election import Election
 from .charts import COLOURS, chart
@@ -36,27 +38,23 @@ def draw_results(results: list[Row], path: Path) -> None:
 
 
 def draw_regions(path: Path) -> None:
-    """Where the regions lie, with links drawn only inside them."""
+    """Where the regions lie, with links drawn only inside them, and leaders in black."""
     signals = ("gauss", "multi-gauss")
     with chart(path, len(signals), len(DEPLOYMENTS), (12, 6.4)) as panels:
         for column, deployment in enumerate(DEPLOYMENTS):
             arena = Arena(PAPER_DEVICES, 0, deployment)
             topology = paper_topology(arena)
             election = Election(topology, paper_rule("diff", "value"))
-            x, y = arena.devices["x"].to_numpy(), arena.devices["y"].to_numpy()
+            places = np.column_stack([arena.devices["x"], arena.devices["y"]])
             ends = np.array(topology.pairs())
             for row, signal in enumerate(signals):
                 panel, values = panels[row][column], arena.signals[signal]
                 regions = election.elect(row, values, np.zeros(len(values), np.int64))
                 inner = ends[:, regions.leader[ends[0]] == regions.leader[ends[1]]]
-                # One line, broken after each link.
-                panel.plot(
-                    *(np.c_[axis[inner.T], np.full(inner.shape[1], np.nan)].ravel() for axis in (x, y)),
-                    color="#999999",
-                    linewidth=0.7,
-                    zorder=1,
-                )
-                panel.scatter(x, y, c=values, s=9)
+                colours = colormaps["tab20"](np.searchsorted(regions.leaders, regions.leader) % 20)
+                panel.add_collection(LineCollection(list(places[inner.T]), colors=colours[inner[0]], linewidths=1.6))
+                panel.scatter(*places.T, c=colours, s=7)
+                panel.scatter(*places[regions.leaders].T, c="black", s=7, zorder=3)
                 panel.set(title=f"{deployment}, {signal}: {len(regions)} regions", aspect="equal")
                 panel.set_axis_off()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..connectors.inputs import read_text
 from ..schemas.errors import InputError
-from .experiments import FIGURES, KEYS, METRICS, STRENGTHS
+from .experiments import FIGURES, KEYS, METRICS, STRENGTHS, Runs
 from .rows import Row
 from .scenarios import DEPLOYMENTS, STILL_SIGNALS
 
@@ -45,16 +45,17 @@ def read_published(path: Path) -> Published:
     return published
 
 
-def compare(results: list[Row], published: Published) -> list[Row]:
+def compare(runs: Runs, published: Published) -> list[Row]:
     """A row per published figure. `difference` is relative to it, and infinite if only the published one is 0."""
     rows = []
-    for result in results:
-        key = {name: result[name] for name in KEYS}
-        for figure, theirs in published.get(tuple(key.values()), {}).items():
+    for key in sorted(runs.keys() & published.keys()):
+        for figure, seeds in zip(FIGURES, runs[key].T, strict=True):
             # The published figures have four decimals.
-            ours = round(result[figure], 4)
+            ours, theirs = round(float(seeds.mean()), 4), published[key][figure]
             difference = (ours - theirs) / theirs if theirs else math.inf if ours else 0.0
-            rows.append(key | {"figure": figure, "ours": ours, "published": theirs, "difference": difference})
+            error = float(seeds.std(ddof=1)) / math.sqrt(len(seeds)) if len(seeds) > 1 else None
+            row = dict(zip(KEYS, key, strict=True)) | {"figure": figure, "ours": ours, "published": theirs}
+            rows.append(row | {"difference": difference, "standard_error": error})
     return rows
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from . import paper_charts
-from .experiments import FIGURES, KEYS, run_experiments
+from .experiments import FIGURES, KEYS, averaged, run_experiments
 from .pollution import Pollution, run_pollution
 from .published import MARGINS, compare, read_published
 from .rows import Row, aligned, write_rows
@@ -21,7 +21,8 @@ def reproduce_paper(
     theirs = read_published(published) if published else None
     pollution = run_pollution(pm10) if pm10 else None
     out.mkdir(parents=True, exist_ok=True)
-    results = run_experiments(seeds, lambda done: report("Running the experiments", done, seeds))
+    runs = run_experiments(seeds, lambda done: report("Running the experiments", done, seeds))
+    results = averaged(runs)
     report("Running rounds", 0, None)
     settling = run_settling()
 
@@ -36,7 +37,7 @@ def reproduce_paper(
     paper_charts.draw_settling(settling.rounds, out / "dynamic.png")
     parts = [f"{len(results)} experiments, each averaged over {seeds:,} seed{'s' * (seeds > 1)}."]
     if theirs:
-        comparison = compare(results, theirs)
+        comparison = compare(runs, theirs)
         write_rows(out / "comparison.csv", comparison, decimals=4)
         paper_charts.draw_comparison(comparison, out / "comparison.png")
         parts += _comparison_summary(comparison)
@@ -71,8 +72,8 @@ def _comparison_summary(comparison: list[Row]) -> list[str]:
 
 
 def _cost_summary(costs: list[Row]) -> list[str]:
-    table = [["", "", "As printed", "", "With terms", "", ""]]
-    table.append(["Metric", "Signal", "Rounds", "Bytes", "Rounds", "Messages", "Bytes"])
+    table = [["", "", "Printed", "Printed", "Terms", "Terms", "Terms"]]
+    table.append(["Metric", "Signal", "rounds", "bytes", "rounds", "messages", "bytes"])
     printed, terms = ([row for row in costs if row["protocol"] == name] for name in ("printed", "terms"))
     for slow, quick in zip(printed, terms, strict=True):
         theirs = [f">{MOST_ROUNDS:,}", "-"] if slow["rounds"] is None else [f"{slow['rounds']:,}", f"{slow['bytes']:,}"]

@@ -21,5 +21,5 @@ def write_rows(path: Path, rows: list[Row], decimals: int | None = None) -> None
 def aligned(rows: list[list[str]], labels: int) -> str:
     """The first `labels` columns go to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    pads = [str.ljust] * labels + [str.rjust] * (len(widths) - labels)
-    return "\n".join("  ".join(pad(*cell) for pad, *cell in zip(pads, row, widths, strict=True)) for row in rows)
+    formats = [f"{'<' if column < labels else '>'}{width}" for column, width in enumerate(widths)]
+    return "\n".join("  ".join(map(format, row, formats)) for row in rows)

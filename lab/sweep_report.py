@@ -47,7 +47,7 @@ def sweep_table(points: list[Point], readings: int, chosen: Point) -> str:
 def legend(points: list[Point]) -> str:
     lines = [
         "Shares are of all readings. Score is what regions tell about readings beyond",
-        "chance. Changes are new samples plus moves: compare them with the deadband's Sent.",
+        "chance. Changes are changed samples plus moves, to set against Deadband Sent.",
     ]
     short = [written(point.tolerance) for point in points if point.grid and point.grid.sent < point.regions.sent]
     if points[0].grid is None:
@@ -104,12 +104,18 @@ def draw_sweep(points: list[Point], readings: int, chosen: Point, path: Path) ->
             typical.plot(saved, [outcome.rmse for outcome in outcomes], "o-", color=colour, label=name)
             worst.plot(saved, [outcome.worst for outcome in outcomes], "o-", color=colour)
         score.plot(_saved([point.regions for point in points], readings), [point.score for point in points], "o-")
+        on_change = [100 - 100 * (point.moves + point.changed_samples) / readings for point in points]
+        typical.plot(
+            on_change,
+            [point.regions.rmse for point in points],
+            ":",
+            color=COLOURS[0],
+            label="regions, counting changes",
+        )
         for point in points:
             place = 100 - 100 * point.regions.sent / readings, point.score
-            weight = "bold" if point is chosen else "normal"
-            score.annotate(
-                written(point.tolerance), place, (-3, 5), textcoords="offset points", ha="right", weight=weight
-            )
+            look = {"xytext": (4, 5), "weight": "bold"} if point is chosen else {"xytext": (-4, 5), "ha": "right"}
+            score.annotate(written(point.tolerance), place, textcoords="offset points", **look)
         typical.set(title="RMSE", xlabel="Samples saved (%)", ylim=(0, None))
         worst.set(title="Worst error", xlabel="Samples saved (%)")
         if all(point.regions.worst > 0 for point in points):
