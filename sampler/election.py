@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..schemas.sampling import ElectionSettings, TickSettings
-from ..schemas.times import micros
+from ..schemas.sampling import ElectionSettings
 from .fewest import fewest_leaders
 from .graph import Graph
 from .hold import Hold
@@ -27,8 +26,7 @@ class Election:
     def __init__(self, topology: Topology, settings: ElectionSettings) -> None:
         self._settings = settings
         self._prepare(topology)
-        tick_length = micros(settings.tick) if isinstance(settings, TickSettings) else None
-        self._hold = Hold(len(topology), settings.tolerance, tick_length) if settings.holds else None
+        self._hold = Hold(len(topology), settings) if settings.holds else None
 
     @property
     def topology(self) -> Topology:

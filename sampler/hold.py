@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ..schemas.sampling import ElectionSettings, TickSettings
+from ..schemas.times import micros
 from .graph import Graph
 from .lookup import IdIndex
 from .mending import mend
@@ -34,8 +36,11 @@ class _Held(NamedTuple):
 
 
 class Hold:
-    def __init__(self, size: int, tolerance: float, tick_length: int | None) -> None:
-        self._tolerance, self._tick_length = tolerance, tick_length
+    def __init__(self, size: int, settings: ElectionSettings) -> None:
+        self._tolerance = settings.tolerance
+        self._tick_length = micros(settings.tick) if isinstance(settings, TickSettings) else None
+        # Agreement asks for a typical leader, and a reading in the middle of its region lasts longest.
+        self._centred = settings.strength == "agreement"
         self._held = _Held.nothing(size)
 
     def advance(
@@ -52,7 +57,7 @@ class Hold:
         if held.tick is not None and self._tick_length is not None and tick - held.tick > self._tick_length:
             held = _Held.nothing(len(values), held.departed)
         was = graph.by_node(held.region), graph.as_nodes(held.leaders), held.samples
-        region, leaders, resampled = mend(graph, readings, strengths, self._tolerance, *was)
+        region, leaders, resampled = mend(graph, readings, strengths, self._centred, self._tolerance, *was)
 
         # Keep the regions that still have a leader, in the order of their leaders.
         leaders = graph.as_devices(leaders)

@@ -17,15 +17,17 @@ from .compiled import kernel, subkernel
 from .graph import Graph
 from .settled import elect_in_band
 
-# The share of the tolerance within which a region must fit its neighbour's sample to merge. More gives fewer
-# samples, but the merged members sit nearer the edge and soon move again.
-_MERGE_MARGIN = 0.6
+# The share of the tolerance within which a region must fit its neighbour's sample to merge. More gives fewer samples,
+# but the merged members sit nearer the edge and soon move again. So the share is greater where a merge moves few
+# devices, and where it saves sending a changed sample. The three add up to less than 1, which keeps the bound.
+_MARGIN, _MARGIN_OVER_SIZE, _MARGIN_IF_RESAMPLED = 0.5, 0.2, 0.1
 
 
 def mend(
     graph: Graph,
     values: np.ndarray,
     strengths: np.ndarray,
+    centred: bool,
     tolerance: float,
     was_in: np.ndarray,
     leaders: np.ndarray,
@@ -33,7 +35,8 @@ def mend(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's region or -1; and for each region its leader (-1 if it has ended) and whether its sample is new.
 
-    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading.
+    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading. Among members that would
+    cover equally many, the strongest takes over; with `centred`, the one that leaves its members most room goes first.
     """
     size, links = len(values), (graph.starts, graph.neighbours)
     live = values == values
@@ -44,7 +47,7 @@ def mend(
     ends = np.zeros(len(leaders) + 1, np.int64)
     _group(was_in, np.argsort(np.where(live, values, np.inf)), ends, scratch)
     regions = (leaders, samples, resampled)
-    _keep(*links, graph.index, values, strengths, tolerance, was_in, scratch, ends, *regions, region, queue)
+    _keep(*links, graph.index, values, strengths, centred, tolerance, was_in, scratch, ends, *regions, region, queue)
     _join(*links, values, tolerance, samples, region, queue, scratch)
 
     free = live & (region < 0)
@@ -61,7 +64,7 @@ def mend(
     ranges = np.full(count, np.inf), np.full(count, -np.inf)
     lists = np.full(count, -1, np.int32), scratch
     order = np.argsort(sizes * count + np.arange(count))
-    _merge(*links, values, tolerance * _MERGE_MARGIN, order, samples, sizes, *ranges, *lists, leaders, region)
+    _merge(*links, values, tolerance, order, samples, resampled, sizes, *ranges, *lists, leaders, region)
     return region, leaders, resampled
 
 
@@ -87,6 +90,7 @@ def _keep(
     index: np.ndarray,
     values: np.ndarray,
     strengths: np.ndarray,
+    centred: bool,
     tolerance: float,
     was_in: np.ndarray,
     members: np.ndarray,
@@ -103,7 +107,7 @@ def _keep(
         if leader >= 0 and abs(values[leader] - samples[number]) < tolerance:
             kept = _claim(starts, neighbours, values, tolerance, was_in, leader, samples[number], region, queue)
         if kept < len(own):
-            rival, covered = _widest(index, values, strengths, tolerance, own)
+            rival, covered = _widest(index, values, strengths, centred, tolerance, own)
             if covered > kept:
                 _release(own, region)
                 if _claim(starts, neighbours, values, tolerance, was_in, rival, values[rival], region, queue) > kept:
@@ -149,20 +153,27 @@ def _release(nodes: np.ndarray, region: np.ndarray) -> None:
 
 @subkernel
 def _widest(
-    index: np.ndarray, values: np.ndarray, strengths: np.ndarray, tolerance: float, rising: np.ndarray
+    index: np.ndarray, values: np.ndarray, strengths: np.ndarray, centred: bool, tolerance: float, rising: np.ndarray
 ) -> tuple[int, int]:
     """The member whose reading covers most members, and how many. `rising` lists them by value."""
-    best, most, low, high = rising[0], 0, 0, 0
+    best, most, least_reach, low, high = rising[0], 0, 0.0, 0, 0
     for node in rising:
         while not values[node] - values[rising[low]] < tolerance:
             low += 1
         while high < len(rising) and values[rising[high]] - values[node] < tolerance:
             high += 1
-        stronger = strengths[node] > strengths[best] or (
-            strengths[node] == strengths[best] and index[node] < index[best]
-        )
-        if high - low > most or (high - low == most and stronger):
-            best, most = node, high - low
+        above, below = values[rising[high - 1]] - values[node], values[node] - values[rising[low]]
+        reach = (above if above > below else below) if centred else 0.0
+        if high - low != most:
+            better = high - low > most
+        elif reach != least_reach:
+            better = reach < least_reach
+        elif strengths[node] != strengths[best]:
+            better = strengths[node] > strengths[best]
+        else:
+            better = index[node] < index[best]
+        if better:
+            best, most, least_reach = node, high - low, reach
     return best, most
 
 
@@ -214,9 +225,10 @@ def _merge(
     starts: np.ndarray,
     neighbours: np.ndarray,
     values: np.ndarray,
-    margin: float,
+    tolerance: float,
     order: np.ndarray,
     samples: np.ndarray,
+    resampled: np.ndarray,
     sizes: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
@@ -233,6 +245,9 @@ def _merge(
             high[number] = values[node] if values[node] > high[number] else high[number]
             after[node], first[number] = first[number], node
     for number in order:
+        if sizes[number] == 0:
+            continue
+        margin = tolerance * (_MARGIN + _MARGIN_OVER_SIZE / sizes[number] + _MARGIN_IF_RESAMPLED * resampled[number])
         if high[number] - low[number] > 2 * margin:
             continue
         host, least, node = -1, margin, first[number]
