@@ -76,6 +76,10 @@ def _reach(positions: np.ndarray) -> float:
     """How far a device's area extends: by the fleet's mean spacing, but not across the void between far clusters."""
     distances = np.asarray(KDTree(positions).query(positions, k=[2, min(len(positions), 4)])[0])
     spacing = np.sqrt(np.ptp(positions, axis=0).prod() / len(positions))
+    if spacing:
+        # A fleet along roads or coasts occupies little of its box.
+        occupied = np.unique((positions - positions.min(axis=0)) // (1.5 * spacing), axis=0)
+        spacing *= min(1.5**2 * len(occupied) / len(positions), 1) ** 0.25
     typical, sparse = np.median(distances[:, 0]), np.quantile(distances[:, 1], 0.9)
     return float(max(min(0.6 * spacing, 2 * sparse), 0.75 * typical, 0.3 * np.median(distances[:, 1])))
 
@@ -114,6 +118,9 @@ def _footprint(sites: np.ndarray, triangles: np.ndarray, corners: np.ndarray, re
     discs = shapely.buffer(shapely.points(sites[rim[rim < len(sites) - 4]]), grown, quad_segs=12)
     inside = shapely.coverage_union_all(shapely.polygons(sites[triangles[covered]]))
     swollen = shapely.union_all([shapely.make_valid(inside), *discs]).simplify(reach / 200)
+    # A pinhole would grow into a round gap that draws the eye for no reason.
+    holes = shapely.polygons([ring for part in shapely.get_parts(swollen) for ring in part.interiors] or [None])
+    swollen = shapely.union_all([swollen, *holes[shapely.area(holes) < (reach / 2) ** 2]])
     # A negative buffer would do the same, but takes quadratic time on a long rim.
     rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(swollen))]
     pieces = [shapely.LineString(ring[at : at + 33]) for ring in rings for at in range(0, len(ring) - 1, 32)]

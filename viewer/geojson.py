@@ -34,7 +34,7 @@ def _tick_at(history: History, folder: Path, at: int | None) -> int | None:
 
 
 def _features(history: History, folder: Path, tick: int) -> list[payloads.Payload]:
-    fleet = load_fleet(history, history.fleet_start(tick))
+    fleet = load_fleet(history, history.fleet_starts([tick])[tick])
     if fleet.plane.kind == "schematic":
         raise InputError(f"The devices of {folder} have no lat/lon or x/y, so its regions have no areas to export.")
     if fleet.plane.kind == "flat":

@@ -1,6 +1,5 @@
 """What the map asks of a folder, as SQL over its public views. Times are microseconds since the epoch."""
 
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +8,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
+from ..connectors.store.folder import Folder
 from ..schemas.errors import SpacefluidError
 from ..sql import snapshot
 
@@ -20,10 +20,11 @@ _OUTLIERS_LISTED = 50
 
 
 @contextmanager
-def open_history(folder: Path) -> Iterator["History"]:
+def open_history(folder: Path, connection: duckdb.DuckDBPyConnection | None = None) -> Iterator["History"]:
+    """No file vanishes meanwhile. A connection to the folder that is open already saves defining its views again."""
     try:
-        with snapshot(folder) as connection:
-            yield History(connection)
+        with Folder(folder).reading(), snapshot(folder) if connection is None else connection.cursor() as cursor:
+            yield History(cursor)
     except duckdb.Error as error:
         raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
 
@@ -31,14 +32,18 @@ def open_history(folder: Path) -> Iterator["History"]:
 class History:
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self._connection = connection
-        self._changes: list[int] | None = None
 
     def ticks(self, span: Span = (None, None)) -> list[int]:
         return self._query(f"SELECT epoch_us(tick) FROM ticks WHERE {_within(span)} ORDER BY tick")[0].to_pylist()
 
     def timeline(self, ticks: Sequence[int]) -> pa.Table:
-        columns = "epoch_us(tick) AS tick, devices, regions, max_error, rmse"
-        return self._query(f"SELECT {columns} FROM tick_metrics WHERE {_among(ticks)} ORDER BY tick")
+        """The figures of `tick_metrics`, whose count of moves would make every new tick scan all assignments."""
+        return self._query(
+            f"""SELECT epoch_us(tick) AS tick, sum(size)::BIGINT AS devices, count(*) AS regions,
+                max(greatest(max - value, value - min)) AS max_error,
+                sqrt(sum(size * (std * std + (mean - value) * (mean - value))) / sum(size)) AS rmse
+            FROM samples WHERE {_among(ticks)} GROUP BY samples.tick ORDER BY samples.tick"""
+        )
 
     def usual_range(self, ticks: Sequence[int]) -> list[float]:
         """The 1st and 99th percentile of the readings, so that one stuck sensor does not use up the colours."""
@@ -46,15 +51,14 @@ class History:
         chosen = _among([ticks[index] for index in spread])
         return self._query(f"SELECT quantile_disc(value, [0.01, 0.99]) FROM assignments WHERE {chosen}")[0][0].as_py()
 
-    def fleet_start(self, tick: int) -> int:
-        """The first tick of the fleet that this tick had: when a device or a link last changed."""
-        if self._changes is None:
-            changes = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
-            self._changes = self._query(changes)[0].to_pylist()
-        count = bisect_right(self._changes, tick)
-        if not count:
+    def fleet_starts(self, ticks: Sequence[int]) -> dict[int, int]:
+        """For each tick, the first tick of its fleet: when a device or a link last changed."""
+        query = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
+        changes = self._query(query)[0].to_numpy()
+        places = np.searchsorted(changes, ticks, "right") - 1
+        if (places < 0).any():
             raise SpacefluidError("The folder has assignments but no devices for them; copy its devices/ too.")
-        return self._changes[count - 1]
+        return dict(zip(ticks, changes[places].tolist(), strict=True))
 
     def devices(self, tick: int) -> pa.Table:
         return self._query(f"FROM devices_at({_time(tick)}) ORDER BY device_id")

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 _PIVOTS = 24
 _EASING_STEPS = 30
 _ROOM = 0.5
-_ISLAND_GAP = 2.0
+_ISLAND_GAP = 6.0
 
 
 def lay_out(count: int, links: np.ndarray) -> np.ndarray:

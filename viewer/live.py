@@ -7,10 +7,14 @@ geometry is made once. The exception is a folder that was overwritten, which a n
 import threading
 import time
 from bisect import bisect_left, bisect_right
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from pathlib import Path
 
+import duckdb
+
 from ..connectors.store.folder import Folder
+from ..sql import connect
 from . import payloads
 from .fleet import Fleet, load_fleet
 from .history import History, Span, open_history
@@ -38,7 +42,8 @@ class LiveFolder:
             if edition != self._edition:
                 self._start_over(edition)
             if edition and (progress := _stamp(self._folder.progress_file)) != self._progress:
-                with open_history(self._folder.path) as history:
+                self._connection = self._connection or connect(self._folder.path)
+                with self._history() as history:
                     self._catch_up(history)
                 self._progress = progress
             ticks = self._timeline["tick"]
@@ -50,21 +55,27 @@ class LiveFolder:
             }
 
     def frame(self, tick: int) -> payloads.Payload:
-        with open_history(self._folder.path) as history:
-            if history.ticks((tick, tick)) != [tick]:
-                raise NotStored
-            return next(payloads.frames(history, self.fleet(history.fleet_start(tick)), [tick]))
+        if tick not in self._fleet_starts:
+            self.overview(tick)
+        if (start := self._fleet_starts.get(tick)) is None:
+            raise NotStored
+        fleet = self.fleet(start)
+        with self._history() as history:
+            frame = next(payloads.frames(history, fleet, [tick]))
+        if not frame["regions"]["region_id"]:
+            raise NotStored
+        return frame
 
     def fleet(self, start: int) -> Fleet:
         with self._fleet_lock:
             return self._fleets(start)
 
     def device(self, device_id: str, span: Span) -> payloads.Payload:
-        with open_history(self._folder.path) as history:
+        with self._history() as history:
             return payloads.columns(history.device(device_id, span))
 
     def region(self, region_id: str, span: Span) -> payloads.Payload:
-        with open_history(self._folder.path) as history:
+        with self._history() as history:
             lives = history.lives([region_id]).to_pylist()
             return payloads.columns(history.region(region_id, span)) | {"life": lives[0] if lives else None}
 
@@ -72,13 +83,18 @@ class LiveFolder:
         with self._outliers_lock:
             started, progress = time.monotonic(), _stamp(self._folder.progress_file)
             if self._outliers is None or (progress != self._outliers_progress and started >= self._outliers_due):
-                with open_history(self._folder.path) as history:
+                with self._history() as history:
                     self._outliers = payloads.columns(history.outliers())
                 self._outliers_progress = progress
                 self._outliers_due = started + (time.monotonic() - started) / _OUTLIERS_SHARE
             return self._outliers
 
+    def _history(self) -> AbstractContextManager[History]:
+        return open_history(self._folder.path, self._connection)
+
     def _start_over(self, edition: str) -> None:
+        self._connection: duckdb.DuckDBPyConnection | None = None
+        self._fleet_starts: dict[int, int] = {}
         self._edition = edition
         self._progress: str | None = None
         self._overview: payloads.Payload = {"title": self._folder.path.resolve().name}
@@ -100,10 +116,12 @@ class LiveFolder:
         self._ticks_since_range += len(fresh)
         if ticks and 4 * self._ticks_since_range >= len(ticks):
             overview["range"], self._ticks_since_range = history.usual_range(ticks), 0
+        self._fleet_starts = history.fleet_starts(ticks)
         self._overview = overview
         self._timeline = {name: self._timeline.get(name, [])[dropped:] + column for name, column in added.items()}
 
     def _load_fleet(self, start: int) -> Fleet:
+        # A connection of its own, because a new fleet may bring new columns.
         with open_history(self._folder.path) as history:
             if not len(history.devices(start)):
                 raise NotStored

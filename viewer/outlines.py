@@ -44,7 +44,7 @@ def _sheet(folder: Path, resolution: str, window: Box, detail: float) -> dict[st
         shapes = [
             shapely.clip_by_rect(shapely.Polygon(line) if closed else shapely.LineString(line), *window)
             for line in _lines(folder, name, resolution, window)
-            if not closed or (len(line) > 3 and np.ptp(line, axis=0).max() > 4 * detail)
+            if not closed or (len(line) > 3 and np.ptp(line, axis=0).max() > 12 * detail)
         ]
         parts = shapely.simplify(shapely.get_parts(np.array(shapes, dtype=object)), detail, preserve_topology=False)
         lines = shapely.get_rings(shapely.get_parts(parts)) if closed else parts

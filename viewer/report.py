@@ -47,7 +47,8 @@ def write_report(
 
 def _contents(history: History, ticks: list[int], on_progress: Callable[[float], None]) -> payloads.Payload:
     fleets, links, frames, fleet = {}, {}, [], None
-    for start, its_ticks in groupby(ticks, history.fleet_start):
+    starts = history.fleet_starts(ticks)
+    for start, its_ticks in groupby(ticks, lambda tick: starts[tick]):
         on_progress(len(frames) / len(ticks))
         fleet = load_fleet(history, start)
         fleets[start], links[start] = payloads.geometry(fleet), payloads.links(fleet)
@@ -70,9 +71,10 @@ def _stride(history: History, ticks: list[int]) -> int:
     size = max(len(history.devices(tick)) for tick in (ticks[0], ticks[-1]))
     room = max(_READINGS // size, 4)
     stride = -(-len(ticks) // min(room, _TICKS))
+    starts = history.fleet_starts(ticks)
     while True:
         kept = _thin(ticks, stride)
-        changes = len({history.fleet_start(tick) for tick in kept}) - 1
+        changes = len({starts[tick] for tick in kept}) - 1
         if len(kept) <= 2 or len(kept) + _FLEET_COST * changes <= room:
             return stride
         stride += 1 + stride // 10

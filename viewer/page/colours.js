@@ -17,24 +17,25 @@ function blend(stops) {
     const mixed = channels[below].map((from, i) =>
       Math.round(from + (channels[below + 1][i] - from) * (place - below)),
     );
-    return `rgb(${mixed.join(" ")})`;
+    return { colour: `rgb(${mixed.join(" ")})`, dark: 0.3 * mixed[0] + 0.59 * mixed[1] + 0.11 * mixed[2] < 105 };
   });
 }
 
-const VALUE_COLOURS = blend(VALUE_STOPS);
-const ERROR_COLOURS = blend(ERROR_STOPS);
+const VALUE_PALETTE = blend(VALUE_STOPS);
+const ERROR_PALETTE = blend(ERROR_STOPS);
 
-function colourScale(low, high, colours, step) {
+function colourScale(low, high, palette, step) {
   const level = (value) => Math.round(Math.min(Math.max((value - low) / (high - low), 0), 1) * (LEVELS - 1));
-  return { low, high, colours, level, label: (value) => formatNumber(value, step) };
+  return { low, high, palette, level, label: (value) => formatNumber(value, step) };
 }
 
 /** Widens a range to round numbers. */
 export function valueScale([least, most]) {
   const step = roundStep((most - least || Math.abs(most) || 1) / 8);
   const low = Math.floor(least / step) * step;
-  const high = Math.max(Math.ceil(most / step) * step, low + 2 * step);
-  return colourScale(low, high, VALUE_COLOURS, step / 10);
+  // An even number of steps makes the middle round too.
+  const high = low + 2 * step * Math.max(Math.ceil((most - low) / step / 2), 1);
+  return colourScale(low, high, VALUE_PALETTE, step / 10);
 }
 
-export const errorScale = (limit) => colourScale(-limit, limit, ERROR_COLOURS, limit / 100);
+export const errorScale = (limit) => colourScale(-limit, limit, ERROR_PALETTE, limit / 100);

@@ -12,6 +12,7 @@ export function bindControls(viewer) {
   click("play", () => viewer.play(!viewer.playing));
   click("follow", () => viewer.change({ tick: viewer.state.tick === null ? viewer.ticks.at(-1) : null }));
   click("deselect", () => viewer.change({ device: null }));
+  click("peek", () => byId("detail").scrollIntoView({ behavior: "smooth", block: "center" }));
   change("modes", ({ value }) => ({ mode: value }));
   change("links", ({ checked }) => ({ links: checked }));
   change("fit", ({ checked }) => ({ fit: checked }));
@@ -35,7 +36,7 @@ export function bindControls(viewer) {
   document.addEventListener("keydown", (event) => {
     // For someone who came by the Tab key, space still presses a button and arrows still move in a radio group.
     const own =
-      event.key === " " ? "button, a, [type=checkbox]" : event.key.startsWith("Arrow") ? "[type=radio]" : null;
+      event.key === " " ? "button, a, summary, [type=checkbox]" : event.key.startsWith("Arrow") ? "[type=radio]" : null;
     const taken = own && event.target.matches(own);
     if (taken || event.ctrlKey || event.metaKey || event.altKey || !viewer.scene || !Object.hasOwn(keys, event.key))
       return;
@@ -44,7 +45,7 @@ export function bindControls(viewer) {
   });
   // A click leaves no focus behind, so that the keys go on working for the whole page.
   document.addEventListener("pointerup", ({ target }) => {
-    if (target.closest("button, a, label"))
+    if (target.closest("button, a, summary, label"))
       setTimeout(() => document.activeElement.matches("#search") || document.activeElement.blur());
   });
 }

@@ -49,9 +49,14 @@ export class Detail {
   showFacts(scene, id, device, formats) {
     byId("detail").hidden = id === null;
     byId("guide").hidden = id !== null;
+    byId("peek").hidden = id === null;
     if (id === null) return;
+    const facts = factsOf(scene, device, formats);
+    const [[, first], second] = facts;
+    setText("peek-id", id);
+    setText("peek-values", second ? `${first}, sample ${second[1]}` : first);
     setText("selected", id);
-    fillFacts(byId("facts"), factsOf(scene, device, formats));
+    fillFacts(byId("facts"), facts);
   }
 
   async showCharts(overview, { frame }, index, id, device, formats) {

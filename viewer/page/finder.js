@@ -3,7 +3,7 @@
 import { byId, element, setText } from "./dom.js";
 import { formatCount, formatShare } from "./format.js";
 
-const MATCHES_SHOWN = 8;
+const CHOICES_SHOWN = 8;
 
 function choice(id, remark, onChoose) {
   const button = element("button", { type: "button" }, element("span", {}, id), element("small", {}, remark));
@@ -19,7 +19,7 @@ function matching(mesh, text) {
     const at = id.toLowerCase().indexOf(lower);
     if (at >= 0) ranked[id === text || id === text.trim() ? 0 : at === 0 ? 1 : 2].push(id);
   }
-  return ranked.flatMap((ids) => ids.sort((a, b) => a.length - b.length)).slice(0, MATCHES_SHOWN);
+  return ranked.flatMap((ids) => ids.sort((a, b) => a.length - b.length)).slice(0, CHOICES_SHOWN);
 }
 
 /** `current` gives the scene and its formats. */
@@ -59,14 +59,19 @@ export function startSearch(current, onChoose) {
 }
 
 export function showOutliers({ device_id, share, mean_offset, total }, formats, onChoose) {
-  const listed =
-    total[0] > device_id.length ? ` These are the first ${device_id.length} of ${formatCount(total[0])}.` : "";
   setText(
     "outliers-note",
     device_id.length
-      ? `They keep standing alone among neighbours that agree: a failing sensor or a local source.${listed}`
+      ? "They keep standing alone among neighbours that agree: a failing sensor or a local source."
       : "None: no device keeps standing alone among neighbours that agree.",
   );
   const remark = (row) => `${formats.offset(mean_offset[row])} in ${formatShare(share[row])} of ticks`;
-  byId("outliers").replaceChildren(...device_id.map((id, row) => choice(id, remark(row), onChoose)));
+  const rows = device_id.map((id, row) => choice(id, remark(row), onChoose));
+  byId("outliers").replaceChildren(...rows.slice(0, CHOICES_SHOWN));
+  byId("more-outliers").replaceChildren(...rows.slice(CHOICES_SHOWN));
+  byId("more").hidden = rows.length <= CHOICES_SHOWN;
+  setText(
+    "more-count",
+    `${rows.length - CHOICES_SHOWN} more${total[0] > rows.length ? `, of ${formatCount(total[0])} in all` : ""}`,
+  );
 }

@@ -16,7 +16,7 @@ export function showLegend(overview, frame, { mode, fit }) {
     shown.some((value) => value > scale.high) ? `≥ ${high}` : high,
   ];
   setText("legend-title", overview.unit ? `${LEGEND_TITLES[mode]}, ${overview.unit}` : LEGEND_TITLES[mode]);
-  byId("ramp").style.background = `linear-gradient(to right, ${scale.colours.join(",")})`;
+  byId("ramp").style.background = `linear-gradient(to right, ${scale.palette.map(({ colour }) => colour).join(",")})`;
   byId("ramp-labels").replaceChildren(...labels.map((label) => element("span", {}, label)));
   byId("fit-label").hidden = mode === "error";
   return scale;

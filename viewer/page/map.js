@@ -82,7 +82,11 @@ export class FleetMap {
     const zoom = Math.log2(scale);
     const widest = mesh.kind === "earth" ? Math.min(Math.log2(size.x / 400), zoom) : zoom - 12;
     Object.assign(this.leaflet.options, { minZoom: widest, maxZoom: Math.log2(4000 / mesh.reach) });
-    const centre = [(bottom + top) / 2 + (above - around) / 2 / scale, (left + right) / 2];
+    // Where there is room, the fleet steps aside for the legend in the bottom left corner.
+    const slack = (size.x - (right - left) * scale) / 2;
+    const legend = byId("legend");
+    const aside = legend.offsetTop < size.y ? Math.max(Math.min(legend.offsetWidth + 24 - slack, slack - 56), 0) : 0;
+    const centre = [(bottom + top) / 2 + (above - around) / 2 / scale, (left + right) / 2 - aside / scale];
     this.leaflet.setView(centre, zoom, { animate: false, reset: true });
   }
 

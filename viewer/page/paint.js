@@ -3,7 +3,8 @@
 const INK = "#1d2330";
 const SEA = "#e3ebf0";
 const LAND = "#fafaf8";
-// Below this many pixels between devices, their dots would hide the areas.
+// In a fleet of more than CROWD devices, dots closer than DOT_ROOM pixels would hide the areas.
+const CROWD = 5000;
 const DOT_ROOM = 7;
 
 function pathThrough(lines, { scale, left, top }, closed) {
@@ -58,6 +59,10 @@ function dot(pen, x, y, radius, colour, ring = 0) {
   pen.stroke();
 }
 
+function cross(pen, x, y, side) {
+  stroke(pen, new Path2D(`M${x - side / 2} ${y - side / 2}l${side} ${side}m0 ${-side}l${-side} ${side}`), "#5d6675", 1);
+}
+
 /** Each sheet draws only where no finer one does. */
 function eachSheet(pen, view, sheets, draw) {
   const frames = sheets.map(({ window: [left, bottom, right, top] }) => [
@@ -89,23 +94,30 @@ export function paintLand(pen, view, sheets) {
   });
 }
 
+/** Lines and dots turn light where a device's colour is dark. */
+const isOnDark = ({ levels, palette }, device) => palette[levels[device]]?.dark;
+
 /** `fills` are rings by colour, and `borders` are rings by region. Without fills, each region has one colour. */
-export function paintAreas(pen, view, { mesh, sheets, borders, fills, colourOf }) {
+export function paintAreas(pen, view, scene) {
+  const { mesh, sheets, borders, fills, levels, palette } = scene;
+  const { leader } = scene.frame.regions;
   const outlines = borders.map((rings) => pathAround(rings, mesh, view));
   const areas = fills?.map((rings) => pathAround(rings, mesh, view)) ?? outlines;
   areas.forEach((path, label) => {
-    if (path) fill(pen, path, colourOf(label));
+    if (path) fill(pen, path, palette[fills ? label : levels[leader[label]]].colour);
   });
   const footprint = pathThrough(mesh.footprint, view, true);
-  const width = Math.min(Math.max((mesh.reach * view.scale) / 10, 0.3), 1);
+  const width = Math.min(Math.max((mesh.reach * view.scale) / 10, mesh.size > CROWD ? 0.3 : 0.7), 1);
   pen.globalCompositeOperation = "source-atop";
   eachSheet(pen, view, sheets, (coasts, countries) => {
-    stroke(pen, coasts, "#ffffffc0", 1);
-    stroke(pen, countries, "#ffffff90", 0.8);
+    stroke(pen, coasts, "#ffffff9c", 0.9);
+    stroke(pen, countries, "#ffffff70", 0.8);
   });
   pen.globalCompositeOperation = "source-over";
-  // Both regions draw a shared border, which makes it twice as dark as this.
-  for (const path of outlines) if (path) stroke(pen, path, "#2a10304d", width);
+  // Both regions draw a shared border, which makes it twice as strong as this.
+  outlines.forEach((path, region) => {
+    if (path) stroke(pen, path, isOnDark(scene, leader[region]) ? "#ffd9f04d" : "#2a10304d", width);
+  });
   pen.globalCompositeOperation = "source-atop";
   stroke(pen, footprint, "#2a103066", 2 * width);
   pen.globalCompositeOperation = "destination-in";
@@ -113,7 +125,8 @@ export function paintAreas(pen, view, { mesh, sheets, borders, fills, colourOf }
   pen.globalCompositeOperation = "source-over";
 }
 
-export function paintLinks(pen, view, { mesh, frame, links }) {
+export function paintLinks(pen, view, scene) {
+  const { mesh, frame, links } = scene;
   const { points } = mesh;
   const { scale, left, top, width, height } = view;
   pen.lineWidth = Math.min(Math.max((mesh.reach * scale) / 20, 0.15), 0.8);
@@ -125,7 +138,7 @@ export function paintLinks(pen, view, { mesh, frame, links }) {
     if (!(Math.max(x1, x2) > 0 && Math.min(x1, x2) < width && Math.max(y1, y2) > 0 && Math.min(y1, y2) < height))
       continue;
     const inside = frame.region[a] >= 0 && frame.region[a] === frame.region[b];
-    pen.strokeStyle = inside ? "#0b4a5e90" : "#0b4a5e30";
+    pen.strokeStyle = (isOnDark(scene, a) && isOnDark(scene, b) ? "#bfefff" : "#0b4a5e") + (inside ? "80" : "30");
     pen.beginPath();
     pen.moveTo(x1, y1);
     pen.lineTo(x2, y2);
@@ -133,29 +146,25 @@ export function paintLinks(pen, view, { mesh, frame, links }) {
   }
 }
 
-export function paintDevices(pen, view, { mesh, frame }) {
+export function paintDevices(pen, view, scene) {
+  const { mesh, frame } = scene;
   const { scale, left, top, width, height } = view;
-  const crowded = mesh.size > 5000;
+  const crowded = mesh.size > CROWD;
+  const least = width < 600 ? 0.45 : 0.62;
   const leaders = [];
   for (let device = 0; device < mesh.size; device++) {
     const x = mesh.points[2 * device] * scale + left;
     const y = top - mesh.points[2 * device + 1] * scale;
     const room = mesh.room[device] * scale;
     if (!(x > -5 && x < width + 5 && y > -5 && y < height + 5) || (crowded && room < DOT_ROOM)) continue;
-    const size = Math.min(Math.max(room / 18, 0.55), 1.15);
+    const size = Math.min(Math.max(room / 18, least), 1.15);
     const region = frame.region[device];
     if (region < 0) {
-      const arm = 2.4 * size;
-      stroke(
-        pen,
-        new Path2D(`M${x - arm} ${y - arm}l${2 * arm} ${2 * arm}m0 ${-2 * arm}l${-2 * arm} ${2 * arm}`),
-        "#5d6675",
-        1,
-      );
+      cross(pen, x, y, 5 * size);
     } else if (frame.regions.leader[region] === device) {
       leaders.push([x, y, size]);
     } else {
-      dot(pen, x, y, 1.3 * size, "#1d2330a8");
+      dot(pen, x, y, 1.3 * size, isOnDark(scene, device) ? "#ffffffc0" : "#1d2330a8");
     }
   }
   for (const [x, y, size] of leaders) dot(pen, x, y, 2.8 * size, "#fff", 1.1 * size);

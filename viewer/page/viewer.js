@@ -72,9 +72,10 @@ export class Viewer {
     this.outliers = JSON.stringify(outliers);
   }
 
-  find = (id) => {
+  find = async (id) => {
     this.revealing = true;
-    this.change({ device: id });
+    await this.change({ device: id });
+    byId("selected").scrollIntoView({ block: "nearest" });
   };
 
   step(by) {
@@ -166,10 +167,12 @@ export class Viewer {
   }
 }
 
-function colouring(mesh, { region, value, regions }, mode, { level, colours }) {
-  if (mode === "samples") return { colourOf: (index) => colours[level(regions.value[index])] };
-  const levels = region.map((its, device) =>
-    its < 0 ? -1 : level(value[device] - (mode === "error" ? regions.value[its] : 0)),
-  );
-  return { fills: mesh.trace(levels), colourOf: (index) => colours[index] };
+function colouring(mesh, { region, value, regions }, mode, { level, palette }) {
+  const shown = {
+    samples: (_, sample) => sample,
+    readings: (reading) => reading,
+    error: (reading, sample) => reading - sample,
+  }[mode];
+  const levels = region.map((its, device) => (its < 0 ? -1 : level(shown(value[device], regions.value[its]))));
+  return { palette, levels, fills: mode === "samples" ? null : mesh.trace(levels) };
 }
