@@ -21,7 +21,9 @@ def read_topology(settings: ReplaySettings, devices: pa.Table | None = None) -> 
     if devices is None:
         assert settings.devices
         devices = read_devices(settings.devices, settings)
-    topology = build_topology(devices, read_links(settings.links, devices) if settings.links else None, settings)
+    topology = build_topology(
+        devices, read_links(settings.links, devices, settings) if settings.links else None, settings
+    )
     # Refuses a metric or strength that cannot work on this fleet, before any step depends on it.
     check_rule(topology, settings)
     return topology

@@ -14,7 +14,8 @@ INTRODUCTION = """\
 
 <!-- Written by scripts/settings_page.py from the settings model. -->
 
-Every setting is a flag, a key in a TOML file and an environment variable. A flag beats a variable, which beats the file.
+Every setting is a flag, a key in a TOML file and an environment variable. A flag beats a variable, and both
+beat the file.
 
 | As | Example |
 |---|---|
@@ -31,8 +32,8 @@ brokers = "127.0.0.1:9092"
 topic = "speeds"
 ```
 
-Paths in the file are relative to the file. One file can serve several commands: each takes the settings that it has, and
-a key that no command has is an error. A duration is a number with `ms`, `s`, `m`, `h`, `d` or `w`.
+Paths in the file are relative to the file. One file can serve several commands: each takes the settings that it has,
+and a key that no command has is an error. A duration is a number with `ms`, `s`, `m`, `h`, `d` or `w`.
 
 The exit status is 0 when the work is done, 1 when it failed, and 2 for a wrong setting or input file.
 [Operations](operations.md#refusals) lists the settings that cannot change once a folder has history.

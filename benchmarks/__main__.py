@@ -1,0 +1,55 @@
+"""python -m benchmarks [NAME ...]: prints Markdown on standard output, and each run's time on standard error."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from . import files, kills, streams
+from .fleets import fleet
+from .measuring import Bench, measure
+
+
+def _script(name: str) -> Callable[[Bench], object]:
+    return lambda _: subprocess.run([sys.executable, "-P", Path(__file__).with_name(name)], check=True)
+
+
+BENCHMARKS: dict[str, Callable[[Bench], object]] = {
+    "startup": files.startup,
+    "replay": files.replay,
+    "drain": streams.drain,
+    "delay": streams.delay,
+    "backlog": streams.backlog,
+    "size": files.size,
+    "length": files.length,
+    "rounds": files.rounds,
+    "fewest": _script("fewest.py"),
+    "map": _script("map.py"),
+    "kills": kills.kills,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; default: all but map and kills"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each contender")
+    parser.add_argument("--scale", type=float, default=1, help="shrink the inputs, such as 0.1")
+    given = parser.parse_args()
+    if unknown := [name for name in given.names if name not in BENCHMARKS]:
+        parser.error(f"there is no benchmark {unknown[0]}")
+    print(f"{os.cpu_count()} cores, {platform.system()} {platform.machine()}, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory(prefix="spacefluid-bench-") as work:
+        bench = Bench(Path(work), given.repeats, given.scale)
+        # The kernels are compiled once per installation, so that is not counted.
+        measure(fleet(bench, 500, 5).replay(bench.work), bench.work)
+        for name in given.names or [name for name in BENCHMARKS if name not in ("map", "kills")]:
+            BENCHMARKS[name](bench)
+
+
+main()

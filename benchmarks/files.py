@@ -1,0 +1,66 @@
+"""Replays: against stock bytewax, across fleet sizes and file lengths, and the two engines."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+from .fleets import PEERS, fleet
+from .measuring import PROGRAM, Bench, race, ratio
+
+
+def replay(bench: Bench) -> None:
+    given = fleet(bench, 10_000, bench.scaled(400))
+    runs = race(
+        bench,
+        f"A CSV of {given.devices:,} devices × {given.ticks:,} ticks",
+        {
+            "`spacefluid replay`": given.replay,
+            "bytewax, mean per grid cell": lambda _: [
+                sys.executable,
+                PEERS / "bytewax_grid.py",
+                given.folder,
+                given.size,
+            ],
+        },
+    )
+    ours, peer = runs.values()
+    ratio("Times as fast as stock bytewax", peer.time / ours.time)
+
+
+def size(bench: Bench) -> None:
+    fleets = [fleet(bench, bench.scaled(devices), 10) for devices in (100_000, 1_000_000)]
+    small, large = race(
+        bench, "10 ticks of a large fleet", {f"{f.devices:,} devices": f.replay for f in fleets}
+    ).values()
+    ratio("Time for ten times the devices", large.time / small.time)
+
+
+def length(bench: Bench) -> None:
+    for shuffled in (False, True):
+        fleets = [fleet(bench, 10_000, bench.scaled(ticks), shuffled=shuffled) for ticks in (200, 2000)]
+        title = f"A longer replay, {'in random order' if shuffled else 'sorted'}"
+        short, long = race(bench, title, {f"{f.size:,} readings": f.replay for f in fleets}, repeats=1).values()
+        ratio("Peak memory for ten times the readings", long.peak / short.peak)
+
+
+def rounds(bench: Bench) -> None:
+    given = fleet(bench, 2_000, bench.scaled(48))
+
+    def with_flags(flags: str, scratch: Path) -> list[object]:
+        return given.replay(scratch, *flags.split())
+
+    ways = ("--no-hold", "--engine rounds", "--engine rounds --workers 2", "--engine rounds --processes 2")
+    title = f"The engines on {given.devices:,} devices × {given.ticks} ticks"
+    _, one, threads, processes = race(bench, title, {f"`{way}`": partial(with_flags, way) for way in ways}).values()
+    ratio("Speed of `rounds` with 2 workers, against 1", one.time / threads.time)
+    ratio("Speed of `rounds` with 2 processes, against 1", one.time / processes.time)
+
+
+def startup(bench: Bench) -> None:
+    imports = "import typer, rich, pydantic_settings"
+    contenders = {
+        "`spacefluid --help`": lambda _: [PROGRAM, "--help"],
+        f"`{imports}`": lambda _: [sys.executable, "-c", imports],
+    }
+    ours, floor = race(bench, "Start-up", contenders, repeats=5 * bench.repeats).values()
+    ratio("Time of `--help`, against the imports", ours.time / floor.time)
