@@ -1,6 +1,6 @@
 """The one way in for Kafka messages, files of readings, device tables and link tables.
 
-Every source is first made into `Cells`, a column of text for each role. One judge turns those into readings and rejects.
+Every source is first made into `Cells`, a column of text for each role. One judge makes readings and rejects of them.
 """
 
 from importlib import import_module
@@ -11,9 +11,10 @@ from .text import read_text
 
 if TYPE_CHECKING:
     from .batches import Decoded
-    from .devices import devices_from_readings, read_devices
+    from .devices import read_devices
     from .links import read_links
     from .messages import MessageDecoder
+    from .positions import devices_from_readings
     from .readings import read_readings
 
 __all__ = [
@@ -31,7 +32,7 @@ __all__ = [
 _MODULES = {
     "Decoded": "batches",
     "MessageDecoder": "messages",
-    "devices_from_readings": "devices",
+    "devices_from_readings": "positions",
     "read_devices": "devices",
     "read_links": "links",
     "read_readings": "readings",

@@ -7,7 +7,7 @@ itself, and what happens to a cell does not depend on the cells around it.
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from typing import Any
@@ -212,11 +212,8 @@ class Converter:
             return pc.binary_join_element_wise(local, "Z" if cells.type.tz else "", "")
 
         # A time that has a type needs no format.
-        standard = self if self._conventions.time_format is None else self._without_format()
+        standard = Converter(replace(self._conventions, time_format=None))
         return standard._finish("time", times, np.flatnonzero(times < DAY), texts)
-
-    def _without_format(self) -> "Converter":
-        return Converter(Conventions(**vars(self._conventions) | {"time_format": None}))
 
 
 def _are_plain_ids(cells: pa.Array) -> bool:

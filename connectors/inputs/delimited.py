@@ -121,7 +121,7 @@ class DelimitedTable:
     def _set_aside(
         self, block: bytes, starts: Indices, ends: Indices, odd: dict[int, list[str] | Refusal], last: bool
     ) -> tuple[Indices, int]:
-        """Fills `odd`, and stretches `ends` over rows of many lines. Gives the lines for Arrow and how many are done."""
+        """Fills `odd`, and stretches `ends` over rows of many lines. Gives Arrow's lines and how many are done."""
         mark = literal(self.separator.encode())
         cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}]*)'
         regular = matches(cut(block, starts, ends), f"{cell}(?:{mark}{cell})*") & (ends - starts <= MESSAGE_BYTES)

@@ -1,4 +1,4 @@
-"""Reads the fleet: from a device table, or from the coordinates that readings carry."""
+"""Reads a device table."""
 
 import re
 from collections.abc import Callable
@@ -10,21 +10,19 @@ import pyarrow as pa
 
 from ...schemas.conventions import Conventions, Refusal, quoted
 from ...schemas.errors import InputError
-from ...schemas.inputs import FleetSettings, InputSettings
+from ...schemas.inputs import FleetSettings
 from ...schemas.spelled_numbers import decimal_marks
 from .attributes import free_name, typed
 from .buffers import Indices, as_strings, distinct, from_numpy
 from .columns import Converted, Converter
 from .delimited import TOTAL
-from .judge import DECIMAL_MARKS, Judge
+from .judge import DECIMAL_MARKS
 from .listings import Listing, open_listing, read_whole
 from .names import ID, Role, coordinate_roles, listed, recognised
 from .notes import say_once
-from .readings import open_readings, read_readings
 from .table_cells import sentence
 
-_PAIRS = (("lat", "lon"), ("x", "y"))
-_BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
+BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
 _MOST_NAMED = 3
 
 
@@ -62,7 +60,7 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
             if name or column.null_count < len(column):
                 columns[free_name(name or f"column_{number + 1}", columns)] = column
     devices = pa.table(columns)
-    return _merge_repeats(devices, settings, lambda rows: _lines(listing.prefix, listing.numbers[rows]))
+    return merge_repeats(devices, settings, lambda rows: two_lines(listing.prefix, listing.numbers[rows]))
 
 
 def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, int]:
@@ -90,8 +88,8 @@ def _find(role: Role, names: list[str]) -> int | None:
     return number
 
 
-def _coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
-    if name in _BOUNDS:
+def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
+    if name in BOUNDS:
         # No angle runs to thousands, so either mark is a decimal one.
         conventions = Conventions(marks_seen=",.")
     elif cells.type == pa.string():
@@ -101,7 +99,7 @@ def _coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Conver
 
 def _position(listing: Listing, name: str, number: int, conventions: Conventions, may_lack: bool) -> pa.Array | None:
     """None if the column is empty and may be."""
-    found = _coordinates(listing.columns[number], name, conventions)
+    found = parse_coordinates(listing.columns[number], name, conventions)
     if may_lack and len(found.refused) == len(listing) and all(cause.reason == "missing" for cause in found.refusals):
         return None
     if found.refusals:
@@ -109,18 +107,18 @@ def _position(listing: Listing, name: str, number: int, conventions: Conventions
         written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
         problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
         raise listing.error(row, refusal if refusal.ambiguous else problem)
-    noun, bound = _BOUNDS.get(name, ("", np.inf))
+    noun, bound = BOUNDS.get(name, ("", np.inf))
     for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
         written = f"{listing.names[number]} is {found.results[row]:.15g}"
         raise listing.error(row, f"{written}, but a {noun} lies between -{bound} and {bound}")
     return from_numpy(found.results)
 
 
-def _lines(prefix: str, numbers: Indices) -> str:
+def two_lines(prefix: str, numbers: Indices) -> str:
     return f"{prefix.rstrip()}s {numbers[0]} and {numbers[1]}"
 
 
-def _merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[Indices], str]) -> pa.Table:
+def merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[Indices], str]) -> pa.Table:
     ids, codes = distinct(devices["device_id"].combine_chunks())
     if len(ids) == len(devices):
         return devices
@@ -143,64 +141,3 @@ def _merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[
                 problem += f", and {len(rows) - 1:,} more disagree ({others}{'; ...' * (len(rows) > _MOST_NAMED)})"
             raise sentence(places[0], f"{problem}; correct them, or give --duplicates first or last")
     return devices.take(firsts)
-
-
-def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: FleetSettings) -> pa.Table:
-    """The devices of the rows that --where keeps. One that never has a valid position is left out."""
-    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal])
-    judge, converter = Judge(settings, conventions), Converter(conventions)
-    prefixes: list[str] = []
-    places: pa.Table | None = None
-    pair, rows_before, kept = None, 0, 0
-    for path in paths:
-        with open_readings(path, settings, coordinate_roles(fleet)) as file:
-            prefixes.append("")
-            for cells in file.batches:
-                prefixes[-1] = cells.origins.prefix
-                passes = judge.passes(cells)
-                passes[list(cells.faults)] = False
-                kept += int(passes.sum())
-                ids = converter.ids(cells.columns["device_id"])
-                passes[ids.refused] = False
-                pairs = [names for names in ([pair] if pair else _PAIRS) if set(names) <= cells.columns.keys()]
-                if not pairs:
-                    break
-                for names in pairs:
-                    columns, valid = {"device_id": ids.results}, passes.copy()
-                    for name in names:
-                        found = _coordinates(
-                            cells.columns[name], name, replace(conventions, has_numbers=file.source.has_numbers)
-                        )
-                        valid &= np.abs(found.results) <= _BOUNDS.get(name, ("", np.inf))[1]
-                        valid[found.refused] = False
-                        columns[name] = from_numpy(found.results)
-                    if valid.any():
-                        order = from_numpy(rows_before + np.arange(len(cells)))
-                        # One number for the file and the line, so that the least is the first in both.
-                        where = from_numpy(cells.origins.numbers + ((len(prefixes) - 1) << 40))
-                        part = pa.table(columns | {"first": order, "last": order, "where": where}).filter(valid)
-                        pair, places = names, _fold(pa.concat_tables([places, part]) if places else part)
-                        break
-                rows_before += len(cells)
-    if places is None:
-        if not kept:
-            # The reader of readings says best why there are none.
-            for _ in read_readings(paths, settings):
-                pass
-        raise InputError(f"--devices is missing, and the readings in {paths[0]} carry no lat,lon or x,y to stand in.")
-    places = places.sort_by("last" if fleet.duplicates == "last" else "first")
-    files, lines = np.divmod(places["where"].to_numpy(), 1 << 40)
-
-    def place(rows: Indices) -> str:
-        if files[rows[0]] == files[rows[1]]:
-            return _lines(prefixes[files[rows[0]]], lines[rows])
-        return " and ".join(f"{prefixes[files[row]]}{lines[row]}".replace(", ", " ") for row in rows)
-
-    return _merge_repeats(places.select(range(3)), fleet, place)
-
-
-def _fold(places: pa.Table) -> pa.Table:
-    """Each position of each device once."""
-    keys = places.column_names[:3]
-    folded = places.group_by(keys, use_threads=False).aggregate([("first", "min"), ("last", "max"), ("where", "min")])
-    return folded.select([*keys, "first_min", "last_max", "where_min"]).rename_columns(places.column_names)

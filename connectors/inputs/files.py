@@ -102,7 +102,7 @@ def _unpack(name: str, stored: io.BufferedReader, stack: ExitStack) -> OpenFile:
     elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
         compression, stream = "bzip2", bz2.BZ2File(stored)
     elif magic.startswith(b"\xfd7zXZ\x00"):
-        compression, stream = "xz", stack.enter_context(lzma.LZMAFile(stored))
+        compression, stream = "xz", lzma.LZMAFile(stored)  # noqa: SIM115 (closed by the stack)
     elif magic.startswith(b"\x28\xb5\x2f\xfd"):
         import pyarrow as pa
 

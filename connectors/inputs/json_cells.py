@@ -1,5 +1,6 @@
 """Turns JSON messages into cells: arrays into their items, items of a common shape as columns, the rest one by one."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from dataclasses import replace
@@ -101,19 +102,24 @@ class JsonCells:
             faults |= {int(arrays[array]): _too_many(counts[array]) for array in np.flatnonzero(crowded)}
             kept = np.flatnonzero(~crowded[owners])
             items, owners, balanced = take(items, kept), owners[kept], balanced & ~crowded
+        if not balanced.any():
+            return messages, np.arange(len(messages)), faults
         whole = np.delete(np.arange(len(messages)), arrays[balanced])
         if not len(whole):
             return items, arrays[owners], {}
         owners = np.concatenate([whole, arrays[owners]])
         order = np.argsort(owners, kind="stable")
-        items, owners = take(pa.concat_arrays([take(messages, whole), items]), order), owners[order]
+        places = np.concatenate([whole, len(messages) + np.arange(len(items))])
+        items, owners = take(pa.concat_arrays([messages, items]), places[order]), owners[order]
         return items, owners, dict(zip(np.searchsorted(owners, list(faults)).tolist(), faults.values(), strict=True))
 
     def _by_shape(self, items: pa.Array, rest: Indices) -> tuple[list[tuple[Indices, dict[str, pa.Array]]], Indices]:
-        groups, misses = [], 0
+        groups, misses, steps = [], 0, itertools.count(1)
         while self._shapes and len(rest) >= kernels.FEW and misses < _MOST_MISSES:
             texts = items if len(rest) == len(items) else take(items, rest)
-            shape = self._shapes.of(texts[len(texts) * (misses + 1) // (_MOST_MISSES + 1)].as_py())
+            # Steps of the golden ratio fall in with no period, such as every hundredth message being a bad one.
+            samples = (texts[int(len(texts) * (0.618034 * next(steps) % 1))].as_py() for _ in range(3))
+            shape = next(filter(None, map(self._shapes.of, samples)), None)
             fits = shape.fits(texts) if shape else np.zeros(len(rest), bool)
             count = np.count_nonzero(fits)
             misses += count < max(kernels.FEW, len(rest) / 100)

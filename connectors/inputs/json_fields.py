@@ -138,11 +138,11 @@ def _search(expression: ParsedResult, document: Any) -> Any:
         raise Refusal("malformed", f"the expression {quoted(expression.expression)} cannot be applied to it") from None
 
 
-def _is_path(node: dict[str, Any]) -> bool:
+def _is_path(node: Any) -> bool:
     return node["type"] in _PATH_NODES and all(map(_is_path, node["children"]))
 
 
-def _first_field(node: dict[str, Any]) -> str | None:
+def _first_field(node: Any) -> str | None:
     """The outermost field that an expression must go through, if there is one."""
     if node["type"] == "field":
         return node["value"]

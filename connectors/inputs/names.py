@@ -40,6 +40,13 @@ class Role:
             raise Refusal("malformed", f"the {self.noun} could be {either}; {fix}", True)
         return found[0] if found else None
 
+    def passed_over(self, names: Sequence[str]) -> list[str]:
+        """Usual names that are present too, but of a lower rank than the one that counts."""
+        usual, chosen = " ".join(self.usual).split(), self.candidates(names)
+        return [
+            name for index, name in enumerate(names) if not self.given and index not in chosen and _bare(name) in usual
+        ]
+
     def absence(self, names: Sequence[str]) -> Refusal:
         if self.given is None:
             fix = f"; name it with {self.flag}" if self.flag else ""
@@ -54,8 +61,7 @@ ID = Role(
     "--id-field",
     (
         "deviceid",
-        "sensorid stationid stationsid nodeid siteid meterid detectorid devid deveui stationcode device sensor station",
-        "id",
+        "sensorid stationid stationsid nodeid siteid meterid detectorid devid deveui device sensor station id",
         "name devicename sensorname stationname node site location locationid",
     ),
 )

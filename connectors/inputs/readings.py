@@ -35,7 +35,7 @@ _DATE_AND_HOUR = r"\s*(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[0
 class ReadingsFile:
     source: Source
     batches: Iterator[Cells]
-    table: TableCells | None = None
+    reader: TableCells | JsonCells
 
 
 @contextmanager
@@ -48,7 +48,8 @@ def open_readings(path: Path, settings: InputSettings, more: dict[str, Role] | N
 
     with open_source(path, score, settings.encoding, settings.format, settings.separator, settings.sheet) as source:
         if isinstance(source.content, JsonText):
-            yield ReadingsFile(source, filter(len, _json_batches(source.content, JsonCells(settings, roles, None))))
+            reader = JsonCells(settings, roles, None)
+            yield ReadingsFile(source, filter(len, _json_batches(source.content, reader)), reader)
         else:
             table = TableCells(source.content, settings, roles)
             yield ReadingsFile(source, filter(len, table), table)
@@ -71,9 +72,12 @@ def _json_batches(text: JsonText, reader: JsonCells) -> Iterator[Cells]:
 
 
 def read_readings(
-    paths: list[Path], settings: InputSettings, on_progress: Callable[[float], None] | None = None
+    paths: list[Path],
+    settings: InputSettings,
+    on_progress: Callable[[float], None] | None = None,
+    on_read: Callable[[ReadingsFile], None] | None = None,
 ) -> Iterator[Decoded]:
-    """Every row of the files, in their order. `on_progress` gets the share that is done, from 0 to 1."""
+    """Every row of the files, in their order. `on_progress` gets the share done, and `on_read` each finished file."""
     if settings.id_from_key or settings.time_from_record:
         flag = "--id-from-key" if settings.id_from_key else "--time-from-record"
         raise InputError(f"{flag} is for Kafka messages, and a file has none.")
@@ -87,7 +91,7 @@ def read_readings(
                 is_first = judge is None
                 judge = judge or Judge(settings, _conventions(path, settings, cells, file.source.has_numbers))
                 decoded = judge.decide(cells)
-                if is_first and not file.table and not (len(decoded) or decoded.filtered):
+                if is_first and isinstance(file.reader, JsonCells) and not (len(decoded) or decoded.filtered):
                     _refuse_other_json(cells, decoded)
                 if is_first and judge.doubt and judge.doubt[1] > len(decoded):
                     raise InputError(judge.doubt[0])
@@ -98,6 +102,8 @@ def read_readings(
                 yield decoded
                 if on_progress:
                     on_progress((done + size * file.source.file.share_read()) / total)
+            if on_read:
+                on_read(file)
         done += size
     place = str(paths[0]) if len(paths) == 1 else f"the {len(paths)} files"
     if filtered and not kept:

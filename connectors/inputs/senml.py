@@ -36,7 +36,7 @@ class Pack:
         self._base |= {key: record[key] for key in _BASES if key in record}
         fields = self._base | record
         self._check(fields)
-        if record and record.keys() <= set(_BASES) and "bv" not in record:
+        if record and record.keys() <= set(_BASES):
             return None
         time = _sum(fields.get("bt", 0), fields.get("t", 0))
         if time < _FIRST_ABSOLUTE_TIME:

@@ -19,7 +19,7 @@ from .notes import say_once
 from .sources import Table
 
 _DAY = Role("date", "--time-field", ("date day datum",))
-_SIGNAL = Role("signal", "", ("parameter pollutant variable metric quantity valuetype unit",))
+SIGNAL = Role("signal", "", ("parameter pollutant variable metric quantity valuetype unit",))
 _CLOCK = re.compile(r"\s*\d\d?:\d\d")
 _MOST_WIDE_CELLS = 2**18
 
@@ -41,6 +41,10 @@ class TableCells:
                 raise sentence(table.header_place, "the first row holds data, but must name the columns") from None
             raise sentence(table.header_place, refusal) from None
         table.skip_units(self.mapping["time" if self.device_columns else "device_id"])
+        for name, numbers in self.mapping.items():
+            if len(numbers) == 1 and (others := roles[name].passed_over(table.names)) and roles[name].flag:
+                chosen = f"the {roles[name].noun} is read from {quoted(table.names[numbers[0]])}"
+                say_once(f"In {table.name} {chosen}, not {listed(others)}; {roles[name].flag} says otherwise.")
         if not settings.where and not self.device_columns:
             self._warn_of_mixed_signals()
 
@@ -52,6 +56,14 @@ class TableCells:
                 yield from self._lengthen(replace(rows, columns=rows.columns | columns))
             else:
                 yield replace(rows, columns=columns)
+
+    def describe(self) -> str:
+        nouns = {"device_id": "device id", "time": "time", "value": "value"}
+        columns = {role: "+".join(self._table.names[n] for n in numbers) for role, numbers in self.mapping.items()}
+        parts = [f"{noun} from {columns[role]}" for role, noun in nouns.items() if role in columns]
+        return ", ".join(
+            parts + [f"a column for each of {len(self.device_columns):,} devices"] * bool(self.device_columns)
+        )
 
     def _map(self, settings: InputSettings, roles: dict[str, Role]) -> None:
         names = self._table.names
@@ -103,7 +115,7 @@ class TableCells:
         return True
 
     def _warn_of_mixed_signals(self) -> None:
-        for number in _SIGNAL.candidates(self._table.names)[:1]:
+        for number in SIGNAL.candidates(self._table.names)[:1]:
             signals = sorted({row[number].strip() for row in self._table.sample} - {""})
             if len(signals) > 1:
                 column = self._table.names[number]

@@ -1,0 +1,221 @@
+"""What `inspect` prints: how an input is understood, and a command to start from."""
+
+import shlex
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from ..connectors.inputs import Decoded, MessageDecoder, devices_from_readings, expand, read_devices, read_links
+from ..connectors.inputs.guess import ROWS, Glimpse, glimpse_file, glimpse_json, guess_settings
+from ..connectors.inputs.names import LAT, LON, X, Y, reading_roles
+from ..connectors.inputs.readings import ReadingsFile, read_readings
+from ..connectors.inputs.survey import Survey
+from ..connectors.inputs.table_cells import TableCells
+from ..schemas.broker import BrokerSettings, ClientSettings
+from ..schemas.errors import InputError
+from ..schemas.inputs import FleetSettings, InputSettings
+from ..schemas.inspection import InspectSettings
+from ..schemas.records import Records
+from ..schemas.sampling import TickSettings
+from ..schemas.times import format_duration, iso, micros
+from .config import load_settings
+from .logs import printable
+from .progress import show_progress
+
+_MOST_LISTED = 30
+_TOPIC_SECONDS = 20
+_TOPIC_BYTES = 128 * 2**20
+
+
+def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
+    paths = expand(patterns)
+    _say("Input", str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""))
+    glimpse = glimpse_file(paths[0], settings)
+    _say("Format", glimpse.form)
+    _say("Fields" if glimpse.is_json else "Columns", _listed(list(glimpse.columns), _MOST_LISTED))
+    files: list[ReadingsFile] = []
+    devices = _devices(settings)
+
+    def survey_with(settings: InspectSettings) -> Survey:
+        files.clear()
+        with show_progress() as report:
+            return _survey(
+                read_readings(paths, settings, lambda done: report("Reading", done, 1), files.append), devices
+            )
+
+    settings, survey = _with_guesses(settings, glimpse, survey_with)
+    encodings = dict.fromkeys(file.source.text.encoding for file in files if file.source.text)
+    if encodings:
+        _say("Encoding", ", ".join(encodings))
+    reader = files[0].reader
+    _say("Mapping", reader.describe() if isinstance(reader, TableCells) else _mapping(settings, glimpse))
+    _describe(survey)
+    fleet = [] if settings.devices or _carry_positions(paths, settings, glimpse) else ["--devices", "devices.csv"]
+    _suggest(
+        ["replay", *(f"./{name}" if name.startswith("-") else name for name in patterns), *fleet], settings, survey
+    )
+
+
+def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
+    given = {name: getattr(settings, name) for name in ClientSettings.model_fields if name in settings.model_fields_set}
+    broker = load_settings(BrokerSettings, given | {"brokers": settings.brokers, "topic": topic})
+    batches, partitions, stored = _newest_messages(broker, most)
+    count = sum(map(len, batches))
+    _say("Input", f"topic {topic}, with {partitions} partition{'s' * (partitions != 1)}")
+    _say("Messages", f"{count:,} read, from the newest of about {stored:,}")
+    glimpse = glimpse_json(text for records in batches[:16] for text in records.values[:ROWS].to_pylist())
+    _say("Fields", _listed(list(glimpse.columns), _MOST_LISTED))
+    devices = _devices(settings)
+    settings, survey = _with_guesses(
+        settings, glimpse, lambda settings: _survey(map(MessageDecoder(settings).decode, batches), devices)
+    )
+    _say("Mapping", _mapping(settings, glimpse))
+    _describe(survey)
+    words = ["run", "--brokers", broker.brokers, "--topic", topic, *_flags(settings, ClientSettings)]
+    _suggest(words + ([] if settings.devices else ["--devices", "devices.csv"]), settings, survey)
+
+
+def _newest_messages(broker: BrokerSettings, most: int) -> tuple[list[Records], int, int]:
+    """With the number of partitions, and of offsets in them. Nothing is committed."""
+    from ..connectors.kafka.client import open_client
+
+    client = open_client(broker)
+    client.check()
+    with closing(client.consumer(broker.topic)) as consumer:
+        if not (partitions := consumer.partitions()):
+            raise InputError(f"Kafka at {broker.brokers} has no topic {broker.topic}.")
+        bounds = consumer.bounds(partitions)
+        ends = {partition: end for partition, (first, end) in bounds.items() if end > first}
+        share = max(1, most // max(1, len(ends)))
+        if ends:
+            consumer.assign({partition: max(bounds[partition][0], end - share) for partition, end in ends.items()})
+        batches, size, deadline = [], 0, time.monotonic() + _TOPIC_SECONDS
+        while most > 0 and size < _TOPIC_BYTES and time.monotonic() < deadline:
+            done = {partition for partition, end in ends.items() if consumer.position(partition) >= end}
+            if len(done) == len(ends):
+                break
+            consumer.pause(done)
+            for records in consumer.poll(0.2, most):
+                batches.append(records)
+                most, size = most - len(records), size + records.values.nbytes
+    return batches, len(partitions), sum(end - first for first, end in bounds.values())
+
+
+def _devices(settings: InspectSettings) -> pa.Array | None:
+    if settings.devices is None:
+        return None
+    devices = read_devices(settings.devices, settings)
+    links = f", and {len(read_links(settings.links, devices, settings)):,} links" if settings.links else ""
+    _say("Fleet", f"{len(devices):,} devices with {_listed(devices.column_names, _MOST_LISTED)}{links}")
+    return devices["device_id"].combine_chunks()
+
+
+def _survey(batches: Iterable[Decoded], devices: pa.Array | None) -> Survey:
+    survey = Survey(devices, time.time_ns() // 1000 + micros(TickSettings.model_fields["max_ahead"].default))
+    for decoded in batches:
+        survey.add(decoded)
+    return survey
+
+
+def _with_guesses(
+    settings: InspectSettings, glimpse: Glimpse, survey_with: Callable[[InspectSettings], Survey]
+) -> tuple[InspectSettings, Survey]:
+    """The settings as given if they yield readings, and else with guesses for what they leave open."""
+    guesses = guess_settings(glimpse, settings)
+    try:
+        survey = survey_with(settings)
+        if survey.readings:
+            guesses = {name: guess for name, guess in guesses.items() if name == "where"}
+        if not guesses:
+            return settings, survey
+        first_reject = next(iter(survey.examples.values()), "there are no readings")
+        problem = "The input mixes several signals." if survey.readings else f"{first_reject}."
+    except InputError as error:
+        if not guesses:
+            raise
+        problem = str(error)
+    _say("Problem", problem)
+    settings = settings.model_copy(update=guesses)
+    flags = _flags(InputSettings.model_construct(**guesses), InputSettings)
+    _say("Guess", f"{_command(flags)} (check this: all below rests on it)")
+    return settings, survey_with(settings)
+
+
+def _mapping(settings: InspectSettings, glimpse: Glimpse) -> str:
+    if settings.format == "senml":
+        return "SenML, where a record's resolved name is its device"
+    names = list(glimpse.columns)
+    sources = {"device_id": settings.id_from_key and "the key", "time": settings.time_from_record and "the record"}
+    parts = []
+    for name, role in list(reading_roles(settings).items())[:3]:
+        found = sources.get(name) or role.given or " or ".join(names[number] for number in role.candidates(names))
+        parts.append(f"{role.noun} from {found or 'no field'}")
+    return ", ".join(parts)
+
+
+def _describe(survey: Survey) -> None:
+    _say("Readings", f"{survey.readings:,}" + (f", and {survey.filtered:,} filtered out" if survey.filtered else ""))
+    if survey.readings:
+        devices, interval = survey.devices(), survey.interval()
+        _say("Devices", f"{len(devices):,}: {_listed(devices[:4].to_pylist(), 3, len(devices))}")
+        _say("Time span", " to ".join(iso(int(end)) for end in survey.times))
+        usual = interval and format_duration(timedelta(microseconds=round(interval, -6 if interval > 1e7 else 0)))
+        _say("Interval", f"usually {usual}" if usual else "unknown: no device reports twice")
+        _say("Values", " to ".join(f"{end:.15g}" for end in survey.values))
+    _say("Rejects", f"{survey.rejected.total():,}" if survey.rejected else "none")
+    for reason, count in survey.rejected.most_common():
+        _say("", f"{count:,} {reason}, such as {survey.examples[reason]}")
+
+
+def _carry_positions(paths: list[Path], settings: InspectSettings, glimpse: Glimpse) -> bool:
+    names = [name.rpartition(".")[2] for name in glimpse.columns]
+    pairs = (LAT, LON), (X, Y)
+    if not settings.lat_field and not any(one.candidates(names) and other.candidates(names) for one, other in pairs):
+        _say("Positions", "not in the readings, so a device table is needed: device_id with lat,lon or x,y")
+        return False
+    try:
+        count = len(devices_from_readings(paths, settings, settings))
+        _say("Positions", f"in the readings, for {count:,} device{'s' * (count != 1)}")
+    except InputError as error:
+        _say("Positions", str(error))
+        return False
+    return True
+
+
+def _suggest(words: list[str], settings: InspectSettings, survey: Survey) -> None:
+    tick = format_duration(timedelta(microseconds=survey.tick()))
+    words = ["spacefluid", *words, *_flags(settings, FleetSettings, InputSettings)]
+    words += ["--tick", tick, "--tolerance", f"{survey.tolerance():.15g}", "--out", "history"]
+    _say("Start from", _command(words))
+
+
+def _command(words: list[str]) -> str:
+    """For a shell. Double quotes are easier to read around an expression that has single ones."""
+    return " ".join(
+        f'"{word}"' if "'" in word and not set(word) & set('"$`\\!') else shlex.quote(word) for word in words
+    )
+
+
+def _flags(settings: Any, *groups: type[Any]) -> list[str]:
+    """The groups' settings that differ from their defaults, without secrets."""
+    words = []
+    for name, field in {name: field for group in groups for name, field in group.model_fields.items()}.items():
+        value = getattr(settings, name)
+        for item in () if value == field.default else value if isinstance(value, tuple) else [value]:
+            if not hasattr(item, "get_secret_value"):
+                words += [f"--{name.replace('_', '-')}", *([] if item is True else [str(item).replace("\t", "tab")])]
+    return words
+
+
+def _listed(names: list[str], most: int, count: int | None = None) -> str:
+    more = (len(names) if count is None else count) - most
+    return (", ".join(name[:80] for name in names[:most]) or "none") + (f" and {more:,} more" if more > 0 else "")
+
+
+def _say(name: str, text: str) -> None:
+    print(printable(f"{name:<12}{text}").replace("\n", r"\n"), flush=True)
