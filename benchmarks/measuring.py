@@ -63,9 +63,8 @@ def race(bench: Bench, title: str, contenders: dict[str, Contender], repeats: in
             print(f"{name}: {seconds:.2f} s, {peak / 1e6:.0f} MB", file=sys.stderr)
     print(f"\n### {title}\n\n| Process | Seconds: median (range) | Peak MB |\n|---|---|---|")
     for name, runs in results.items():
-        print(
-            f"| {name} | {runs.time:.2f} ({min(runs.seconds):.2f} to {max(runs.seconds):.2f}) | {runs.peak / 1e6:,.0f} |"
-        )
+        spread = f"{min(runs.seconds):.2f} to {max(runs.seconds):.2f}"
+        print(f"| {name} | {runs.time:.2f} ({spread}) | {runs.peak / 1e6:,.0f} |")
     print(flush=True)
     return results
 

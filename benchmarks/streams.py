@@ -111,9 +111,7 @@ def delay(bench: Bench) -> None:
         consumer.close()
     steady = delays[3:]
     print("\n### From the reading that closes a tick to its sample on the topic\n")
-    print(
-        f"- Seconds over {len(steady)} ticks of 1,000 devices: median **{median(steady):.2f}**, worst **{max(steady):.2f}**"
-    )
+    print(f"- Seconds over {len(steady)} ticks: median **{median(steady):.2f}**, worst **{max(steady):.2f}**")
 
 
 def _newest_tick(consumer: Consumer) -> datetime:

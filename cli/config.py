@@ -69,7 +69,7 @@ def _from_environment(known: dict[str, FieldInfo]) -> _Given:
 def _from_file(path: Path, known: dict[str, FieldInfo]) -> _Given:
     from ..connectors.inputs import read_text
 
-    text = read_text(path)
+    text = _without_paste_marks(read_text(path))
     try:
         stored = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -88,6 +88,12 @@ def _from_file(path: Path, known: dict[str, FieldInfo]) -> _Given:
             value = str(path.parent / Path(value).expanduser())
         given[key] = value, place
     return given
+
+
+def _without_paste_marks(text: str) -> str:
+    """Settings copied from a web page may bring its code fences and no-break spaces. Quoted values stay as they are."""
+    text = re.sub(r"^```\w*[ \t]*$", "", text, flags=re.MULTILINE)
+    return re.sub(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
 
 
 def _explain(error: ValidationError, given: _Given) -> str:

@@ -2,7 +2,10 @@
 
 import logging
 import shlex
+from collections.abc import Collection
 from decimal import ROUND_DOWN, Context
+
+import pyarrow.parquet as pq
 
 from ..connectors.store.folder import Folder, Progress
 from ..schemas.errors import SpacefluidError
@@ -11,6 +14,7 @@ from .logs import printable
 
 _REGIONS_QUERY = "SELECT tick, region_id, value, size FROM samples ORDER BY tick DESC, value DESC LIMIT 10"
 _REJECTS_QUERY = "SELECT reason, detail, origin FROM rejects LIMIT 10"
+_FILES_SEARCHED = 20
 
 _log = logging.getLogger(__name__)
 
@@ -58,9 +62,14 @@ def _lines(progress: Progress, settings: ReplaySettings) -> list[tuple[str, str]
         )
         lines.append(("Per tick", f"{per_tick} ({progress.messages / progress.assignments:.1f} per device)"))
     query = _REJECTS_QUERY if rejected > progress.used else _REGIONS_QUERY
+    examples = _examples(Folder(settings.out), progress.rejected)
+    rejects = [
+        f"{count:,} {reason}" + (f", such as {examples[reason]}" if reason in examples else "")
+        for reason, count in _commonest_first(progress.rejected).items()
+    ]
     return [
         *lines,
-        ("Rejects", _listed(_commonest_first(progress.rejected)) or "none"),
+        ("Rejects", f"\n{'':<13}".join(rejects) or "none"),
         ("Try next", f'spacefluid sql {shlex.quote(str(settings.out))} "{query}"'),
     ]
 
@@ -74,15 +83,20 @@ def _listed(counts: dict[str, int]) -> str:
 
 
 def _why_nothing_was_used(progress: Progress, folder: Folder) -> str:
-    import pyarrow.parquet as pq
-
     rejected = _commonest_first(progress.rejected)
     reason, count = next(iter(rejected.items()))
     cause = f"all {count:,} are {reason}" if len(rejected) == 1 else f"the rejects are {_listed(rejected)}"
+    example = _examples(folder, [reason]).get(reason)
+    return f"No reading could be used: {cause}." + (f" For example, {example}." if example else "")
+
+
+def _examples(folder: Folder, reasons: Collection[str]) -> dict[str, str]:
+    """The origin and detail of a recent reject for each reason. The detail often names the fix."""
+    examples: dict[str, str] = {}
     with folder.reading():
-        for file in folder.files("rejects"):
+        for file in folder.files("rejects")[: -_FILES_SEARCHED - 1 : -1]:
             rows = pq.ParquetFile(file).read_row_group(0, ["reason", "detail", "origin"])
-            if (row := rows["reason"].index(reason).as_py()) >= 0:
-                example = f"{rows['origin'][row]}: {rows['detail'][row]}"
-                return f"No reading could be used: {cause}. For example, {example.rstrip('.')}."
-    return f"No reading could be used: {cause}."
+            for reason in reasons:
+                if reason not in examples and (row := rows["reason"].index(reason).as_py()) >= 0:
+                    examples[reason] = f"{rows['origin'][row]}: {rows['detail'][row]}".rstrip(".")
+    return examples

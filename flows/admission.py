@@ -1,6 +1,7 @@
 """The steps between Kafka and the open ticks: decoding on every worker, then one gate that keeps the stream's time."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -33,7 +34,9 @@ class Arrival:
     decoded: Decoded
 
 
-class Decoding:
+class Decoding(threading.local):
+    """Each worker gets a decoder of its own."""
+
     def __init__(self, settings: Settings) -> None:
         self._decoder = MessageDecoder(settings)
 
