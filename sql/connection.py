@@ -11,7 +11,6 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.resources import files
 from pathlib import Path
 
 import duckdb
@@ -49,6 +48,10 @@ def definitions(folder: str | os.PathLike[str]) -> str:
     return _script(_open(folder), pinned=False)
 
 
+def read_script(name: str) -> str:
+    return Path(__file__).with_name(f"{name}.sql").read_text("utf-8")
+
+
 def _open(folder: str | os.PathLike[str]) -> Folder:
     path = Path(folder).expanduser()
     Folder(path).manifest()
@@ -83,7 +86,7 @@ def _script(folder: Folder, *, pinned: bool) -> str:
         "device_columns": device_columns,
         "newest_tick": _newest_tick(folder, pinned=pinned),
     }
-    script = "\n".join(files(__package__).joinpath(f"{name}.sql").read_text("utf-8") for name in _SCRIPTS)
+    script = "\n".join(read_script(name) for name in _SCRIPTS)
     return re.sub(r"\$\{(\w+)\}", lambda found: facts[found[1]], script)
 
 

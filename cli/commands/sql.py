@@ -2,8 +2,9 @@
 
 import os
 import sys
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterable, Iterator
-from importlib.resources import files
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -34,28 +35,27 @@ def sql(
     import duckdb
 
     from ... import sql as database
+    from ...sql.connection import read_script
 
     if definitions:
         if query is not None:
             raise InputError("--definitions prints the views and runs no query; give one or the other.")
         _print([database.definitions(folder)])
         return
-    if query is None:
-        query = files(database).joinpath("contents.sql").read_text("utf-8")
-    try:
-        query = (sys.stdin.buffer.read() if query == "-" else os.fsencode(query)).decode("utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError("The query is not UTF-8 text.") from None
+    text = read_script("contents") if query is None else _query_text(query)
     with database.snapshot(folder) as connection:
         try:
-            _print(_answer(connection, query, output_format))
+            _print(_interruptible(connection, _answer(connection, text, output_format)))
         except duckdb.Error as error:
             raise _explained(error, folder) from None
-        except RuntimeError as error:
-            if isinstance(error.__cause__, KeyboardInterrupt) or "interrupted" in str(error):
-                connection.interrupt()
-                raise typer.Exit(130) from None
-            raise
+
+
+def _query_text(given: str) -> str:
+    raw = sys.stdin.buffer.read() if given == "-" else os.fsencode(given)
+    try:
+        return raw.decode("utf-16" if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError("The query is not UTF-8 text.") from None
 
 
 def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: Format) -> Iterator[str]:
@@ -78,6 +78,22 @@ def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: 
         yield from results.as_table(connection, result, shorten=sys.stdout.isatty())
     else:
         yield from (results.as_csv if output_format == "csv" else results.as_json)(connection, result)
+
+
+def _interruptible(connection: "duckdb.DuckDBPyConnection", pieces: Iterator[str]) -> Iterator[str]:
+    """DuckDB is deaf to Ctrl-C while it fetches streamed rows, so it works on another thread."""
+    with ThreadPoolExecutor(1) as worker:
+        while True:
+            fetching = worker.submit(next, pieces, None)
+            try:
+                piece = fetching.result()
+            except KeyboardInterrupt:
+                while not wait([fetching], timeout=0.05).done:
+                    connection.interrupt()
+                raise
+            if piece is None:
+                return
+            yield piece
 
 
 def _print(pieces: Iterable[str]) -> None:

@@ -1,5 +1,6 @@
 """The devices and links as they stood, moved forward through their stored changes."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -53,25 +54,25 @@ class StoredFleet:
         self.changes = np.union1d(self._devices.starts, self._links.starts)
         self.present = np.zeros(len(self.ids), bool)
         self.a = self.b = np.empty(0, np.int64)
-        self._lengths: NDArray[np.float64] | None = None
 
     def move_to(self, tick: int) -> None:
         """Ticks come in rising order."""
         if self._devices.move_to(tick) | self._links.move_to(tick):
             self.present = self._devices.rows >= 0
             self.a, self.b = np.divmod(self._pairs[self._links.rows >= 0], max(len(self.ids), 1))
-            self._lengths = None
+            vars(self).pop("lengths", None)
 
+    @cached_property
     def lengths(self) -> NDArray[np.float64]:
         """Of the links from `a` to `b`: metres on the globe, or else the unit of x and y."""
-        if self._lengths is None:
-            lat, lon, x, y = self._coordinates[:, self._devices.rows]
-            lat, lon, a, b = np.radians(lat), np.radians(lon), self.a, self.b
-            across = np.cos(lat[a]) * np.cos(lat[b]) * np.sin((lon[a] - lon[b]) / 2) ** 2
-            haversine = np.minimum(np.sin((lat[a] - lat[b]) / 2) ** 2 + across, 1)
-            on_globe = 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(haversine))
-            self._lengths = np.where(np.isnan(on_globe), np.hypot(x[a] - x[b], y[a] - y[b]), on_globe)
-        return self._lengths
+        lat, lon, x, y = self._coordinates[:, self._devices.rows]
+        a, b = self.a, self.b
+        # Written so that two names for one place, at a pole or on the date line, are exactly 0 apart.
+        cos_lat, east = np.sin(np.radians(90 - np.abs(lat))), np.abs(lon[a] - lon[b]) % 360
+        across = cos_lat[a] * cos_lat[b] * np.sin(np.radians(np.minimum(east, 360 - east)) / 2) ** 2
+        haversine = np.minimum(np.sin(np.radians(lat[a] - lat[b]) / 2) ** 2 + across, 1)
+        on_globe = 2 * _EARTH_RADIUS * np.arcsin(np.sqrt(haversine))
+        return np.where(np.isnan(on_globe), np.hypot(x[a] - x[b], y[a] - y[b]), on_globe)
 
     def _read_links(self, files: list[Path], findings: Findings) -> tuple[NDArray[np.int64], Changes]:
         """A link is the number a × devices + b, so that no text is kept for it."""

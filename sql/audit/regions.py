@@ -108,9 +108,9 @@ def _cheapest_paths(span: Span, rule: StoredRule, one: Indices, other: Indices, 
     if rule.metric == "diff":
         costs = np.maximum(difference, rule.least_cost)
     elif rule.metric == "mix":
-        costs = np.maximum(difference, rule.least_cost) * np.maximum(span.fleet.lengths()[link], rule.least_cost)
+        costs = np.maximum(difference, rule.least_cost) * np.maximum(span.fleet.lengths[link], rule.least_cost)
     else:
-        costs = span.fleet.lengths()[link] + rule.hop_cost
+        costs = span.fleet.lengths[link] + rule.hop_cost
         if rule.metric == "classes":
             classes = np.searchsorted(rule.class_limits, span.value, side="left")
             costs = costs + rule.class_penalty * np.abs(classes[one] - classes[other])
@@ -122,11 +122,9 @@ def _cheapest_paths(span: Span, rule: StoredRule, one: Indices, other: Indices, 
 
 
 def _compare_path_errors(span: Span, expected: Floats, reached: NDArray[np.bool_], rounding: float) -> None:
-    # A short link's length is a difference of large coordinates, so its rounding goes with the region, not the link.
-    slack = rounding * span.path_error[np.isfinite(span.path_error)].max(initial=0)
     span.members.report(
         "path_error",
-        reached & ~(np.abs(span.path_error - expected) <= slack),
+        reached & ~np.isclose(span.path_error, expected, rtol=rounding, atol=0),
         lambda row: f"its path error is stored as {span.path_error[row]}, but works out as {expected[row]}.",
     )
 

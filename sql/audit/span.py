@@ -16,7 +16,7 @@ from .findings import Breach, Findings
 from .fleet import StoredFleet
 from .history import numbers, places, times
 
-Indices = NDArray[np.int64]
+Indices = NDArray[np.signedinteger]
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,7 @@ def test_no_cell_can_be_null_or_nan_unnoticed(history, tmp_path_factory, table):
     cells += [(field.name, float(odd)) for field in schema if field.type == pa.float64() for odd in ("nan", "-inf")]
     for column, value in cells:
         copy = shutil.copytree(history.path, tmp_path_factory.mktemp("copy"), dirs_exist_ok=True)
-        rewrite(copy, table, lambda rows, change={column: value}: row_of(rows, 1, "b").update(change))  # noqa: B006
+        rewrite(copy, table, lambda rows, change={column: value}: row_of(rows, 1, "b").update(change))
         assert found(copy), (column, value)
 
 

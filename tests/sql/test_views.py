@@ -247,7 +247,7 @@ def test_look_ups_open_no_file_of_another_day(tmp_path):
     assert ask(history, "SELECT value FROM regions_at('2024-03-02')") == [(1,)]
     with snapshot(tmp_path) as connection:
         assert connection.execute("SELECT value FROM current_regions").fetchall() == [(3,)]
-    with pytest.raises(duckdb.Error, match="2024-03-0[13]"):
+    with pytest.raises(duckdb.Error, match=r"2024-03-0[13]"):
         ask(history, "FROM reconstructed")
 
 
