@@ -30,6 +30,7 @@ class Outcome:
         return cls(int(sent), worst * float(np.sqrt(np.mean((errors / worst) ** 2))) if worst else 0.0, worst)
 
 
+@np.errstate(over="ignore")  # An infinite difference is simply due.
 def deadband(values: NDArray[np.float64], threshold: float) -> Outcome:
     """Each device sends its reading whenever that is `threshold` or more from the last one it sent."""
     last_sent = np.full(values.shape[1], np.inf)

@@ -70,7 +70,8 @@ def load_history(
         devices = read_devices(settings.devices, settings)
     else:
         devices = devices_from_readings(paths, settings, settings)
-    topology = build_topology(devices, read_links(settings.links, devices) if settings.links else None, settings)
+    links = read_links(settings.links, devices, settings) if settings.links else None
+    topology = build_topology(devices, links, settings)
     most_ticks = most_ticks or max(_FEWEST_TICKS, _DEFAULT_CELLS // len(topology))
     index, tick = IdIndex(topology.ids), micros(settings.tick)
     horizon = time.time_ns() // 1000 + micros(settings.max_ahead)

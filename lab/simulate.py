@@ -53,12 +53,6 @@ def readings_at(scene: Scene, step: int, time: int) -> pa.Table:
     return pa.table({"device_id": scene.devices["device_id"], "time": times, "value": scene.values(step)})
 
 
-def iso_times(readings: pa.Table) -> pa.Array:
-    """The time column as ISO text. Each distinct time is formatted once."""
-    times = readings["time"].combine_chunks().cast(pa.int64()).dictionary_encode()
-    return pa.array([iso(time) for time in times.dictionary.to_pylist()], pa.string()).take(times.indices)
-
-
 def refuse_other_fleet(folder: Path, devices: pa.Table, *, with_readings: bool) -> None:
     """Real fleets have files of the same names. A stream that restarts may find its own devices.csv."""
     if folder.exists() and not folder.is_dir():
@@ -86,11 +80,17 @@ def write_fleet(folder: Path, devices: pa.Table, readings: Iterable[pa.Table]) -
     try:
         with staged.open("wb") as file, pyarrow.csv.CSVWriter(file, schema, write_options=_PLAIN) as writer:
             for table in readings:
-                writer.write(pa.table([table["device_id"], iso_times(table), table["value"]], schema=schema))
+                writer.write(pa.table([table["device_id"], _iso_times(table), table["value"]], schema=schema))
         write_devices(folder, devices)
         staged.replace(folder / "readings.csv")
     finally:
         staged.unlink(missing_ok=True)
+
+
+def _iso_times(readings: pa.Table) -> pa.Array:
+    """Each distinct time is formatted once."""
+    times = readings["time"].combine_chunks().cast(pa.int64()).dictionary_encode()
+    return pa.array([iso(time) for time in times.dictionary.to_pylist()], pa.string()).take(times.indices)
 
 
 def _as_csv(table: pa.Table) -> bytes:

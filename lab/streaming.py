@@ -9,12 +9,12 @@ from itertools import count
 from threading import Event
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..connectors.kafka.client import BrokerUnavailable, open_client
+from ..connectors.kafka.json_columns import json_objects
 from ..schemas.broker import BrokerSettings
 from ..schemas.times import SECOND, micros
-from .simulate import Scene, iso_times, readings_at
+from .simulate import Scene, readings_at
 
 _log = logging.getLogger(__name__)
 _MESSAGES_AT_ONCE = 20_000
@@ -46,7 +46,9 @@ def feed_topic(
             with closing(client.producer()) as producer:
                 for table in tables:
                     for start in range(0, len(table), _MESSAGES_AT_ONCE):
-                        producer.send(settings.topic, *_messages(table.slice(start, _MESSAGES_AT_ONCE)))
+                        part = table.slice(start, _MESSAGES_AT_ONCE)
+                        columns = {name: part[name].combine_chunks() for name in part.column_names}
+                        producer.send(settings.topic, columns["device_id"].cast(pa.binary()), json_objects(columns))
                     producer.flush()
                     sent += len(table)
             break
@@ -56,11 +58,3 @@ def feed_topic(
             _log.warning("%s Trying again.", error)
             stop.wait(_SECONDS_BETWEEN_TRIES)
     return sent
-
-
-def _messages(readings: pa.Table) -> tuple[pa.Array, pa.Array]:
-    """Simulated ids need no escaping."""
-    ids, values = readings["device_id"].combine_chunks(), readings["value"].combine_chunks().cast(pa.string())
-    parts = ['{"device_id":"', ids, '","time":"', iso_times(readings), '","value":', values, "}"]
-    texts = pc.call_function("binary_join_element_wise", [*parts, ""])
-    return ids.cast(pa.binary()), texts.cast(pa.binary())

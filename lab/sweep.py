@@ -22,6 +22,7 @@ from .settings import TuneSettings
 # Round numbers about 1.5 times apart, from far below any sensor's unit to far above.
 _LADDER = [float(f"{digits}e{power}") for power in range(-24, 25) for digits in (1, 1.5, 2, 3, 5, 7)]
 _PROBED_TICKS = 12
+_PROBED_READINGS = 100_000
 _MOST_TOLERANCES = 10
 # A sweep runs from where regions make the first of these shares of all the saving they can, to the second.
 _SPAN = (0.3, 0.985)
@@ -76,9 +77,10 @@ class Sweep:
         return Point(tolerance, ours, moves, changed, score.value, deadband(values, threshold), grid)
 
     def telling_tolerances(self) -> list[float]:
-        """Round tolerances across the range in which they matter, found on a few ticks. It works in any unit."""
-        count = len(self._history.starts)
-        ticks = np.unique(np.linspace(0, count - 1, _PROBED_TICKS).astype(int))
+        """Round tolerances across the range in which they matter, in any unit, found on a few full ticks."""
+        live = np.count_nonzero(~np.isnan(self._history.values), axis=1)
+        count = min(len(live), _PROBED_TICKS, max(1, _PROBED_READINGS // live.max()))
+        ticks = np.array([stretch[live[stretch].argmax()] for stretch in np.array_split(np.arange(len(live)), count)])
 
         @cache
         def regions_at(tolerance: float) -> int:

@@ -10,6 +10,7 @@ from .baselines import Outcome
 from .rows import Row
 from .sweep import Point
 
+_LEAST_TELLING_SCORE = 0.02
 _GROUPS = {
     "": ("Tolerance",),
     "Regions": ("Saved", "RMSE", "Worst", "Score", "Moves", "Changes"),
@@ -59,6 +60,19 @@ def legend(points: list[Point]) -> str:
     return "\n".join(lines)
 
 
+def verdict(chosen: Point, readings: int, budget: float | None) -> str:
+    tolerance, kept = (
+        written(chosen.tolerance),
+        f"keeps {chosen.regions.sent / readings:.1%} of the readings as samples",
+    )
+    if budget is not None:
+        return f"Tolerance {tolerance} fits the budget of {budget * 100:g}%, and {kept}."
+    if chosen.score < _LEAST_TELLING_SCORE:
+        advice = "No tolerance scores much above chance, so choose by the error you can accept."
+        return f"{advice}\nTolerance {tolerance} {kept}."
+    return f"Tolerance {tolerance} has the best score, and {kept}."
+
+
 def sweep_rows(points: list[Point], readings: int) -> list[Row]:
     rows = []
     for point in points:
@@ -86,6 +100,8 @@ def terminal_plot(points: list[Point], readings: int) -> str:
             character_set="ascii",
             lines=True,
             color=False,
+            y_min=0,
+            y_max=1.05 * max(outcome.rmse for outcomes in curves.values() for outcome in outcomes) or 1,
             x_unit="%",
             x_gridlines=[],
             y_gridlines=[],

@@ -32,11 +32,17 @@ def simulate(
     ] = None,
     signal: Annotated[
         Literal["plumes", "constant", "uniform", "gauss", "multi-gauss", "dynamic"] | None,
-        typer.Option(help="Air quality on Sicily, or one of the paper's. Default: plumes; gauss with --deployment."),
+        typer.Option(
+            metavar="NAME",
+            help="plumes, or the paper's constant, uniform, gauss, multi-gauss or dynamic. Default: plumes, or gauss "
+            "with --deployment.",
+        ),
     ] = None,
     deployment: Annotated[
         Literal["grid", "pgrid", "uniform", "exp"] | None,
-        typer.Option(help="One of the paper's layouts. Default: Sicily for plumes, and uniform for other signals."),
+        typer.Option(
+            metavar="NAME", help="The paper's grid, pgrid, uniform or exp. Default: Sicily for plumes, else uniform."
+        ),
     ] = None,
     devices: Annotated[int, typer.Option(metavar="N", min=1, max=10_000_000, help="How many devices.")] = 1024,
     ticks: Annotated[

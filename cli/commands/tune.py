@@ -75,16 +75,12 @@ def tune(
     if plot:
         sweep_report.draw_sweep(curve, history.readings, chosen, plot)
 
-    tolerance = sweep_report.written(chosen.tolerance)
-    merit = "has the best score" if share is None else f"fits the budget of {share * 100:g}%"
     parts = [_overview(history, settings), sweep_report.sweep_table(curve, history.readings, chosen)]
     parts.append(sweep_report.legend(curve))
     if len(curve) > 1:
         parts.append(sweep_report.terminal_plot(curve, history.readings))
-    parts.append(
-        f"Tolerance {tolerance} {merit}, and keeps {chosen.regions.sent / history.readings:.1%} of the readings as "
-        f"samples.\nTo use it:\n\n  {_replay_command(sys.argv[2:], tolerance)}"
-    )
+    parts.append(f"{sweep_report.verdict(chosen, history.readings, share)}\nTo use it:")
+    parts.append(f"  {_replay_command(sys.argv[2:], sweep_report.written(chosen.tolerance))}")
     # Where the terminal has no box-drawing characters, the plot's frame gives way.
     encoding = sys.stdout.encoding or "utf-8"
     print(printable("\n\n".join(parts)).encode(encoding, "replace").decode(encoding))
@@ -124,9 +120,10 @@ def _prepare_target(flag: str, target: Path, inputs: list[Path | None]) -> None:
 
 def _overview(history: "History", settings: TuneSettings) -> str:
     mode = ", fewest" if settings.fewest else ", hold" if settings.holds else ""
+    counts = (history.readings, "reading"), (len(history.topology), "device"), (len(history.starts), "tick")
+    readings, devices, ticks = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
     lines = [
-        f"{history.readings:,} readings of {len(history.topology):,} devices, in {len(history.starts):,} ticks of "
-        f"{format_duration(settings.tick)} from {iso(history.starts[0])}.",
+        f"{readings} of {devices}, in {ticks} of {format_duration(settings.tick)} from {iso(history.starts[0])}.",
         f"Metric {settings.metric}, strength {settings.strength}{mode}.",
     ]
     if history.cut_short:
