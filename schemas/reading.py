@@ -4,7 +4,7 @@ import math
 import unicodedata
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
 from .conventions import Conventions, Refusal, quoted
 from .limits import ID_CHARACTERS
@@ -90,15 +90,23 @@ def _value(given: Any, info: ValidationInfo) -> float:
     return value + 0.0
 
 
-class Reading(BaseModel):
-    """Such as {"device_id": "V12", "time": "2017-03-01T05:00:00Z", "value": 31.5}. A message holds one, or an array.
+def _sent_as(*types: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": list(types)})
 
-    Validate with `context=Conventions(...)` for other than the standard ones. Each field's error carries a `Refusal`.
-    """
+
+# Validate with `context=Conventions(...)` for other than the standard ones. Each field's error carries a `Refusal`,
+# and `time` comes out as microseconds since the epoch.
+class Reading(BaseModel):
+    """Such as {"device_id": "V12", "time": "2017-03-01T05:00:00Z", "value": 31.5}. A message holds one, or an array."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
-    device_id: Annotated[str, PlainValidator(_device_id)]
-    # Microseconds since the epoch.
-    time: Annotated[int, PlainValidator(_time)]
-    value: Annotated[float, PlainValidator(_value)]
+    device_id: Annotated[str, PlainValidator(_device_id), _sent_as("string", "integer")] = Field(
+        description=f'The id in the device table, of at most {ID_CHARACTERS} characters. 7 is the same id as "7".'
+    )
+    time: Annotated[int, PlainValidator(_time), _sent_as("string", "number")] = Field(
+        description="ISO 8601, or seconds, milliseconds, microseconds or nanoseconds since 1970."
+    )
+    value: Annotated[float, PlainValidator(_value), _sent_as("number", "string")] = Field(
+        description="A finite number, which may be written as text."
+    )
