@@ -39,6 +39,46 @@ _CONFIG = {
     "fetch.wait.max.ms": 100,
 }
 
+# Fewer than set off Python's garbage collector, which otherwise costs three times as much as all the rest.
+_AT_ONCE = 400
+
+
+class _Columns:
+    def __init__(self) -> None:
+        self.offsets: list[Any] = []
+        self.notices: list[Message] = []
+        self._partitions: list[Any] = []
+        self._times: list[int] = []
+        self._keys: list[Any] = []
+        self._values: list[Any] = []
+
+    def add(self, polled: list[Message]) -> bool:
+        """Says whether there was anything."""
+        messages = polled
+        if any(map(Message.error, polled)):
+            self.notices += [message for message in polled if message.error()]
+            messages = [message for message in polled if not message.error()]
+        self._partitions += map(Message.partition, messages)
+        self.offsets += map(Message.offset, messages)
+        self._times += map(itemgetter(1), map(Message.timestamp, messages))
+        self._keys += map(Message.key, messages)
+        self._values += map(Message.value, messages)
+        return bool(polled)
+
+    def by_partition(self, topic: str) -> list[Records]:
+        if not self.offsets:
+            return []
+        numbers = self._partitions, self.offsets, self._times
+        partitions, offsets, times = (np.fromiter(column, np.int64, len(column)) for column in numbers)
+        keys, values = pa.array(self._keys, pa.binary()), pa.array(self._values, pa.binary())
+        places = (
+            (int(place), np.flatnonzero(partitions == place)) for place in np.flatnonzero(np.bincount(partitions))
+        )
+        return [
+            Records(topic, place, offsets[rows], times[rows], keys.take(rows), values.take(rows))
+            for place, rows in places
+        ]
+
 
 class ConfluentConsumer(Consumer):
     def __init__(self, client: Client, topic: str, group: str | None) -> None:
@@ -107,15 +147,16 @@ class ConfluentConsumer(Consumer):
             if added := self._positions.keys() - self._paused - self._assigned:
                 fetcher.incremental_assign(self._named({partition: self._positions[partition] for partition in added}))
                 self._assigned |= added
-            # consume() would wait until it has the whole limit.
-            messages = fetcher.consume(min(limit, 1_000_000), 0)
-            if not messages and timeout > 0 and (first := fetcher.poll(timeout)) is not None:
-                messages = [first, *(fetcher.consume(min(limit - 1, 1_000_000), 0) if limit > 1 else [])]
-        notices = [message for message in messages if message.error()] if any(map(Message.error, messages)) else []
-        polled = self._columns([message for message in messages if not message.error()] if notices else messages)
+            columns = _Columns()
+            while (left := limit - len(columns.offsets)) and columns.add(fetcher.consume(min(left, _AT_ONCE), 0)):
+                pass
+            # consume() would wait until it has all that it was asked for.
+            if not columns.offsets and not columns.notices and (first := fetcher.poll(timeout)) is not None:
+                columns.add([first])
+        polled = columns.by_partition(self._topic)
         for records in polled:
             self._positions[records.partition] = int(records.offsets[-1]) + 1
-        for notice in notices:
+        for notice in columns.notices:
             self._heed(notice)
         for passed in fetcher.position(self._named(dict.fromkeys(self._assigned, 0))):
             self._positions[passed.partition] = max(self._positions[passed.partition], passed.offset)
@@ -133,21 +174,6 @@ class ConfluentConsumer(Consumer):
         if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
             raise OffsetOutOfRange(self._topic, partition)
         raise self._client.refused(f"let us read {self._topic}", error.str())
-
-    def _columns(self, messages: list[Any]) -> list[Records]:
-        if not messages:
-            return []
-        count = len(messages)
-        partitions = np.fromiter(map(Message.partition, messages), np.int64, count)
-        offsets = np.fromiter(map(Message.offset, messages), np.int64, count)
-        times = np.fromiter(map(itemgetter(1), map(Message.timestamp, messages)), np.int64, count)
-        keys = pa.array(list(map(Message.key, messages)), pa.binary())
-        values = pa.array(list(map(Message.value, messages)), pa.binary())
-        places = ((int(partition), np.flatnonzero(partitions == partition)) for partition in np.unique(partitions))
-        return [
-            Records(self._topic, partition, offsets[rows], times[rows], keys.take(rows), values.take(rows))
-            for partition, rows in places
-        ]
 
     def _unassign(self, partitions: Collection[int]) -> None:
         if self._fetcher and (leaving := self._assigned.intersection(partitions)):
