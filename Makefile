@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" sh scripts/install.sh
 
 .DEFAULT_GOAL := help
-.PHONY: help demo test lint format broker bench constraints
+.PHONY: help demo test lint format broker bench schemas constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -33,6 +33,11 @@ broker: ## Run Apache Kafka on 127.0.0.1:9092 until stopped; PORT=... changes th
 
 bench: .venv/.has-bench,confluent ## Measure the product beside its peers; ARGS=... goes to the benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+schemas: .venv/.has-outlines ## Write the messages' JSON Schemas to docs/schemas
+	for name in reading sample sample-change assignment marker; do \
+		$(BIN)/spacefluid schema $$name > docs/schemas/$$name.json || exit; \
+	done
 
 constraints: .venv/.has-outlines ## Pin what pyproject.toml has gained; ARGS=--upgrade renews every pin
 	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 --no-annotate \

@@ -73,7 +73,8 @@ def _json(tick: "WholeTick", devices: list[str]) -> str:
     if devices:
         shown["values"] = {device: tick.value(device) for device in devices}
     else:
-        shown["samples"] = [json.loads(tick.samples[region].model_dump_json()) for region in sorted(tick.samples)]
+        samples = (tick.samples[region] for region in sorted(tick.samples))
+        shown["samples"] = [sample.model_dump(mode="json", exclude={"regions"}) for sample in samples]
         shown |= {} if tick.assignments is None else {"assignments": dict(sorted(tick.assignments.items()))}
     return json.dumps(shown, separators=(",", ":"))
 

@@ -52,8 +52,8 @@ def test_a_client_certificate(secure, topic, library):
 def test_a_broker_that_is_not_who_we_trust_is_refused(secure, tmp_path, library):
     other_ca, _ = make_certificate(tmp_path, "other")
     login = {"sasl_username": USER, "sasl_password": PASSWORD}
-    # The certificate names only 127.0.0.1.
-    for address, ca in (secure.sasl_address, other_ca), (f"localhost:{secure.ports['SASL_SSL']}", secure.ca):
+    # 127.1 is the same address, under a name that the certificate does not bear.
+    for address, ca in (secure.sasl_address, other_ca), (f"127.1:{secure.ports['SASL_SSL']}", secure.ca):
         with pytest.raises(SpacefluidError, match=r"TLS with Kafka .* failed .*certificate verify failed"):
             connect(address, library, tls_ca=ca, **login).check()
 

@@ -69,11 +69,8 @@ def test_demo_and_replay_work_outside_the_checkout(tmp_path, sources, package):
 
     write_devices(home / "devices.csv", ids(12))
     write_readings(home / "readings.csv", waves(ids(12), range(5)))
-    run(
-        program,
-        *["replay", "readings.csv", "--devices", "devices.csv", "--tick", "1m", "--tolerance", "5", "--out", "out"],
-        cwd=home,
-    )
+    flags = "--devices devices.csv --tick 1m --tolerance 5 --out out"
+    run(program, "replay", "readings.csv", *flags.split(), cwd=home)
     assert len(rows(home / "out", "assignments")) == 60
 
     with socket.create_server(("127.0.0.1", 0)) as held:
