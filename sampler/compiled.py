@@ -5,11 +5,14 @@ reference counting, and keeps the first compilation to seconds.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 from numba import njit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# An array inside a kernel. numpy's stubs take a single element for another array whenever the index came from one.
+Array: TypeAlias = Any
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel, subkernel
+from .compiled import Array, kernel, subkernel
 from .graph import Graph
 
 _PASSES = 2
@@ -26,25 +26,25 @@ _FREE, _REACHED = -2, -3
 
 
 class _Search(NamedTuple):
-    starts: np.ndarray
-    neighbours: np.ndarray
-    values: np.ndarray
+    starts: Array
+    neighbours: Array
+    values: Array
     tolerance: float
     # By node. `after` and `before` chain a region's members.
-    region: np.ndarray
-    after: np.ndarray
-    before: np.ndarray
-    depth: np.ndarray
-    came_from: np.ndarray
+    region: Array
+    after: Array
+    before: Array
+    depth: Array
+    came_from: Array
     # By region.
-    anchor: np.ndarray
-    sizes: np.ndarray
-    first: np.ndarray
-    weighed: np.ndarray
+    anchor: Array
+    sizes: Array
+    first: Array
+    weighed: Array
     # Work space. A row of the journal is (node, its old region) or (~region, its old anchor).
-    free: np.ndarray
-    queue: np.ndarray
-    journal: np.ndarray
+    free: Array
+    queue: Array
+    journal: Array
 
 
 def dissolve(
@@ -61,7 +61,7 @@ def dissolve(
 
 
 @kernel
-def _dissolve_each(search: _Search, order: np.ndarray) -> None:
+def _dissolve_each(search: _Search, order: Array) -> None:
     region, journal = search.region, search.journal
     for number in order:
         search.sizes[number], search.first[number] = 0, -1
@@ -119,7 +119,8 @@ def _attempt(search: _Search, number: int, budget: int) -> int:
         rows = _move_and_note(search, node, host, rows + 1)
         if bridge != node:
             rows = _move_and_note(search, bridge, host, rows)
-        for changed in (np.int64(host if losses else -1), np.int64(robbed)):
+        for turn in range(0 if losses else 1, 2):
+            changed = robbed if turn else host
             if changed >= 0:
                 budget -= _mark_reached(search, changed)
                 count, rows = _shed(search, changed, search.depth[node] + 1, count, rows)

@@ -9,7 +9,7 @@ reading covers all of them.
 
 import numpy as np
 
-from .compiled import kernel, subkernel
+from .compiled import Array, kernel, subkernel
 from .dissolving import dissolve
 from .graph import Graph
 
@@ -33,15 +33,15 @@ def fewest_leaders(graph: Graph, values: np.ndarray, strengths: np.ndarray, tole
 
 @kernel
 def _agglomerate(
-    pairs: np.ndarray,
-    values: np.ndarray,
+    pairs: Array,
+    values: Array,
     tolerance: float,
-    region: np.ndarray,
-    anchor: np.ndarray,
-    sizes: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    ring: np.ndarray,
+    region: Array,
+    anchor: Array,
+    sizes: Array,
+    low: Array,
+    high: Array,
+    ring: Array,
 ) -> None:
     """A region is numbered after one of its nodes, and `ring` leads round its members."""
     for node in range(len(values)):
@@ -79,7 +79,7 @@ def _agglomerate(
 
 
 @subkernel
-def _anchor_in(ring: np.ndarray, start: int, values: np.ndarray, low: float, high: float, tolerance: float) -> int:
+def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, tolerance: float) -> int:
     node = start
     for _ in range(_ANCHORS_TRIED):
         if high - values[node] < tolerance and values[node] - low < tolerance:
@@ -92,14 +92,14 @@ def _anchor_in(ring: np.ndarray, start: int, values: np.ndarray, low: float, hig
 
 @kernel
 def _appoint(
-    index: np.ndarray,
-    values: np.ndarray,
-    strengths: np.ndarray,
+    index: Array,
+    values: Array,
+    strengths: Array,
     tolerance: float,
-    low: np.ndarray,
-    high: np.ndarray,
-    anchor: np.ndarray,
-    region: np.ndarray,
+    low: Array,
+    high: Array,
+    anchor: Array,
+    region: Array,
 ) -> None:
     """Replace each node's region by that region's strongest member that covers it, or of equals the first by id."""
     for node in range(len(values)):

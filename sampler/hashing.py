@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from .compiled import kernel
+from .compiled import Array, kernel
 
 
 class HashTable:
@@ -37,13 +37,13 @@ def _buffers(texts: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _probe(
-    slots: np.ndarray,
-    known_offsets: np.ndarray,
-    known_letters: np.ndarray,
-    offsets: np.ndarray,
-    letters: np.ndarray,
+    slots: Array,
+    known_offsets: Array,
+    known_letters: Array,
+    offsets: Array,
+    letters: Array,
     insert: bool,
-    rows: np.ndarray,
+    rows: Array,
 ) -> None:
     mask = len(slots) - 1
     # Hashing first leaves the second loop short enough for its cache misses to overlap.

@@ -13,7 +13,7 @@ Every choice is made by value, strength or id, never by a node's number or by th
 
 import numpy as np
 
-from .compiled import kernel, subkernel
+from .compiled import Array, kernel, subkernel
 from .graph import Graph
 from .settled import elect_in_band
 
@@ -35,8 +35,8 @@ def mend(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's region or -1; and for each region its leader (-1 if it has ended) and whether its sample is new.
 
-    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading. Among members that would
-    cover equally many, the strongest takes over; with `centred`, the one that leaves its members most room goes first.
+    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading. Of members that would
+    cover equally many, the strongest takes over; with `centred`, the one that leaves the others most room.
     """
     size, links = len(values), (graph.starts, graph.neighbours)
     live = values == values
@@ -69,7 +69,7 @@ def mend(
 
 
 @kernel
-def _group(region: np.ndarray, order: np.ndarray, ends: np.ndarray, members: np.ndarray) -> None:
+def _group(region: Array, order: Array, ends: Array, members: Array) -> None:
     """Sort the nodes of `order` by region, stably. Region r's are then members[ends[r]:ends[r + 1]]."""
     for node in range(len(region)):
         if region[node] >= 0:
@@ -85,21 +85,21 @@ def _group(region: np.ndarray, order: np.ndarray, ends: np.ndarray, members: np.
 
 @kernel
 def _keep(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    index: np.ndarray,
-    values: np.ndarray,
-    strengths: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    index: Array,
+    values: Array,
+    strengths: Array,
     centred: bool,
     tolerance: float,
-    was_in: np.ndarray,
-    members: np.ndarray,
-    ends: np.ndarray,
-    leaders: np.ndarray,
-    samples: np.ndarray,
-    resampled: np.ndarray,
-    region: np.ndarray,
-    queue: np.ndarray,
+    was_in: Array,
+    members: Array,
+    ends: Array,
+    leaders: Array,
+    samples: Array,
+    resampled: Array,
+    region: Array,
+    queue: Array,
 ) -> None:
     for number in range(len(leaders)):
         own = members[ends[number] : ends[number + 1]]
@@ -121,15 +121,15 @@ def _keep(
 
 @subkernel
 def _claim(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    values: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    values: Array,
     tolerance: float,
-    was_in: np.ndarray,
+    was_in: Array,
     leader: int,
     sample: float,
-    region: np.ndarray,
-    queue: np.ndarray,
+    region: Array,
+    queue: Array,
 ) -> int:
     """Give the leader's region those of its old members that fit the sample and reach the leader. Count them."""
     region[leader] = number = was_in[leader]
@@ -146,14 +146,14 @@ def _claim(
 
 
 @subkernel
-def _release(nodes: np.ndarray, region: np.ndarray) -> None:
+def _release(nodes: Array, region: Array) -> None:
     for node in nodes:
         region[node] = -1
 
 
 @subkernel
 def _widest(
-    index: np.ndarray, values: np.ndarray, strengths: np.ndarray, centred: bool, tolerance: float, rising: np.ndarray
+    index: Array, values: Array, strengths: Array, centred: bool, tolerance: float, rising: Array
 ) -> tuple[int, int]:
     """The member whose reading covers most members, and how many. `rising` lists them by value."""
     best, most, least_reach, low, high = rising[0], 0, 0.0, 0, 0
@@ -179,14 +179,14 @@ def _widest(
 
 @kernel
 def _join(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    values: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    values: Array,
     tolerance: float,
-    samples: np.ndarray,
-    region: np.ndarray,
-    wave: np.ndarray,
-    choice: np.ndarray,
+    samples: Array,
+    region: Array,
+    wave: Array,
+    choice: Array,
 ) -> None:
     """A whole wave chooses before any of it joins, so the order within a wave does not matter."""
     count = 0
@@ -222,20 +222,20 @@ def _join(
 
 @kernel
 def _merge(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    values: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    values: Array,
     tolerance: float,
-    order: np.ndarray,
-    samples: np.ndarray,
-    resampled: np.ndarray,
-    sizes: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    first: np.ndarray,
-    after: np.ndarray,
-    leaders: np.ndarray,
-    region: np.ndarray,
+    order: Array,
+    samples: Array,
+    resampled: Array,
+    sizes: Array,
+    low: Array,
+    high: Array,
+    first: Array,
+    after: Array,
+    leaders: Array,
+    region: Array,
 ) -> None:
     """`first` and `after` chain each region's members. A node moves only to a region no smaller, so log n times."""
     for node in range(len(values)):

@@ -7,7 +7,7 @@ on the devices left. Rounded addition of a cost of 0 or more never lowers a path
 
 import numpy as np
 
-from .compiled import kernel
+from .compiled import Array, kernel
 from .graph import Graph
 
 
@@ -32,13 +32,13 @@ def elect_by_cost(
 
 @kernel
 def _flood(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    values: np.ndarray,
-    order: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    values: Array,
+    order: Array,
     tolerance: float,
-    leader: np.ndarray,
-    stack: np.ndarray,
+    leader: Array,
+    stack: Array,
 ) -> None:
     for head in order:
         if leader[head] >= 0:
@@ -58,14 +58,14 @@ def _flood(
 
 @kernel
 def _dijkstra(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    costs: np.ndarray,
-    order: np.ndarray,
-    leader: np.ndarray,
-    error: np.ndarray,
-    heap: np.ndarray,
-    place: np.ndarray,
+    starts: Array,
+    neighbours: Array,
+    costs: Array,
+    order: Array,
+    leader: Array,
+    error: Array,
+    heap: Array,
+    place: Array,
 ) -> None:
     """`error` starts at the tolerance, or at NaN where not live, so one comparison also tests admission."""
     for head in order:

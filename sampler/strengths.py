@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..schemas.sampling import STRENGTHS, ElectionSettings
-from .compiled import kernel
+from .compiled import Array, kernel
 from .custom import CustomStrength
 from .graph import Graph
 from .rule import given_strengths
@@ -53,9 +53,7 @@ def _custom(graph: Graph, function: CustomStrength, values: np.ndarray) -> np.nd
 
 
 @kernel
-def _agreement(
-    starts: np.ndarray, neighbours: np.ndarray, values: np.ndarray, tolerance: float, strengths: np.ndarray
-) -> None:
+def _agreement(starts: Array, neighbours: Array, values: Array, tolerance: float, strengths: Array) -> None:
     for node in range(len(values)):
         total = 0.0
         for link in range(starts[node], starts[node + 1]):
@@ -65,9 +63,7 @@ def _agreement(
 
 
 @kernel
-def _moment(
-    starts: np.ndarray, neighbours: np.ndarray, values: np.ndarray, variance: bool, strengths: np.ndarray
-) -> None:
+def _moment(starts: Array, neighbours: Array, values: Array, variance: bool, strengths: Array) -> None:
     for node in range(len(values)):
         total, count = values[node], 1
         for link in range(starts[node], starts[node + 1]):
