@@ -66,14 +66,13 @@ class LocalProcesses:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        try:
-            if isinstance(error, PeerLost):
-                time.sleep(0.2)
-                self.check()
-        finally:
+        """None is killed here: that would make the threads of an abandoned flow panic in our last moments."""
+        if error is None or isinstance(error, PeerLost):
             for child in self._children:
-                child.kill()
-                child.communicate()
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(1 / len(self._children))
+        if isinstance(error, PeerLost):
+            self.check()
 
     def check(self) -> None:
         """Raise what made a process fail."""

@@ -4,6 +4,7 @@ The design is crash-only: every state is recovered from the last durable epoch, 
 is abandoned, and the process exits.
 """
 
+import faulthandler
 import os
 import re
 import sys
@@ -53,6 +54,7 @@ def execute(
     sys.setswitchinterval(0.001)
     # bytewax's own web server listens on every interface.
     os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
+    os.environ["RUST_BACKTRACE"] = "0"
 
     def look() -> None:
         if interruption:
@@ -82,8 +84,9 @@ def execute(
 
         def look_for_panic() -> None:
             # With several workers, a panic in one can leave the others waiting for ever.
-            if os.fstat(output.fileno()).st_size and "panicked" in (text := _read(output)):
-                raise _explained(member, text)
+            if os.fstat(output.fileno()).st_size and "panicked" in _read(output):
+                thread.join(1)
+                raise _explained(member, _read(output))
             look()
 
         thread = threading.Thread(target=work, name="spacefluid-flow", daemon=True)
@@ -129,6 +132,8 @@ def _native_output() -> Iterator[IO[bytes]]:
             # A stream that somebody has already replaced, as a progress bar does, is left to them.
             sys.stdout = stdout if sys.stdout is sys.__stdout__ else sys.stdout
             sys.stderr = stderr if sys.stderr is sys.__stderr__ else sys.stderr
+            # A crash in native code must not be silent.
+            faulthandler.enable(saved[1])
             os.dup2(output.fileno(), 1)
             os.dup2(output.fileno(), 2)
             try:
@@ -137,5 +142,6 @@ def _native_output() -> Iterator[IO[bytes]]:
                 sys.stdout, sys.stderr = streams
                 for descriptor, copy in enumerate(saved, 1):
                     os.dup2(copy, descriptor)
+                faulthandler.enable(2)
         for copy in saved:
             os.close(copy)

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
-from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
+from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition, StatelessSourcePartition
 
 from ..connectors.store.folder import FORMAT_VERSION
 from .failures import guarded
@@ -79,11 +79,11 @@ class _Source(FixedPartitionedSource[Any, State]):
         return self._parts
 
     @guarded
-    def build_part(self, step_id: str, for_part: str, resume_state: State | None) -> "_SourcePart":
-        return _SourcePart(self._signals, self._build(for_part, resume_state))
+    def build_part(self, step_id: str, for_part: str, resume_state: State | None) -> "SourcePart":
+        return SourcePart(self._signals, self._build(for_part, resume_state))
 
 
-class _SourcePart(StatefulSourcePartition[Any, State]):
+class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[Any]):
     # A part that has been silent for a while is asked less often, so that an idle service costs little.
     _EAGER_FOR = timedelta(milliseconds=250)
     _DOZE = timedelta(milliseconds=20)

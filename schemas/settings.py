@@ -12,6 +12,8 @@ from .inputs import FleetSettings, InputSettings
 from .sampling import ElectionSettings, TickSettings, TopologySettings
 from .times import Duration
 
+# Part of the stored format: the rounds engine keeps this many parts in the recovery state.
+MOST_PROCESSES = 32
 _LONGEST_DEFAULT_GRACE = timedelta(minutes=5)
 
 
@@ -39,7 +41,7 @@ class FlowSettings(SettingsGroup):
         default="settled", description="settled elects in one compiled pass; rounds runs the paper's protocol."
     )
     workers: int = Field(default=1, ge=1, le=32, description="Worker threads in each process.")
-    processes: int = Field(default=1, ge=1, le=32, description="Processes to start on this machine.")
+    processes: int = Field(default=1, ge=1, le=MOST_PROCESSES, description="Processes to start on this machine.")
     snapshot_interval: Duration | None = Field(
         default=None, description="Time between recovery points. Default: 300ms live, longer for files and big fleets."
     )
@@ -73,7 +75,9 @@ class ServiceSettings(SettingsGroup):
     keep: Duration | None = Field(default=None, description="Drop days of history older than this, such as 90d.")
     process_id: int | None = Field(default=None, ge=0, description="This process's place in --addresses, from 0.")
     addresses: Annotated[tuple[Address, ...], Shown("HOST:PORT,...")] = Field(
-        default=(), description="Every process of a cluster across machines, in the same order on each."
+        default=(),
+        max_length=MOST_PROCESSES,
+        description="Every process of a cluster across machines, in the same order on each.",
     )
 
     @field_validator("start", mode="before")

@@ -5,14 +5,18 @@ district knows by itself when a round is over: when it has heard from all, and a
 a round wakes nobody, the election has settled.
 """
 
+import threading
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Any
 
+from bytewax.inputs import DynamicSource, StatelessSourcePartition
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
+from ...schemas.settings import MOST_PROCESSES
 from ..failures import guarded
-from ..steps import State
+from ..member import Member
+from ..steps import SourcePart, State
 from .mail import FINAL, Begin, Letter, Mail, Outcome, Outcomes, Reply, Routes, Wake, Woken
 
 
@@ -46,6 +50,7 @@ class District(StatefulSinkPartition[Any, None]):
 
     def __init__(self) -> None:
         self._out: deque[Wake | Woken | Outcomes] = deque()
+        self._taking = threading.Lock()
         self._rounds: dict[int, _Round] = defaultdict(_Round)
         self._round: int | None = None
         self._districts = 0
@@ -73,7 +78,8 @@ class District(StatefulSinkPartition[Any, None]):
         return None
 
     def take(self) -> list[Wake | Woken | Outcomes]:
-        return [self._out.popleft() for _ in range(len(self._out))]
+        with self._taking:
+            return [self._out.popleft() for _ in range(len(self._out))]
 
     def state(self) -> State:
         return {}
@@ -107,12 +113,22 @@ class District(StatefulSinkPartition[Any, None]):
             self._out.extend([Wake(device_id, FINAL, []) for device_id in self._ids.values()])
 
 
+class DistrictSource(DynamicSource[Any]):
+    def __init__(self, member: Member, district: District) -> None:
+        self._member, self._district = member, district
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> StatelessSourcePartition[Any]:
+        return SourcePart(self._member.signals, self._district)
+
+
 class DistrictSink(FixedPartitionedSink[Any, None]):
-    def __init__(self, number: int, district: District) -> None:
-        self._number, self._district = number, district
+    """Lists the same parts in a cluster of any size, since bytewax cannot resume once a part has vanished."""
+
+    def __init__(self, member: Member, district: District) -> None:
+        self._member, self._district = member, district
 
     def list_parts(self) -> list[str]:
-        return [f"{self._number:04d}"]
+        return [f"{number:04d}" for number in range(self._member.number, MOST_PROCESSES, self._member.processes)]
 
     def part_fn(self, item_key: str) -> int:
         return int(item_key)

@@ -24,16 +24,16 @@ from ...sampler.protocol import Rule
 from ..failures import guarded
 from ..items import Elected
 from ..member import Member
-from ..steps import fleet_step, only, source
+from ..steps import fleet_step, only
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
-from .districts import District, DistrictSink, bundle_mail
+from .districts import District, DistrictSink, DistrictSource, bundle_mail
 from .mail import Begin, Links, Outcomes, Wake, Woken
 
 
 def elect_in_rounds(flow: Dataflow, member: Member, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
     district, rule = District(), Rule(member.settings)
-    looped = source("loop", flow, member.signals, [f"{member.number:04d}"], lambda *_: district)
+    looped = op.input("loop", flow, DistrictSource(member, district))
     outcomes = only("outcomes", looped, Outcomes)
     barrier = fleet_step("barrier", [closed, written, outcomes], partial(Barrier, member))
 
@@ -45,5 +45,5 @@ def elect_in_rounds(flow: Dataflow, member: Member, closed: Stream[Any], written
 
     post = op.merge("post", mail, only("begins", barrier, Begin), only("counts", looped, Woken))
     by_district = op.key_on("post_by_district", post, lambda item: str(item.district))
-    op.output("districts", by_district, DistrictSink(member.number, district))
+    op.output("districts", by_district, DistrictSink(member, district))
     return only("settled_groups", barrier, Elected)

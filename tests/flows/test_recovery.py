@@ -51,15 +51,14 @@ def test_state_of_an_unfinished_epoch_is_never_adopted(tmp_path):
 
     cured, untreated = tmp_path / "cured", tmp_path / "untreated"
     prepare_store(cured)
-    assert gather(cured, "a").stdout == "[1]\n"
     assert gather(cured, "a", "die").returncode == -signal.SIGKILL
     shutil.copytree(cured, untreated)
     prepare_store(cured)
     for store in cured, untreated:
         gather(store, "b")
-    assert gather(cured, "a").stdout == "[1, 1]\n"
+    assert gather(cured, "a").stdout == "[1]\n"
     # Should this fail, bytewax has mended the fault or this test no longer provokes it.
-    assert gather(untreated, "a").stdout == "[1, 1, 1]\n"
+    assert gather(untreated, "a").stdout == "[1, 1]\n"
 
 
 def test_no_step_sets_a_timer():

@@ -179,7 +179,7 @@ class Service:
 
     def wait(self, condition, seconds=90):
         def met():
-            assert self.process.poll() is None, self.log
+            assert self.process.poll() is None, f"exit status {self.process.returncode}\n{self.log}"
             return condition()
 
         return wait_until(met, seconds, lambda: f"{self.log}\n{progress(self.out)}")
