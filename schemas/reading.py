@@ -59,7 +59,7 @@ def _device_id(given: Any) -> str:
     if not text:
         raise Refusal("malformed", "there is no id")
     if len(text) > ID_CHARACTERS:
-        raise Refusal("too_large", f"the id has {len(text):,} characters, and the limit is {ID_CHARACTERS}")
+        raise Refusal("too_large", f"the id is longer than the limit of {ID_CHARACTERS} characters")
     if "\ufffd" in text:
         raise Refusal("malformed", f"the id {quoted(text)} is in an unknown code page; give --encoding", True)
     return text

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...schemas.conventions import Refusal
 from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.tables import REJECTS, TIME, Reason
-from .buffers import Indices, as_strings, bytes_of, cut, from_numpy, line_spans, matches, pc, take
+from .buffers import Indices, as_strings, cut, from_numpy, line_spans, matches, pc, shortened, take
 
 NO_REJECTS = REJECTS.empty_table()
 
@@ -46,10 +46,7 @@ class Origins:
             texts = pc.binary_join_element_wise(*cells, ",", null_handling="replace").view(pa.binary())
         else:
             texts = take(self.source, slots)
-        data, bounds = bytes_of(texts)
-        if len(data) <= PAYLOAD_BYTES or np.diff(bounds).max() <= PAYLOAD_BYTES:
-            return texts
-        return pc.binary_slice(texts, 0, PAYLOAD_BYTES)
+        return shortened(texts, PAYLOAD_BYTES)
 
     def rejects(self, rows: Indices, reasons: pa.Array, details: pa.Array) -> pa.Table:
         times = pa.nulls(len(rows), TIME) if self.timestamps is None else record_times(self.timestamps[rows])

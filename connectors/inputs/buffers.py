@@ -32,6 +32,10 @@ def cut(data: Bytes | bytes, starts: NDArray[Any], ends: NDArray[Any]) -> pa.Arr
     return take(spans, np.arange(1, len(bounds) - 1, 2))
 
 
+def shortened(texts: pa.Array, most: int) -> pa.Array:
+    return texts if np.diff(bytes_of(texts)[1]).max(initial=0) <= most else pc.binary_slice(texts, 0, most)
+
+
 def take(column: pa.Array, rows: NDArray[Any]) -> pa.Array:
     return pc.take(column, from_numpy(rows.astype(np.int64, copy=False)))
 

@@ -13,7 +13,7 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
 from ...schemas.spelled_numbers import decimal_marks
 from .attributes import free_name, typed
-from .buffers import Indices, as_strings, distinct, from_numpy
+from .buffers import Indices, as_strings, distinct
 from .columns import Converted, Converter
 from .delimited import TOTAL
 from .judge import DECIMAL_MARKS
@@ -98,12 +98,15 @@ def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> C
 
 
 def _position(listing: Listing, name: str, number: int, conventions: Conventions, may_lack: bool) -> pa.Array | None:
-    """None if the column is empty and may be."""
+    """Null where a device has none and may lack one, and None if none has."""
     found = parse_coordinates(listing.columns[number], name, conventions)
-    if may_lack and len(found.refused) == len(listing) and all(cause.reason == "missing" for cause in found.refusals):
+    lacking = np.zeros(len(listing), bool)
+    if may_lack:
+        lacking[found.refused] = np.array([cause.reason == "missing" for cause in found.refusals], bool)[found.causes]
+    if lacking.all():
         return None
-    if found.refusals:
-        row, refusal = found.refused[0], found.refusals[found.causes[0]]
+    for wrong in np.flatnonzero(~lacking[found.refused])[:1]:
+        row, refusal = found.refused[wrong], found.refusals[found.causes[wrong]]
         written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
         problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
         raise listing.error(row, refusal if refusal.ambiguous else problem)
@@ -111,7 +114,7 @@ def _position(listing: Listing, name: str, number: int, conventions: Conventions
     for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
         written = f"{listing.names[number]} is {found.results[row]:.15g}"
         raise listing.error(row, f"{written}, but a {noun} lies between -{bound} and {bound}")
-    return from_numpy(found.results)
+    return pa.array(found.results, mask=lacking)
 
 
 def two_lines(prefix: str, numbers: Indices) -> str:

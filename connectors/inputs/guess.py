@@ -14,11 +14,9 @@ from ...schemas.inputs import InputSettings
 from ...schemas.reading import as_text
 from ...schemas.spelled_numbers import parse_number
 from ...schemas.spelled_times import parse_time
-from .buffers import as_strings
 from .json_fields import parse_json
 from .json_structure import document_items
 from .names import LAT, LON, X, Y, reading_roles, recognised
-from .parquet import ParquetTable
 from .sources import JsonText, open_source
 from .table_cells import SIGNAL
 from .text import whole_lines
@@ -50,12 +48,6 @@ def glimpse_file(path: Path, settings: InputSettings) -> Glimpse:
         content = source.content
         if isinstance(content, JsonText):
             columns = glimpse_json(_json_texts(content)).columns
-        elif isinstance(content, ParquetTable):
-            head = [cells.columns for cells in islice(content.batches(range(len(content.names))), 1)]
-            texts = ([as_strings(batch[n][:ROWS]).drop_null() for batch in head] for n in range(len(content.names)))
-            columns = {
-                name: parts[0].to_pylist() if parts else [] for name, parts in zip(content.names, texts, strict=True)
-            }
         else:
             columns = {name: [row[n].strip() for row in content.sample] for n, name in enumerate(content.names)}
         return Glimpse(columns, source.describe(), source.text and source.text.encoding, isinstance(content, JsonText))

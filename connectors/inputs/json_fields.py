@@ -12,7 +12,7 @@ from jmespath.parser import ParsedResult
 
 from ...schemas.conventions import Refusal, quoted
 from ...schemas.errors import InputError
-from ...schemas.limits import NESTING
+from ...schemas.limits import DOCUMENT_BYTES, NESTING, PAYLOAD_BYTES
 from ...schemas.reading import Spelled, as_text
 from .json_structure import BLANKS, nesting
 from .names import COORDINATES, Role
@@ -73,7 +73,10 @@ class Fields:
             inner = _search(self._readings, document)
         if not isinstance(inner, list | dict):
             raise Refusal("malformed", f"--readings-field {quoted(self._readings_field)} finds no array in it")
-        outer = {key: item for key, item in document.items() if item is not inner}
+        outer = _without(document, inner)
+        size = len(json.dumps(outer))
+        if size > PAYLOAD_BYTES and size * len(inner) > DOCUMENT_BYTES:
+            raise Refusal("too_large", f"its {len(inner):,} readings would each inherit {size:,} bytes of other fields")
         return [
             outer | item if isinstance(item, dict) else item for item in (inner if isinstance(inner, list) else [inner])
         ]
@@ -136,6 +139,11 @@ def _search(expression: ParsedResult, document: Any) -> Any:
         return expression.search(document)
     except (JMESPathError, TypeError, ValueError, OverflowError):
         raise Refusal("malformed", f"the expression {quoted(expression.expression)} cannot be applied to it") from None
+
+
+def _without(document: dict[str, Any], inner: Any) -> dict[str, Any]:
+    kept = ((key, item) for key, item in document.items() if item is not inner)
+    return {key: _without(item, inner) if isinstance(item, dict) else item for key, item in kept}
 
 
 def _is_path(node: Any) -> bool:

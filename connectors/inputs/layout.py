@@ -14,6 +14,7 @@ Score = Callable[[Sequence[str]], int]
 
 _SEPARATORS = ",;\t| "
 _HEAD_LINES = 200
+_LINES_PER_HEADER = 8
 _HEAD_BYTES = 2**18
 _NUMBER_OR_TIME = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
 
@@ -91,8 +92,16 @@ def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> 
 
 
 def _rows(lines: list[str], separator: str) -> dict[int, list[str]]:
-    rows = {number: split_row(line, separator) for number, line in enumerate(lines)}
-    return {number: row for number, row in rows.items() if row and any(map(clean_text, row))}
+    """By their last lines: a spreadsheet's header may have a line break before a unit."""
+    rows, first = {}, 0
+    while first < len(lines):
+        ends = range(first, min(first + _LINES_PER_HEADER, len(lines)))
+        attempts = ((end, split_row("\n".join(lines[first : end + 1]), separator)) for end in ends)
+        end, row = next(((end, row) for end, row in attempts if row), (first, []))
+        if any(map(clean_text, row)):
+            rows[end] = row
+        first = end + 1
+    return rows
 
 
 def _filled(row: list[str]) -> int:

@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
-from ...schemas.limits import READINGS_PER_MESSAGE
+from ...schemas.limits import PAYLOAD_BYTES, READINGS_PER_MESSAGE
 from ...schemas.records import Records
 from .batches import Decoded, Origins, record_times
-from .buffers import take
+from .buffers import shortened, take
 from .json_cells import JsonCells
 from .judge import Judge, conventions_of
 from .names import reading_roles
@@ -38,7 +38,8 @@ class MessageDecoder:
         cells, owners = self._json.from_messages(messages, origins)
         columns = dict(cells.columns)
         if self._settings.id_from_key:
-            columns["device_id"] = take(_as_binary(records.keys), owners)
+            # A key is copied for each reading of its message.
+            columns["device_id"] = take(shortened(_as_binary(records.keys), PAYLOAD_BYTES), owners)
         if self._settings.time_from_record:
             columns["time"] = record_times(records.timestamps[owners])
         decoded = self._judge.decide(replace(cells, columns=columns))

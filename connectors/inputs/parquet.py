@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -9,28 +10,37 @@ import pyarrow.parquet as pq
 
 from ...schemas.errors import InputError
 from .batches import Cells, Origins
+from .buffers import as_strings
 from .files import OpenFile
 
 _BATCH_ROWS = 65_536
+_SAMPLE_ROWS = 200
 
 
 class ParquetTable:
     def __init__(self, file: OpenFile) -> None:
         self.name = self.header_place = file.name
-        self.sample: list[list[str]] = []
         with self._as_input_errors():
             self._file = pq.ParquetFile(file.stream, buffer_size=2**20, pre_buffer=False)
             self._paths = list(_leaves(list(self._file.schema_arrow), ()))
         self.names = [".".join(path) for path in self._paths]
 
+    @cached_property
+    def sample(self) -> list[list[str]]:
+        """The first rows, as text."""
+        for cells in self.batches(range(len(self.names)), _SAMPLE_ROWS):
+            columns = (as_strings(column).fill_null("").to_pylist() for column in cells.columns.values())
+            return [list(row) for row in zip(*columns, strict=True)]
+        return []
+
     def skip_units(self, keys: Sequence[int]) -> None:
         """Parquet has no rows but data."""
 
-    def batches(self, wanted: Sequence[int]) -> Iterator[Cells]:
+    def batches(self, wanted: Sequence[int], size: int = _BATCH_ROWS) -> Iterator[Cells]:
         row = 1
         outermost = list(dict.fromkeys(self._paths[number][0] for number in wanted))
         with self._as_input_errors():
-            for batch in self._file.iter_batches(_BATCH_ROWS, columns=outermost, use_threads=False):
+            for batch in self._file.iter_batches(size, columns=outermost, use_threads=False):
                 batch.validate(full=True)
                 columns = {number: _leaf(batch, self._paths[number]) for number in wanted}
                 slots = np.arange(len(batch))

@@ -5,6 +5,7 @@ from decimal import Context, Decimal
 from typing import Any
 
 from ...schemas.conventions import Refusal, quoted
+from ...schemas.limits import ID_CHARACTERS
 from ...schemas.reading import Spelled, as_text
 
 _VERSION = 10
@@ -62,6 +63,8 @@ class Pack:
             if (key in _TEXTS and not isinstance(item, str)) or (key in _NUMBERS and not _is_number(item)):
                 kind = "text" if key in _TEXTS else "a number"
                 raise Refusal("malformed", f"SenML's {key} is {kind}, not {quoted(as_text(item))}")
+        if any(len(fields.get(key, "")) > ID_CHARACTERS for key in _TEXTS):
+            raise Refusal("too_large", f"its SenML name or unit is longer than {ID_CHARACTERS} characters")
         if fields.get("bver", _VERSION) > _VERSION:
             raise Refusal("malformed", f"it is SenML version {as_text(fields['bver'])}, and we read up to {_VERSION}")
 

@@ -9,6 +9,7 @@ from itertools import chain
 from pathlib import Path
 
 from ...schemas.errors import InputError
+from ...schemas.limits import MESSAGE_BYTES
 from .delimited import DelimitedTable
 from .files import OpenFile, open_file
 from .layout import Score
@@ -70,7 +71,9 @@ def open_source(
             return
         text = TextFile(file, encoding)
         pieces, head = iter(text), b""
-        while len(head) < _HEAD_BYTES and (piece := next(pieces, None)):
+        while len(head) < (_HEAD_BYTES if head.count(b"\n") > 1 else 3 * MESSAGE_BYTES) and (
+            piece := next(pieces, None)
+        ):
             head += piece
         preamble = _PREAMBLE.match(head)
         start = preamble.end() if preamble else 0
@@ -95,9 +98,11 @@ def _in_lines(head: bytes) -> bool:
         return True
     if not line_end:
         return False
+    second = rest.lstrip(b"\n").partition(b"\n")[0]
+    if len(first) > MESSAGE_BYTES:
+        return first[:1] == second[:1] == b"{"
     if _is_json(first):
         return True
-    second = rest.lstrip(b"\n").partition(b"\n")[0]
     # The items of an array that is spread over lines look like JSON Lines too.
     return second[:1] == first[:1] and first.strip() not in (b"[", b"{") and _is_json(second)
 

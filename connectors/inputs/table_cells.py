@@ -11,6 +11,7 @@ import pyarrow as pa
 from ...schemas.conventions import Refusal, quoted
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
+from ...schemas.limits import ID_CHARACTERS
 from .batches import Cells
 from .buffers import as_strings, pc, take, trim
 from .layout import is_number_or_time
@@ -83,6 +84,8 @@ class TableCells:
             if settings.format == "wide" or self._looks_wide(time, others):
                 if not others:
                     raise Refusal("malformed", "a wide table has a column for each device, and here is none")
+                if max(len(names[number]) for number in others) > ID_CHARACTERS:
+                    raise Refusal("too_large", f"a device's column has a name of over {ID_CHARACTERS} characters")
                 self.device_columns = others
                 roles = {name: role for name, role in roles.items() if name.startswith("where")}
                 say_once(f"{self._table.name} is read as a wide table, with a column for each device.")
@@ -110,7 +113,7 @@ class TableCells:
             return False
         for number in others:
             cells = [row[number] for row in rows if row[number].strip().lower() not in ("", "nan", "na", "null", "-")]
-            if len(cells) > 1 and not any(map(is_number_or_time, cells)):
+            if len(cells) >= min(2, len(rows) or 2) and not any(map(is_number_or_time, cells)):
                 return False
         return True
 

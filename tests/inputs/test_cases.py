@@ -52,7 +52,10 @@ def test_devices(case, file, either_path):
     if "error" in case:
         assert case["error"] in refusal(read_devices, file, settings)
     else:
-        assert read_devices(file, settings).equals(pa.table(case.get("columns", DEVICES | case.get("also", {}))))
+        # TOML has no null, so nan stands for it.
+        columns = case.get("columns", DEVICES | case.get("also", {}))
+        expected = pa.table({name: pa.array(cells, from_pandas=True) for name, cells in columns.items()})
+        assert read_devices(file, settings).equals(expected)
 
 
 @cases("links")

@@ -163,3 +163,11 @@ def test_what_is_loaded():
         "[getattr(inputs, name) for name in inputs.__all__]; assert not {'numba', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_long_first_line_is_a_document_only_if_it_stands_alone(path):
+    line = json.dumps(reading("007"))
+    path.write_text("\n".join([json.dumps(reading(note="x" * 5_000_000)), line, line[:9], line]))
+    assert rejects_of(*read(path)) == [[1, "too_large"], [3, "malformed"]]
+    path.write_text(f"[{','.join([line] * 80_000)}]\n")
+    assert sum(map(len, read(path))) == 80_000

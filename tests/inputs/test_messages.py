@@ -129,3 +129,12 @@ def test_only_bad_messages_take_the_slow_path(monkeypatch, make, settings):
     decoded = decode(messages, [b"%d" % number for number in range(2000)], **settings)
     assert len(decoded.rejects) == 20 and len(decoded) in (1980, 3960)
     assert 20 <= len(calls) <= 25
+
+
+def test_what_readings_share_cannot_be_multiplied_without_bound():
+    long = "x" * 1_000_000
+    envelope = decode([{"id": long, "rows": [{"t": NOON, "v": 1}] * 5000}], readings_field="rows")
+    pack = decode([[{"bn": long, "v": 1}, *[{"v": 1}] * 4999]], format="senml")
+    keyed = decode([[1] * 5000], [long.encode()], id_from_key=True, time_from_record=True)
+    for decoded, count in ((envelope, 1), (pack, 5000), (keyed, 5000)):
+        assert decoded.rejects["reason"].to_pylist() == ["too_large"] * count
