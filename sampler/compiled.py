@@ -7,24 +7,24 @@ reference counting, and keeps the first compilation to seconds.
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
-from numba import njit
+from numba import jit
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # An array inside a kernel. numpy's stubs take a single element for another array whenever the index came from one.
 Array: TypeAlias = Any
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nopython": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
     try:
-        return cast(Function, njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, jit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # No folder can hold the cache, as in a read-only container.
-        return cast(Function, njit(nogil=True, **_OPTIONS)(function))
+        return cast(Function, jit(nogil=True, **_OPTIONS)(function))
 
 
 def subkernel(function: Function) -> Function:
     """Compile a function that only kernels call. Keep it in their file, since the cache watches no other."""
-    return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, jit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))

@@ -20,6 +20,7 @@ _PASSES = 2
 _STEPS_PER_DEVICE = 100
 _MOST_SHED = 20  # By one shift.
 _DEEPEST = 6  # A device that was shed at this depth must find a place without more shedding.
+_STRETCH = 4096  # Nodes whose regions are tried together, so that they stay in the processor's cache.
 
 # Marks in place of a region's number, beside -1 for a device that is not live.
 _FREE, _REACHED = -2, -3
@@ -57,7 +58,7 @@ def dissolve(
     search = _Search(graph.starts, graph.neighbours, values, tolerance, *by_node, *by_region, free, queue, journal)
     for _ in range(_PASSES):
         numbers = np.flatnonzero(sizes)
-        _dissolve_each(search, numbers[np.argsort(sizes[numbers], kind="stable")])
+        _dissolve_each(search, numbers[np.lexsort((sizes[numbers], numbers // _STRETCH))])
 
 
 @kernel
