@@ -4,6 +4,9 @@ WORKERS ?= 2
 BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" sh scripts/install.sh
 
+# uv installs no bytecode, so without it each start of the program would compile its libraries again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .DEFAULT_GOAL := help
 .PHONY: help demo test lint format broker bench schemas constraints
 

@@ -4,6 +4,7 @@ They disagree amid a repeat, and where compaction has removed a value that the t
 agrees again (see kafka/feed.py), so a late joiner needs no rule for what it may trust.
 """
 
+import logging
 import zlib
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
@@ -23,6 +24,8 @@ from ...schemas.messages import (
 from ..kafka.cursor import Cursor
 from .parsing import parse
 from .source import Source, WholeTick
+
+_MISSES_WORTH_A_WARNING = 3
 
 
 class _Standing:
@@ -67,6 +70,7 @@ class MarkedTicks(Source):
         # Kept until its offsets are reached, so that an outage on the way loses nothing.
         self._marker: Marker | None = None
         self._rows: dict[str, CountedSample] = {}
+        self._missed = 0
 
     def _topic(self, name: str) -> _Standing:
         if name not in self._standing:
@@ -78,11 +82,22 @@ class MarkedTicks(Source):
         end = self._markers.cursor.ends().get(MARKER_PARTITION, 0)
         while marker := self._marker or self._next_marker(end):
             self._marker = marker
-            tick = self._reach(marker, wanted=after is None or marker.tick > after)
+            wanted = after is None or marker.tick > after
+            tick = self._reach(marker, wanted)
             self._marker, self._rows = None, {}
             if tick:
-                after = tick.tick
+                after, self._missed = tick.tick, 0
                 yield tick
+            elif wanted:
+                self._missed += 1
+        if self._missed >= _MISSES_WORTH_A_WARNING:
+            logging.getLogger(__name__).warning(
+                "The last %d ticks in %s could not be rebuilt. If this goes on, restart the follower, and check that "
+                "only one service writes to these topics.",
+                self._missed,
+                self._markers.cursor.topic,
+            )
+            self._missed = 0
 
     def _next_marker(self, end: int) -> Marker | None:
         for key, value in self._markers.cursor.take(MARKER_PARTITION, end):
