@@ -32,20 +32,20 @@ def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
     """
     store = _open(folder)
     with store.reading():
-        return _connect(_script(store, pinned=False))
+        return _connect(store, pinned=False)
 
 
 @contextmanager
 def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
     """Like `connect`, but all queries see the same ticks, and merging and --keep wait until the block ends."""
     store = _open(folder)
-    with store.reading(), _connect(_script(store, pinned=True)) as connection:
+    with store.reading(), _connect(store, pinned=True) as connection:
         yield connection
 
 
 def definitions(folder: str | os.PathLike[str]) -> str:
     """The SQL that gives any DuckDB session the views and macros of `connect`."""
-    return _script(_open(folder), pinned=False)
+    return _script(_open(folder))
 
 
 def read_script(name: str) -> str:
@@ -58,7 +58,9 @@ def _open(folder: str | os.PathLike[str]) -> Folder:
     return Folder(path.resolve())
 
 
-def _connect(script: str) -> duckdb.DuckDBPyConnection:
+def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
+    script = _script(folder)
+    folder.progress()  # Refuses a damaged progress.json in plain words.
     connection = duckdb.connect(
         config={
             "autoinstall_known_extensions": False,
@@ -67,13 +69,22 @@ def _connect(script: str) -> duckdb.DuckDBPyConnection:
         }
     )
     try:
-        return connection.execute(script)
+        connection.execute(script)
+        if pinned:
+            _pin(connection)
+        return connection
     except duckdb.Error as error:
         connection.close()
-        raise InputError(f"The folder's tables cannot be opened: {str(error).splitlines()[0]}") from None
+        raise InputError(f"The tables of {folder.path} cannot be opened: {str(error).splitlines()[0]}") from None
 
 
-def _script(folder: Folder, *, pinned: bool) -> str:
+def _pin(connection: duckdb.DuckDBPyConnection) -> None:
+    """Turns newest_tick() into a constant, by which DuckDB can also skip files."""
+    ((tick,),) = connection.execute("SELECT newest_tick()::VARCHAR").fetchall()
+    connection.execute(f"CREATE OR REPLACE MACRO stored.newest() AS {_literal(tick) if tick else 'NULL'}::TIMESTAMPTZ")
+
+
+def _script(folder: Folder) -> str:
     rule = read_rule(folder)
     # With no file to read, DuckDB makes up a column named `empty`. With files, that name may be the user's.
     device_columns = "*" if folder.files("devices") else "COLUMNS(lambda name: name <> 'empty')"
@@ -84,20 +95,17 @@ def _script(folder: Folder, *, pinned: bool) -> str:
         "hold": str(rule.holds).lower(),
         "bounds_readings": str(rule.metric in ("band", "diff")).lower(),
         "device_columns": device_columns,
-        "newest_tick": _newest_tick(folder, pinned=pinned),
+        "newest_tick": _newest_tick(folder),
     }
     script = "\n".join(read_script(name) for name in _SCRIPTS)
     return re.sub(r"\$\{(\w+)\}", lambda found: facts[found[1]], script)
 
 
-def _newest_tick(folder: Folder, *, pinned: bool) -> str:
-    if not folder.progress_file.exists():
-        # Nothing is committed yet, or this is a copy of the tables alone. `ticks` is the last table of a commit.
-        return "(SELECT max(tick) FROM stored.ticks)"
-    last_tick = folder.progress().last_tick
-    if pinned:
-        return f"{_literal(last_tick) if last_tick else 'NULL'}::TIMESTAMPTZ"
-    return "(SELECT (content ->> 'last_tick')::TIMESTAMPTZ FROM read_text(stored.folder() || '/progress.json'))"
+def _newest_tick(folder: Folder) -> str:
+    if folder.progress_file.exists():
+        return "(SELECT (content ->> 'last_tick')::TIMESTAMPTZ FROM read_text(stored.folder() || '/progress.json'))"
+    # Nothing is committed yet, or this is a copy of the tables alone. `ticks` is the last table of a commit.
+    return "(SELECT max(tick) FROM stored.ticks)"
 
 
 def _as_glob(path: Path) -> str:

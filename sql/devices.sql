@@ -1,4 +1,7 @@
 -- Devices compared with their neighbours, by the links that held in each tick.
+--
+-- The neighbour's row comes by LEFT JOIN, which DuckDB does not reorder. Left to choose, it may first pair all devices
+-- of a tick with each other, and that never ends on a large fleet.
 
 CREATE OR REPLACE VIEW stored.link_spans AS
 SELECT a, b, from_tick, coalesce(to_tick, 'infinity') AS to_tick FROM main.links WHERE NOT removed;
@@ -10,11 +13,11 @@ WITH neighbours AS (
     UNION ALL
     SELECT b, a, from_tick, to_tick FROM stored.link_spans
 ), around AS (
-    SELECT s.tick, s.leader_id AS device_id, s.mean AS value, other.region_id, count(*) AS agreeing,
+    SELECT s.tick, s.leader_id AS device_id, s.mean AS value, other.region_id, count(other.value) AS agreeing,
         avg(other.value) AS neighbours_value
     FROM samples s
     JOIN neighbours n ON n.device_id = s.leader_id AND n.from_tick <= s.tick AND s.tick < n.to_tick
-    JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
+    LEFT JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
     WHERE s.size = 1
     GROUP BY ALL
 )
@@ -53,7 +56,7 @@ WITH pairs AS (
         ) AS ticks_covered
     FROM assignments one
     JOIN stored.link_spans ON a = one.device_id AND from_tick <= one.tick AND one.tick < to_tick
-    JOIN assignments other ON other.tick = one.tick AND other.device_id = b
+    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = b
     GROUP BY a, b
 )
 SELECT device_id, neighbour_id, ticks, ticks_covered, ticks_covered / ticks AS share, mean_difference, max_difference

@@ -46,11 +46,12 @@ WITH steps AS (
     SELECT now.tick, was.region_id AS old_id, now.region_id AS new_id, count(*) AS shared
     FROM assignments now
     JOIN steps USING (tick)
-    JOIN assignments was ON was.tick = steps.tick_before AND was.device_id = now.device_id
+    LEFT JOIN assignments was ON was.tick = steps.tick_before AND was.device_id = now.device_id
     GROUP BY ALL
-), flows AS (
-    SELECT *, 2 * shared > new_size AS came_from, 2 * shared > old_size AS went_to
-    FROM shares JOIN old_regions USING (tick, old_id) JOIN new_regions USING (tick, new_id)
+), flows AS MATERIALIZED (
+    -- Outer joins keep their order. With inner ones, DuckDB may first pair all old regions with all new ones.
+    SELECT *, old_id IS NOT NULL AND 2 * shared > new_size AS came_from, 2 * shared > old_size AS went_to
+    FROM shares LEFT JOIN old_regions USING (tick, old_id) LEFT JOIN new_regions USING (tick, new_id)
 ), kept AS (
     SELECT n.tick, old_id, new_id, old_leader, new_leader, new_size
     FROM new_regions n JOIN old_regions o ON o.tick = n.tick AND old_id = new_id

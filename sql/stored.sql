@@ -97,5 +97,6 @@ CREATE OR REPLACE MACRO tick_of(time) AS make_timestamptz(
 );
 COMMENT ON MACRO tick_of IS 'The tick that covers a time';
 
-CREATE OR REPLACE MACRO newest_tick() AS ${newest_tick};
+CREATE OR REPLACE MACRO stored.newest() AS ${newest_tick};
+CREATE OR REPLACE MACRO newest_tick() AS stored.newest();
 COMMENT ON MACRO newest_tick IS 'The last tick that is published in full';
