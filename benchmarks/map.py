@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 from playwright.sync_api import Browser
+
 from scripts.browser import PROGRAM, open_chromium, serving
 
 _OPENINGS = 3

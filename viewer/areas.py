@@ -17,6 +17,7 @@ from .plane import Box, Plane, box_around, bulk
 
 # In reaches: the footprint fills gaps that a disc of this radius cannot enter.
 _CLOSING = 2.5
+_ROUNDING = 0.6
 _FAN_RING = 32
 _LONE_REACH = {"earth": 0.02, "flat": 1.0, "schematic": 1.0}
 
@@ -74,7 +75,7 @@ def divide(plane: Plane) -> Areas:
 
 def _reach(positions: np.ndarray) -> float:
     """How far a device's area extends: by the fleet's mean spacing, but not across the void between far clusters."""
-    distances = np.asarray(KDTree(positions).query(positions, k=[2, min(len(positions), 4)])[0])
+    distances = np.asarray(KDTree(positions).query(positions, k=min(len(positions), 4))[0])[:, [1, -1]]
     spacing = np.sqrt(np.ptp(positions, axis=0).prod() / len(positions))
     if spacing:
         # A fleet along roads or coasts occupies little of its box.
@@ -91,7 +92,7 @@ def _fan_out(positions: np.ndarray, position_of: np.ndarray, reach: float) -> np
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order)) - np.repeat(np.cumsum(sharing) - sharing, sharing)
     count = sharing[position_of]
-    room = np.minimum(np.asarray(KDTree(positions).query(positions, k=[2])[0])[:, 0], reach)[position_of]
+    room = np.minimum(np.asarray(KDTree(positions).query(positions, k=2)[0])[:, 1], reach)[position_of]
     radius = np.where(count > 1, 0.1 * room * (rank // _FAN_RING + 1) / np.ceil(count / _FAN_RING), 0)
     angle = 2 * np.pi * rank / np.minimum(count, _FAN_RING)
     return positions[position_of] + radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
@@ -117,11 +118,17 @@ def _footprint(sites: np.ndarray, triangles: np.ndarray, corners: np.ndarray, re
     rim = np.unique(triangles[~covered])
     discs = shapely.buffer(shapely.points(sites[rim[rim < len(sites) - 4]]), grown, quad_segs=12)
     inside = shapely.coverage_union_all(shapely.polygons(sites[triangles[covered]]))
-    swollen = shapely.union_all([shapely.make_valid(inside), *discs]).simplify(reach / 200)
+    swollen = shapely.union_all([shapely.make_valid(inside), shapely.union_all(discs)]).simplify(reach / 200)
     # A pinhole would grow into a round gap that draws the eye for no reason.
-    holes = shapely.polygons([ring for part in shapely.get_parts(swollen) for ring in part.interiors] or [None])
-    swollen = shapely.union_all([swollen, *holes[shapely.area(holes) < (reach / 2) ** 2]])
-    # A negative buffer would do the same, but takes quadratic time on a long rim.
-    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(swollen))]
+    holes = [shapely.Polygon(ring) for part in shapely.get_parts(swollen) for ring in part.interiors]
+    swollen = shapely.union_all([swollen, *(hole for hole in holes if hole.area < (reach / 2) ** 2)])
+    # Shrinking a little too far and growing back takes off the spikes between discs that almost meet.
+    core = swollen.difference(_along_edge(swollen, (_CLOSING + _ROUNDING) * reach)).simplify(reach / 200)
+    return core.union(_along_edge(core, _ROUNDING * reach)).simplify(reach / 500)
+
+
+def _along_edge(shape: shapely.Geometry, width: float) -> shapely.Geometry:
+    """All within `width` of the shape's edge. In pieces, because one buffer takes quadratic time on a long edge."""
+    rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(shapely.get_parts(shape))]
     pieces = [shapely.LineString(ring[at : at + 33]) for ring in rings for at in range(0, len(ring) - 1, 32)]
-    return swollen.difference(shapely.union_all(shapely.buffer(pieces, _CLOSING * reach, quad_segs=12)))
+    return shapely.union_all(shapely.buffer(pieces, width, quad_segs=12))

@@ -11,7 +11,7 @@ import re
 from importlib.resources import files
 from string import Template
 
-_PAGE = files(__package__) / "page"
+_PAGE = files("spacefluid.viewer") / "page"
 _LEAFLET = files("xstatic.pkg.leaflet") / "data"
 _STYLES = ("style.css", "map.css", "time.css")
 _IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";\n', re.MULTILINE)

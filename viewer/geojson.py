@@ -56,7 +56,7 @@ def _features(history: History, folder: Path, tick: int) -> list[payloads.Payloa
 def _geometry(area: shapely.Geometry, fleet: Fleet) -> payloads.Payload | None:
     """Always a MultiPolygon, because QGIS splits a file of mixed types into layers."""
     pieces = [area]
-    if fleet.plane.kind == "earth" and not area.is_empty:
+    if fleet.plane.kind == "earth" and not shapely.is_empty(area):
         area = shapely.make_valid(shapely.transform(area, to_degrees))
         pieces = [area] if np.abs(area.bounds[::2]).max() <= 180 else _cut_at_date_line(area)
     polygons = [part for part in shapely.get_parts(shapely.get_parts(pieces)) if part.area > 0]
@@ -65,4 +65,4 @@ def _geometry(area: shapely.Geometry, fleet: Fleet) -> payloads.Payload | None:
 
 def _cut_at_date_line(area: shapely.Geometry) -> list[shapely.Geometry]:
     world = shapely.box(-180, -90, 180, 90)
-    return [shapely.affinity.translate(area, turn).intersection(world) for turn in (-360, 0, 360)]
+    return [shapely.intersection(shapely.affinity.translate(area, turn), world) for turn in (-360, 0, 360)]

@@ -55,7 +55,8 @@ def _draw(graph: csr_array) -> np.ndarray:
 def _ease(points: np.ndarray) -> np.ndarray:
     points = points + np.random.default_rng(0).normal(scale=0.02, size=points.shape)
     for _ in range(_EASING_STEPS):
-        distance, other = map(np.asarray, KDTree(points).query(points, k=list(range(2, min(len(points), 5) + 1))))
+        distance, other = map(np.asarray, KDTree(points).query(points, k=min(len(points), 5)))
+        # The nearest is the device itself, which pushes nowhere.
         push = np.clip(_ROOM - distance, 0, None) / np.maximum(distance, 1e-9)
         points = points + 0.4 * ((points[:, None] - points[other]) * push[..., None]).sum(axis=1)
     return points

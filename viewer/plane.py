@@ -28,7 +28,7 @@ class Plane:
 
     @property
     def placed(self) -> np.ndarray:
-        return np.isfinite(self.points).all(axis=1)
+        return np.isfinite(self.points.sum(axis=1))
 
 
 def place(devices: pa.Table, links: np.ndarray) -> Plane:

@@ -24,6 +24,7 @@ export function formatNumber(value, step, roundingMode = "halfExpand") {
 export function formatsFor({ unit, tick_length, tolerance, bounds_readings, range }) {
   const spread = range[1] - range[0] || Math.abs(range[0]) || 1;
   const step = (bounds_readings ? Math.min(tolerance, spread) : spread / 10) / 200;
+  const nearTolerance = (value) => value < tolerance && value >= tolerance - 10 ** Math.floor(Math.log10(step)) / 2;
   const withUnit = (text) => (unit ? `${text} ${unit}` : text);
   const length = tick_length % DAY === 0 ? 10 : tick_length % MINUTE === 0 ? 16 : tick_length % SECOND === 0 ? 19 : 23;
   const moment = (time, end = length) => new Date(time / 1000).toISOString().slice(0, end).replace("T", " ");
@@ -34,7 +35,7 @@ export function formatsFor({ unit, tick_length, tolerance, bounds_readings, rang
     value: (value) => withUnit(formatNumber(value, step)),
     offset: (value) => withUnit(`${value > 0 ? "+" : ""}${formatNumber(value, Math.max(step, Math.abs(value) / 10))}`),
     // An error below the tolerance must not round up to it.
-    error: (value) => formatNumber(value, step, value > tolerance - 10 * step ? "trunc" : "halfExpand"),
+    error: (value) => formatNumber(value, step, nearTolerance(value) ? "trunc" : "halfExpand"),
     utc: (time) => (length > 10 ? `${moment(time)} UTC` : moment(time)),
     instant: (time) => moment(time, time % MINUTE === 0 ? length : Math.max(length, 19)),
   };

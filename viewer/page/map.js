@@ -19,6 +19,7 @@ export class FleetMap {
       attributionControl: false,
       zoomControl: false,
       keyboard: false,
+      trackResize: false,
       zoomSnap: 0,
       wheelPxPerZoomLevel: 40,
     });
@@ -45,7 +46,18 @@ export class FleetMap {
     byId("map").addEventListener("pointerover", ({ pointerType }) => {
       this.touched = pointerType === "touch";
     });
-    new ResizeObserver(() => this.leaflet.invalidateSize()).observe(byId("map"));
+    this.leaflet.on("movestart", () => {
+      this.framed = false;
+    });
+    new ResizeObserver(() => this.resize()).observe(byId("map"));
+  }
+
+  /** A view that nobody has moved goes on framing the fleet. */
+  resize() {
+    const { framed } = this;
+    const before = this.leaflet.getSize();
+    this.leaflet.invalidateSize();
+    if (framed && !before.equals(this.leaflet.getSize())) this.frameFleet();
   }
 
   addControls() {
@@ -74,11 +86,12 @@ export class FleetMap {
   frameFleet() {
     const { mesh } = this.scene;
     const [left, bottom, right, top] = mesh.frame;
-    const size = this.leaflet.getSize();
+    // A page in a hidden frame has no size yet.
+    const size = L.point(Math.max(byId("map").clientWidth, 100), Math.max(byId("map").clientHeight, 100));
     // The switches cover the top of the map.
     const [above, around] = [52, 16];
     const fitting = Math.min((size.x - 2 * around) / (right - left), (size.y - above - around) / (top - bottom));
-    const scale = Math.max(Math.min(fitting, 90 / mesh.reach), Number.MIN_VALUE);
+    const scale = Math.min(fitting, 90 / mesh.reach);
     const zoom = Math.log2(scale);
     const widest = mesh.kind === "earth" ? Math.min(Math.log2(size.x / 400), zoom) : zoom - 12;
     Object.assign(this.leaflet.options, { minZoom: widest, maxZoom: Math.log2(4000 / mesh.reach) });
@@ -88,13 +101,14 @@ export class FleetMap {
     const aside = legend.offsetTop < size.y ? Math.max(Math.min(legend.offsetWidth + 24 - slack, slack - 56), 0) : 0;
     const centre = [(bottom + top) / 2 + (above - around) / 2 / scale, (left + right) / 2 - aside / scale];
     this.leaflet.setView(centre, zoom, { animate: false, reset: true });
+    this.framed = true;
   }
 
   /** Brings a device into view, if it is not. */
   reveal(device) {
     const [x, y] = this.scene.mesh.points.slice(2 * device, 2 * device + 2);
     if (Number.isFinite(x) && !this.leaflet.getBounds().pad(-0.03).contains([y, x]))
-      this.leaflet.panTo([y, x], { animate: false });
+      this.leaflet.setView([y, x], this.leaflet.getZoom(), { animate: false, reset: true });
   }
 
   deviceAt({ lat, lng }) {

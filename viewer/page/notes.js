@@ -2,6 +2,7 @@
 
 import { byId, element, setText } from "./dom.js";
 import { counted, formatCount } from "./format.js";
+import { CROWD } from "./paint.js";
 
 export function showNotes(overview, { mesh, sheets }, formats) {
   const { tick } = overview.timeline;
@@ -16,6 +17,7 @@ export function showNotes(overview, { mesh, sheets }, formats) {
   );
   const notes = [
     mesh.kind === "schematic" && "These devices have no coordinates, so they are laid out by their links.",
+    mesh.size > CROWD && "Zoom in to see devices and leaders.",
     unplaced > 0 && `Not drawn, for lack of a position: ${counted(unplaced, "device")}.`,
     mesh.kind === "earth" &&
       (sheets.length

@@ -4,7 +4,7 @@ const INK = "#1d2330";
 const SEA = "#e3ebf0";
 const LAND = "#fafaf8";
 // In a fleet of more than CROWD devices, dots closer than DOT_ROOM pixels would hide the areas.
-const CROWD = 5000;
+export const CROWD = 5000;
 const DOT_ROOM = 7;
 
 function pathThrough(lines, { scale, left, top }, closed) {
@@ -162,12 +162,15 @@ export function paintDevices(pen, view, scene) {
     if (region < 0) {
       cross(pen, x, y, 5 * size);
     } else if (frame.regions.leader[region] === device) {
-      leaders.push([x, y, size]);
+      leaders.push([x, y, Math.max(size, 1.2 * least), isOnDark(scene, device)]);
     } else {
-      dot(pen, x, y, 1.3 * size, isOnDark(scene, device) ? "#ffffffc0" : "#1d2330a8");
+      dot(pen, x, y, 1.3 * size, isOnDark(scene, device) ? "#ffffffa0" : "#1d2330a8");
     }
   }
-  for (const [x, y, size] of leaders) dot(pen, x, y, 2.8 * size, "#fff", 1.1 * size);
+  for (const [x, y, size, onDark] of leaders) {
+    if (onDark) dot(pen, x, y, 4.3 * size, "#ffffffd0");
+    dot(pen, x, y, 2.8 * size, "#fff", 1.1 * size);
+  }
 }
 
 /** Outlines a device's region and rings the device. */
