@@ -212,7 +212,7 @@ class Client(ABC):
 
     def unreachable(self, cause: str) -> BrokerUnavailable:
         return BrokerUnavailable(
-            f"Kafka at {self.brokers} does not answer ({self._safe(cause)}); check that it runs, and that it "
+            f"Kafka at {self.brokers} does not answer ({self.scrubbed(cause)}); check that it runs, and that it "
             f"speaks {self.settings.protocol} on that port (--security-protocol)."
         )
 
@@ -224,15 +224,15 @@ class Client(ABC):
 
     def tls_failed(self, cause: str) -> SpacefluidError:
         return SpacefluidError(
-            f"TLS with Kafka at {self.brokers} failed ({self._safe(cause)}); check --tls-ca, and --tls-cert if the "
+            f"TLS with Kafka at {self.brokers} failed ({self.scrubbed(cause)}); check --tls-ca, and --tls-cert if the "
             "broker wants a client certificate."
         )
 
     def refused(self, doing: str, cause: str, *, by_access_rules: bool = False) -> SpacefluidError:
         kind = NotAuthorised if by_access_rules else SpacefluidError
-        return kind(f"Kafka at {self.brokers} refused to {doing}: {self._safe(cause)}.")
+        return kind(f"Kafka at {self.brokers} refused to {doing}: {self.scrubbed(cause)}.")
 
-    def _safe(self, cause: str) -> str:
+    def scrubbed(self, cause: str) -> str:
         """A library's words, on one line and without our secrets."""
         passwords = self.settings.sasl_password, self.settings.tls_key_password
         secrets = [password.get_secret_value() for password in passwords if password]

@@ -19,7 +19,7 @@ class PythonClient(Client):
         self._options = parse_options(settings.options)
 
     def start(self, kind: Any, defaults: dict[str, Any]) -> Any:
-        return start(kind, shared_config(self) | defaults | self._options)
+        return start(self, kind, shared_config(self) | defaults | self._options)
 
     def start_admin(self, seconds: float = CALL_SECONDS) -> Any:
         timeouts = {"bootstrap_timeout_ms": seconds * 1000, "request_timeout_ms": CALL_SECONDS * 1000}

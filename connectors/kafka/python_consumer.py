@@ -59,6 +59,13 @@ class _Fetched(NamedTuple):
 
 class _WholeBatches(Fetcher.PartitionRecords):
     def _unpack_records(self, tp: TopicPartition, records: Any, *_: Any) -> Iterator[_Fetched]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        try:
+            yield from self._committed(tp, records)
+        finally:
+            # After an error too, or the library's next poll would spin for ever.
+            self.drain()
+
+    def _committed(self, tp: TopicPartition, records: Any) -> Iterator[_Fetched]:
         for batch in records:
             if batch.magic != 2:
                 raise SpacefluidError(f"{tp.topic} holds messages older than Kafka 0.11; use --client confluent.")
@@ -73,7 +80,6 @@ class _WholeBatches(Fetcher.PartitionRecords):
                 self.aborted_producer_ids.discard(batch.producer_id)
             elif batch.records_count and not self._is_batch_aborted(batch):
                 yield _Fetched(batch.last_offset, batch)
-        self.drain()
 
 
 class PythonConsumer(Consumer):

@@ -116,7 +116,7 @@ def parse_options(options: dict[str, str]) -> dict[str, Any]:
     return parsed
 
 
-def start(kind: Any, config: dict[str, Any]) -> Any:
+def start(client: Client, kind: Any, config: dict[str, Any]) -> Any:
     """One of the library's three clients, with those of the settings that it knows."""
     networks: list[KafkaNetClient] = []
 
@@ -131,7 +131,7 @@ def start(kind: Any, config: dict[str, Any]) -> Any:
         with suppress(Exception):
             networks[0].close()
         if isinstance(error, errors.KafkaConfigurationError | ValueError | TypeError):
-            raise InputError(f"kafka-python cannot work with --kafka-option as given: {error}") from None
+            raise InputError(f"kafka-python does not accept --kafka-option: {client.scrubbed(str(error))}.") from None
         raise
 
 

@@ -39,6 +39,8 @@ def decode(batches: list[Batch]) -> tuple[_Ints, _Ints, pa.Array, pa.Array]:
     if any(not 0 <= batch.records * _SMALLEST_RECORD <= len(batch.body) for batch in batches):
         raise ValueError("a batch claims more records than it can hold")
     data = np.frombuffer(b"".join(batch.body for batch in batches), np.uint8)
+    if len(data) >= 2**31:
+        raise ValueError("a batch unpacks to more than 2 GiB")
     layout = np.array([(len(batch.body), *batch[1:]) for batch in batches], np.int64)
     fields = np.empty((6, layout[:, 1].sum()), np.int64)
     if not _locate(data, layout, fields):

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 from kafka import TopicPartition
 from kafka.partitioner.default import murmur2
+from kafka.record.default_records import DefaultRecordBatch
 from support.service import wait_until
 from support.topics import CLIENTS, admin, connect, read_to, read_topic, send
 
@@ -209,3 +210,19 @@ def test_a_wrong_option_is_named_without_its_value(broker, client, option):
     with pytest.raises(InputError, match=option.partition("=")[0]) as caught:
         connect(broker.address, client.settings.client, kafka_option=option).check()
     assert "hunter2" not in str(caught.value)
+
+
+def test_a_batch_that_fails_its_checksum_is_an_error_each_time(broker, topic, monkeypatch):
+    client = connect(broker.address)
+    client.ensure_topic(topic, 1)
+    for value in numbered(2):
+        send(client, topic, [None], [value])
+    with closing(client.consumer(topic)) as consumer:
+        consumer.assign({0: 0})
+        with monkeypatch.context() as damaged:
+            damaged.setattr(DefaultRecordBatch, "validate_crc", lambda batch: batch.base_offset == 0)
+            assert values_of(read_to(consumer, {0: 1})) == [b"0"]
+            for _ in range(2):
+                with pytest.raises(SpacefluidError, match=r"(?i)corrupt"):
+                    read_to(consumer, {0: 2})
+        assert values_of(read_to(consumer, {0: 2})) == [b"1"]

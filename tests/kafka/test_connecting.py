@@ -4,6 +4,7 @@ import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from itertools import chain
 
 import pytest
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
@@ -123,7 +124,8 @@ def test_a_broker_that_does_not_answer_is_reported_in_time():
 
 
 def test_both_clients_carry_on_across_a_restart(secure, topic):
-    clients = [connect(secure.address, library) for library in CLIENTS]
+    impatient = ["request.timeout.ms=4000", "delivery.timeout.ms=5000"]
+    clients = [connect(secure.address, library, kafka_option=impatient) for library in CLIENTS]
     clients[0].ensure_topic(topic, 1)
     consumers, producers = [client.consumer(topic) for client in clients], [client.producer() for client in clients]
 
@@ -137,14 +139,19 @@ def test_both_clients_carry_on_across_a_restart(secure, topic):
         with pytest.raises(BrokerUnavailable):
             consumer.ends([0])
 
+    def give_up(producer):
+        with pytest.raises(BrokerUnavailable):
+            producer.send(topic, [None], [b"given up"])
+            producer.flush()
+
     send_from_both(b"before")
     for consumer in consumers:
         consumer.assign({0: 0})
         assert len(read_to(consumer, {0: 2})) == 2
     secure.stop()
     try:
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(sit_out, consumers))
+        with ThreadPoolExecutor(4) as pool:
+            list(chain(pool.map(sit_out, consumers), pool.map(give_up, producers)))
     finally:
         secure.start()
     send_from_both(b"after")
