@@ -3,34 +3,54 @@
 import errno
 import logging
 import os
-import pkgutil
 import sys
 import threading
 from contextlib import suppress
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
 from ..schemas.errors import SpacefluidError
-from . import commands
 from .flags import with_settings
 from .logs import start_logging
 
+_COMMANDS = {
+    "Sample": ("demo", "replay", "run", "publish"),
+    "Look at history": ("sql", "report", "serve", "export", "follow", "schema", "check", "compact"),
+    "Prepare and experiment": ("inspect", "tune", "simulate", "reproduce"),
+}
 
-def build_app() -> typer.Typer:
+
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """Only the wanted command gets its flags, since building all of them would slow every start."""
     app = typer.Typer(
         help="Divide a sensor fleet into regions of similar readings, with one sample each and a bounded error.",
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    app.callback()(lambda: None)
-    for module in pkgutil.iter_modules(commands.__path__):
-        if len(sys.argv) > 1 and not sys.argv[1].startswith("-") and sys.argv[1] != module.name:
-            continue
-        command = getattr(import_module(f".commands.{module.name}", __package__), module.name)
-        app.command(module.name)(with_settings(command))
+    app.callback()(_options)
+    for panel, names in _COMMANDS.items():
+        for name in names:
+            command = getattr(import_module(f".commands.{name}", __package__), name)
+            built = with_settings(command) if name == wanted else lambda: None
+            app.command(name, help=command.__doc__, rich_help_panel=panel)(built)
     return app
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"spacefluid {version('spacefluid')}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    pass
 
 
 def main() -> None:
@@ -48,7 +68,7 @@ def main() -> None:
 def _run() -> int:
     log = logging.getLogger("spacefluid")
     try:
-        build_app()(prog_name="spacefluid")
+        build_app(next((word for word in sys.argv[1:] if not word.startswith("-")), None))(prog_name="spacefluid")
     except SystemExit as ended:
         return ended.code if isinstance(ended.code, int) else 0 if ended.code is None else 1
     except SpacefluidError as error:

@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from ..schemas.errors import InputError
 from ..schemas.group import SettingsGroup
-from ..schemas.settings import Settings
+from ..schemas.settings import OverwriteSettings, Settings
 
 Group = TypeVar("Group", bound=SettingsGroup)
 
@@ -33,7 +33,8 @@ def key_of(name: str, field: FieldInfo) -> str:
 def load_settings(model: type[Group], flags: dict[str, Any], config: Path | None = None) -> Group:
     """One file and one environment may serve several commands, so settings of other commands are passed over."""
     keys = {key_of(name, field): field for name, field in model.model_fields.items()}
-    known = {key_of(name, field): field for name, field in Settings.model_fields.items()} | keys
+    every = Settings.model_fields | OverwriteSettings.model_fields
+    known = {key_of(name, field): field for name, field in every.items()} | keys
     given = (_from_file(config, known) if config else {}) | _from_environment(known)
     for name, value in flags.items():
         key = key_of(name, model.model_fields[name])

@@ -63,7 +63,8 @@ class RuleSettings(SettingsGroup):
         description="Who leads: agreement, value, mean, variance, a column of the device table or module:function.",
     )
     hold: bool | None = Field(
-        default=None, description="Keep regions from tick to tick. On by default with band on the settled engine."
+        default=None,
+        description="Keep regions from tick to tick. On by default with band on the settled engine; --no-hold elects afresh.",
     )
     fewest: bool = Field(default=False, description="Search each tick for the fewest regions, in place of hold.")
     epsilon: float | None = Field(

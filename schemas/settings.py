@@ -49,6 +49,12 @@ class FlowSettings(SettingsGroup):
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 
 
+class OverwriteSettings(SettingsGroup):
+    model_config = ConfigDict(title="Replay")
+
+    overwrite: bool = Field(default=False, description="Replace the history that --out holds.")
+
+
 class ServiceSettings(SettingsGroup):
     model_config = ConfigDict(title="Service")
 
@@ -122,7 +128,7 @@ class ReplaySettings(FlowSettings, InputSettings, ElectionSettings, TickSettings
 
 
 class Settings(ServiceSettings, ReplaySettings, FeedSettings):
-    """Every setting there is."""
+    """Every setting of the service."""
 
     @model_validator(mode="after")
     def _run_is_complete(self) -> Self:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from spacefluid.cli.config import key_of
 from spacefluid.cli.flags import grouped_fields, metavar, shown_default
-from spacefluid.schemas.settings import ReplaySettings, Settings
+from spacefluid.schemas.settings import OverwriteSettings, ReplaySettings, Settings
 
 PAGE = Path(__file__).parents[1] / "docs" / "settings.md"
 
@@ -35,6 +35,8 @@ topic = "speeds"
 Paths in the file are relative to the file. One file can serve several commands: each takes the settings that it has,
 and a key that no command has is an error. A duration is a number with `ms`, `s`, `m`, `h`, `d` or `w`.
 
+Other commands take the groups that concern them, and a few flags of their own: see `spacefluid COMMAND --help`.
+
 The exit status is 0 when the work is done, 1 when it failed, and 2 for a wrong setting or input file.
 [Operations](operations.md#refusals) lists the settings that cannot change once a folder has history.
 """
@@ -42,9 +44,12 @@ The exit status is 0 when the work is done, 1 when it failed, and 2 for a wrong 
 
 def page() -> str:
     parts = [INTRODUCTION]
-    for title, group in groupby(grouped_fields(Settings), key=lambda entry: entry[0]):
+    for title, group in groupby(
+        [*grouped_fields(Settings), *grouped_fields(OverwriteSettings)], key=lambda entry: entry[0]
+    ):
         fields = [(name, field) for _, name, field in group]
         commands = "`replay` and `run`" if fields[0][0] in ReplaySettings.model_fields else "`run`"
+        commands = commands if fields[0][0] in Settings.model_fields else "`replay`"
         lines = [f"## {title}", "", f"For {commands}.", "", "| Flag | Default | Meaning |", "|---|---|---|"]
         for name, field in fields:
             flag = f"--{key_of(name, field).replace('_', '-')} {metavar(field)}".strip()

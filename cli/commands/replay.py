@@ -4,17 +4,18 @@ from typing import Annotated
 import typer
 
 from ...flows.interruption import interruptible
-from ...schemas.settings import ReplaySettings
+from ...schemas.settings import OverwriteSettings, ReplaySettings
 from ..logs import start_logging
 from ..progress import show_progress
 
 
+class _Settings(OverwriteSettings, ReplaySettings):
+    pass
+
+
 def replay(
     readings: Annotated[list[str], typer.Argument(metavar="READINGS...", help="Files of readings, or a glob.")],
-    settings: ReplaySettings,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", envvar="SPACEFLUID_OVERWRITE", help="Replace what --out holds.")
-    ] = False,
+    settings: _Settings,
 ) -> None:
     """Sample recorded readings, in time order whatever their order in the files."""
     logs = partial(start_logging, settings.log_format)
@@ -25,6 +26,6 @@ def replay(
         from ..summary import summarise
 
         progress = replay(
-            expand(readings), settings, interruption, overwrite=overwrite, report=report, start_logging=logs
+            expand(readings), settings, interruption, overwrite=settings.overwrite, report=report, start_logging=logs
         )
     summarise(progress, settings)

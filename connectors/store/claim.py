@@ -15,8 +15,9 @@ from .folder import Folder, Manifest, remove, replace_file
 # Stored rows mean something else under other values of these.
 _MEANING = ("tick", "retain", "engine", *ElectionSettings.model_fields, *TopologySettings.model_fields)
 _STORED = (*_MEANING, *InputSettings.model_fields, "max_ahead", "unit")
-# A stream may go on under other values of these: they decide only which readings are turned away.
-_SCREENING = ("valid", "missing", "max_ahead")
+# A stream may go on under other values of these: they decide only which readings are turned away, and how the
+# fleet's files are read.
+_SCREENING = ("valid", "missing", "max_ahead", "encoding")
 
 
 @contextmanager

@@ -32,7 +32,9 @@ _NO_DAY = np.iinfo(np.int64).min // DAY
 
 def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
     versioned = schema.with_metadata({"spacefluid.format_version": str(FORMAT_VERSION)})
-    return pq.ParquetWriter(path, versioned, compression="zstd")
+    # Queries skip row groups by time, device or value; statistics of the other columns only cost time.
+    searched = [name for name in ("tick", "time", "device_id", "value") if name in schema.names]
+    return pq.ParquetWriter(path, versioned, compression="zstd", write_statistics=searched, write_batch_size=16_384)
 
 
 class Commits:
