@@ -64,7 +64,7 @@ class RuleSettings(SettingsGroup):
     )
     hold: bool | None = Field(
         default=None,
-        description="Keep regions from tick to tick. On by default with band on the settled engine; --no-hold elects afresh.",
+        description="Keep regions from tick to tick: the default with band and settled. --no-hold elects afresh.",
     )
     fewest: bool = Field(default=False, description="Search each tick for the fewest regions, in place of hold.")
     epsilon: float | None = Field(
