@@ -67,9 +67,13 @@ class DelimitedTable:
             self._first_line = line + 1
             del self.sample[0]
 
+    def header_may_be_data(self) -> None:
+        """A later line like the header is then a row, not the header again."""
+        self._header = ""
+
     def header_is_a_row(self) -> None:
         self._first_line = self._layout.header_line
-        self._header = ""
+        self.header_may_be_data()
 
     def batches(self, wanted: Sequence[int]) -> Iterator[Cells]:
         """The wanted columns, by their numbers."""

@@ -106,7 +106,7 @@ def _position(listing: Listing, name: str, number: int, conventions: Conventions
     if lacking.all():
         return None
     for wrong in np.flatnonzero(~lacking[found.refused])[:1]:
-        row, refusal = found.refused[wrong], found.refusals[found.causes[wrong]]
+        row, refusal = int(found.refused[wrong]), found.refusals[found.causes[wrong]]
         written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
         problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
         raise listing.error(row, refusal if refusal.ambiguous else problem)

@@ -26,16 +26,22 @@ def read_links(path: Path, devices: pa.Table, settings: TextSettings | None = No
     """The columns a and b, as text and as given: every id is a device's, but links may repeat."""
     known = devices["device_id"].combine_chunks().cast(pa.string())
 
-    def are_devices(names: Sequence[str]) -> bool:
-        return len(names) > 1 and any(known.index(name.strip()).as_py() >= 0 for name in names[:2])
+    def devices_among(names: Sequence[str]) -> int:
+        return sum(known.index(name.strip()).as_py() >= 0 for name in names[:2])
 
-    with open_listing(path, lambda names: recognised(_ENDS, names) // 2 * 2, settings or TextSettings()) as (table, _):
+    def score(names: Sequence[str]) -> int:
+        # Where devices are called a and b, a row that says so is no likelier a header than any other.
+        return 2 if recognised(_ENDS, names) == 2 and devices_among(names) < 2 else 0
+
+    with open_listing(path, score, settings or TextSettings()) as (table, _):
         try:
             ends = [number for role in _ENDS if (number := role.find(table.names)) is not None]
         except Refusal as refusal:
             raise sentence(table.header_place, refusal) from None
+        if isinstance(table, DelimitedTable) and devices_among(table.names) == 2:
+            table.header_may_be_data()
         if len(ends) < 2:
-            if isinstance(table, DelimitedTable) and are_devices(table.names):
+            if isinstance(table, DelimitedTable) and len(table.names) > 1 and devices_among(table.names):
                 table.header_is_a_row()
             elif len(table.names) != 2:
                 raise sentence(table.header_place, f"a link table has the columns a and b, not {listed(table.names)}")

@@ -75,3 +75,10 @@ def test_a_file_of_settings(tmp_path, monkeypatch, encoding, line_end, piece):
     written = '# für Zürich\ntick = "1h"\n\nunit = "µg/m³"\n'
     (tmp_path / "s.toml").write_bytes(written.replace("\n", line_end).encode(encoding))
     assert read_text(tmp_path / "s.toml") == written
+
+
+@pytest.mark.parametrize("header", ["a,b\n", "upstream,downstream\n", ""])
+def test_devices_may_be_called_as_the_columns_are(tmp_path, header):
+    (tmp_path / "links.csv").write_text(f"{header}b,c\na,b\n")
+    links = read_links(tmp_path / "links.csv", pa.table({"device_id": ["a", "b", "c"]}))
+    assert links.to_pydict() == {"a": ["b", "a"], "b": ["c", "b"]}
