@@ -5,7 +5,8 @@
 
 -- Files outside a day's folder may hold any tick.
 CREATE OR REPLACE MACRO stored.may_hold(file, time) AS
-regexp_extract(file, '/(\d{4}-\d\d-\d\d)/[^/]*$', 1) IN ('', strftime(make_timestamp(epoch_us(tick_of(time))), '%Y-%m-%d'));
+regexp_extract(file, '/(\d{4}-\d\d-\d\d)/[^/]*$', 1)
+    IN ('', strftime(make_timestamp(epoch_us(tick_of(time))), '%Y-%m-%d'));
 
 CREATE OR REPLACE MACRO stored.assignments_at(time) AS TABLE
 FROM (

@@ -3,17 +3,25 @@
 -- Standard deviations divide by n. A region's squared errors add up to size × (std² + (mean - sample)²), so only
 -- `moves` needs the assignments.
 CREATE OR REPLACE VIEW tick_metrics AS
-WITH metrics AS (
-    SELECT tick, count(*) AS regions, avg(size) AS mean_size, stddev_pop(mean) AS std_of_means,
-        avg(std) AS mean_of_stds, stddev_pop(std) AS std_of_stds, sum(size)::BIGINT AS devices,
+WITH units AS (
+    -- The square of an absurd reading overflows, and DuckDB would fail the whole query for that one tick.
+    SELECT *, if(max(abs(mean)) OVER by_tick > 1e140, pow(2, 560), 1) AS unit,
+        if(max(std) OVER by_tick > 1e140, pow(2, 560), 1) AS spread_unit
+    FROM samples
+    WINDOW by_tick AS (PARTITION BY tick)
+), metrics AS (
+    SELECT tick, count(*) AS regions, avg(size) AS mean_size, unit * stddev_pop(mean / unit) AS std_of_means,
+        avg(std) AS mean_of_stds, spread_unit * stddev_pop(std / spread_unit) AS std_of_stds,
+        sum(size)::BIGINT AS devices,
         sqrt(sum(size * (std * std + (mean - value) * (mean - value))) / sum(size)) AS rmse,
         max(greatest(max - value, value - min)) AS max_error
-    FROM samples
-    GROUP BY tick
+    FROM units
+    GROUP BY tick, unit, spread_unit
 ), moves AS (
     SELECT now.tick, count(*) AS moves
     FROM assignments now
-    JOIN assignments was ON was.device_id = now.device_id AND epoch_us(was.tick) + stored.tick_micros() = epoch_us(now.tick)
+    JOIN assignments was
+        ON was.device_id = now.device_id AND epoch_us(was.tick) + stored.tick_micros() = epoch_us(now.tick)
     WHERE was.region_id <> now.region_id
     GROUP BY now.tick
 )
@@ -33,7 +41,7 @@ COMMENT ON VIEW region_lifetimes IS 'Per region: when it lived, its sizes and th
 -- half of its members, and an old region `went_to` a new one that took more than half of its own.
 --
 -- With hold, a region is the same for as long as its id is. Without hold the id is the leader's, so an id that ends
--- and an id that begins are also the same region, under a new leader, if the one went to the other and that came from it.
+-- and one that begins are also the same region, under a new leader, if they share over half of the members of each.
 CREATE OR REPLACE VIEW region_events AS
 WITH steps AS (
     SELECT tick, lag(tick) OVER (ORDER BY tick) AS tick_before FROM ticks

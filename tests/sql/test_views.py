@@ -45,6 +45,18 @@ def test_tick_metrics(history):
     )
 
 
+def test_an_absurd_reading_breaks_no_view(tmp_path):
+    history = History(tmp_path)
+    history.fleet(0, {name: {"time": "noon", 'odd "name"': 1} for name in "abcd"}, "a-b a-c b-c c-d")
+    for step in range(3):
+        history.tick(step, {"a": 1, "b": 3}, {"c": 1.5e308}, {"d": -1.5e308})
+    expected = (1.5e308 * math.sqrt(2 / 3), math.sqrt(2) / 3, 1)
+    assert ask(history, "SELECT std_of_means, std_of_stds, rmse FROM tick_metrics") == near([expected] * 3)
+    assert ask(history, "SELECT device_id FROM outliers") == [("c",)]
+    assert ask(history, "SELECT list(device_id ORDER BY device_id) FROM redundant_devices") == [(["a", "b"],)]
+    assert ask(history, "FROM devices_at(now()) WHERE device_id = 'a'") == [("a", "noon", 1, START, None)]
+
+
 def test_reconstructed(history):
     rows = ask(history, "SELECT device_id, value, sample, error FROM reconstructed WHERE tick = ? ORDER BY 1", START)
     assert rows == [("a", 1, 1, 0), ("b", 7, 1, 6), ("c", 28, 30, 2), ("d", 30, 30, 0)]
