@@ -1,6 +1,6 @@
 """Numbers as people and spreadsheets write them.
 
-Only one form has two meanings: one to three digits, one mark, three digits. It is never guessed.
+One to three digits, one mark and three digits have two meanings, and so have brackets. Neither is ever guessed.
 """
 
 import re
@@ -36,6 +36,8 @@ def parse_number(written: str, conventions: Conventions) -> float | None:
         return None if "," in text and conventions.decimal == "." else float(text.replace(",", "."))
     if grouped := _GROUPED.fullmatch(text):
         return float(f"{grouped[1].replace(grouped[2], '')}.{grouped[4] or 0}")
+    if text[:1] + text[-1:] == "()" and _PLAIN.fullmatch(text[1:-1]):
+        raise Refusal("bad_value", f"{quoted(written)} may be negative or flagged; write it with no brackets", True)
     return float(text) if _WORDS.fullmatch(text) else None
 
 

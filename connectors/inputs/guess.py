@@ -154,4 +154,5 @@ def _are_times(cells: list[str]) -> bool:
 
 def _are_numbers(cells: list[str]) -> bool:
     conventions = Conventions(marks_seen=",.")
-    return sum(parse_number(cell, conventions) is not None for cell in cells) > len(cells) / 2 and not _are_times(cells)
+    numbers = sum(parse_number(cell.replace("(", ""), conventions) is not None for cell in cells)
+    return numbers > len(cells) / 2 and not _are_times(cells)

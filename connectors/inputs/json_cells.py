@@ -31,14 +31,15 @@ _Outcome = tuple[list[str] | Refusal, bytes | None]
 
 
 class JsonCells:
-    def __init__(self, settings: InputSettings, roles: dict[str, Role], most_readings: int | None) -> None:
+    def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool) -> None:
         self._senml = settings.format == "senml"
         if self._senml:
             roles = {name: role.named(role.given or _SENML_FIELDS.get(name)) for name, role in roles.items()}
         self._fields = Fields(roles, settings.readings_field)
         self._shapes = Shapes(self._fields) if self._fields.go_by_shape and not self._senml else None
         self._spell = [id_as_text if name == "device_id" else as_text for name in roles]
-        self._most_readings = most_readings
+        self._in_a_file = in_a_file
+        self._most_readings = None if in_a_file else READINGS_PER_MESSAGE
         self._pack: tuple[int, Pack] | None = None
 
     def from_messages(self, messages: pa.Array, origins: Origins) -> tuple[Cells, Indices]:
@@ -133,7 +134,9 @@ class JsonCells:
         try:
             if not text.strip(BLANKS):
                 raise _wrong_size(0)
-            document = parse_json(text, keep_digits=self._fields.go_by_shape or self._senml)
+            document = parse_json(
+                text, keep_digits=self._fields.go_by_shape or self._senml, typed_by_hand=self._in_a_file
+            )
         except Refusal as refusal:
             if self._pack:
                 self._pack[1].lose(text)

@@ -1,6 +1,7 @@
 """Parses one JSON text, and picks out of it the field that plays each role."""
 
 import json
+import re
 from collections.abc import Callable
 from functools import lru_cache
 from operator import itemgetter
@@ -27,9 +28,11 @@ _SPELLING = json.JSONDecoder(
     parse_int=lambda text: int(text) if len(text) < 100 and text != "-0" else Spelled(text),
 )
 _ORDINARY = json.JSONDecoder()
+_STRING_OR_LAST_COMMA = re.compile(rb'("(?:[^"\\]|\\.)*+"?)|,(?=\s*+[]}])')
 
 
-def parse_json(text: bytes, *, keep_digits: bool = True) -> Any:
+def parse_json(text: bytes, *, keep_digits: bool = True, typed_by_hand: bool = False) -> Any:
+    """A file may have been typed by hand, and so have a comma before a closing bracket."""
     if text.count(b"[") + text.count(b"{") > NESTING and nesting(text) > NESTING:
         raise Refusal("too_large", f"the JSON is nested more than {NESTING} deep")
     try:
@@ -37,6 +40,8 @@ def parse_json(text: bytes, *, keep_digits: bool = True) -> Any:
     except UnicodeDecodeError as error:
         raise Refusal("malformed", f"it is not UTF-8 text, from byte {error.start + 1}") from None
     except json.JSONDecodeError as error:
+        if typed_by_hand and (mended := _STRING_OR_LAST_COMMA.sub(rb"\1", text)) != text:
+            return parse_json(mended, keep_digits=keep_digits)
         problem = error.msg.removesuffix(" at").removesuffix(" starting")
         problem = "it is cut off" if error.pos >= len(error.doc) else f"{problem.lower()} at character {error.pos + 1}"
         raise Refusal("malformed", f"it is not JSON: {problem}") from None

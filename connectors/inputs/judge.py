@@ -100,7 +100,8 @@ class Judge:
     def warn_of_doubt(self, source: str) -> None:
         if self.doubt:
             sentence = self.doubt[0]
-            about = f"{source} {sentence[sentence.rfind('--') :]}"
+            # Once for each advice, which is what follows the semicolon.
+            about = f"{source} {sentence.rpartition(';')[2]}"
             say_once(f"{sentence} Such readings are rejected.", about=about, level=logging.WARNING)
 
     def _rejects(self, cells: Cells, fates: NDArray[np.intp], refusals: list[Refusal]) -> pa.Table:

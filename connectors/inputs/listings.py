@@ -58,7 +58,7 @@ class JsonTable:
         for items, item_lines, _ in document_items(text.pieces, text.name, text.first_line):
             for item, line in zip(items.to_pylist(), item_lines.tolist(), strict=True):
                 try:
-                    rows += _objects(parse_json(item))
+                    rows += _objects(parse_json(item, typed_by_hand=True))
                 except Refusal as refusal:
                     raise sentence(f"{text.name}, line {line}", refusal) from None
                 lines += [line] * (len(rows) - len(lines))

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
-from ...schemas.limits import PAYLOAD_BYTES, READINGS_PER_MESSAGE
+from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.records import Records
 from .batches import Decoded, Origins, record_times
 from .buffers import shortened, take
@@ -28,7 +28,7 @@ class MessageDecoder:
             del roles["device_id"]
         if settings.time_from_record:
             del roles["time"]
-        self._json = JsonCells(settings, roles, READINGS_PER_MESSAGE)
+        self._json = JsonCells(settings, roles, in_a_file=False)
         self._judge = Judge(settings, conventions_of(settings, has_numbers=True))
 
     def decode(self, records: Records) -> Decoded:

@@ -48,7 +48,7 @@ def open_readings(path: Path, settings: InputSettings, more: dict[str, Role] | N
 
     with open_source(path, score, settings.encoding, settings.format, settings.separator, settings.sheet) as source:
         if isinstance(source.content, JsonText):
-            reader = JsonCells(settings, roles, None)
+            reader = JsonCells(settings, roles, in_a_file=True)
             yield ReadingsFile(source, filter(len, _json_batches(source.content, reader)), reader)
         else:
             table = TableCells(source.content, settings, roles)
