@@ -72,7 +72,10 @@ def _dissolve_each(search: _Search, order: Array) -> None:
             region[node] = _FREE
             _move(search, node, number)
     for number in order:
-        budget = _STEPS_PER_DEVICE * (search.sizes[number] + 4 * len(region) // len(order))
+        allowance = 4 * len(region) // len(order)
+        if search.sizes[number] > allowance + _STRETCH:
+            continue  # A giant is dear to take apart, and its small neighbours hardly ever have room for it.
+        budget = _STEPS_PER_DEVICE * (search.sizes[number] + allowance)
         for row in range(_attempt(search, number, budget) - 1, -1, -1):
             if journal[row, 0] >= 0:
                 _move(search, journal[row, 0], journal[row, 1])

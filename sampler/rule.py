@@ -8,7 +8,7 @@ import pyarrow as pa
 from ..schemas.errors import InputError
 from ..schemas.sampling import METRICS, METRICS_WITH_LENGTH, STRENGTHS, RuleSettings
 from .custom import CustomMetric, CustomStrength
-from .topology import Topology, did_you_mean, require_places
+from .topology import Topology, column_named, did_you_mean, require_places
 
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -25,15 +25,15 @@ def check_rule(topology: Topology, settings: RuleSettings) -> None:
 
 def given_strengths(topology: Topology, settings: RuleSettings) -> np.ndarray | None:
     """Each device's strength, if the strength is a column of the device table."""
-    name, columns = settings.strength, topology.devices.column_names
-    if name in STRENGTHS or (":" in name and name not in columns):
+    name = settings.strength
+    column = column_named(topology.devices, name)
+    if name in STRENGTHS or (":" in name and column is None):
         return None
-    if name not in columns:
+    if column is None:
         raise InputError(
             f"--strength: {name!r} is neither a built-in strength, a column of the device table nor "
-            f"module:function{did_you_mean(name, [*STRENGTHS, *columns[1:]])}"
+            f"module:function{did_you_mean(name, [*STRENGTHS, *topology.devices.column_names[1:]])}"
         )
-    column = topology.devices[name]
     try:
         strengths = column.cast(pa.float64(), safe=False).to_numpy().copy()
     except pa.ArrowException:

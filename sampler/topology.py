@@ -110,6 +110,13 @@ def require_places(devices: pa.Table, purpose: str) -> Places:
     return places
 
 
+def column_named(devices: pa.Table, name: str) -> pa.ChunkedArray | None:
+    """The column of exactly this name, or else of this name in another letter case."""
+    names = devices.column_names
+    matches = [name] if name in names else [each for each in names if each.casefold() == name.casefold()]
+    return devices[matches[0]] if matches else None
+
+
 def did_you_mean(name: str, choices: list[str]) -> str:
     """The end of a sentence that has just said that there is no such name."""
     close = get_close_matches(name, choices, n=1)
@@ -183,12 +190,12 @@ def _nearest_pairs(places: Places, settings: TopologySettings) -> tuple[np.ndarr
 
 def _barrier_sides(devices: pa.Table, name: str) -> np.ndarray:
     """A number for each distinct cell of the column. Empty cells are one side."""
-    if name not in devices.column_names:
+    if (column := column_named(devices, name)) is None:
         raise InputError(
             f"--barrier: the device table has no column {name!r}{did_you_mean(name, devices.column_names)}"
         )
     try:
-        cells = devices[name].cast(pa.string()).fill_null("")
+        cells = column.cast(pa.string()).fill_null("")
     except pa.ArrowException:
-        raise InputError(f"--barrier: the column {name!r} holds {devices[name].type}, not text or numbers.") from None
+        raise InputError(f"--barrier: the column {name!r} holds {column.type}, not text or numbers.") from None
     return cells.combine_chunks().dictionary_encode().indices.to_numpy()

@@ -114,7 +114,7 @@ def linked_pair(**columns):
 
 @pytest.mark.parametrize("cells", [["9", "10"], [" no", "Yes"], ["FALSE", "0.5"], [False, True], [-2, -1]])
 def test_a_strength_column_holds_numbers_or_booleans(cells):
-    election = Election(linked_pair(mains=cells), ElectionSettings(tolerance=5, strength="mains"))
+    election = Election(linked_pair(Mains=cells), ElectionSettings(tolerance=5, strength="mains"))
     assert [row["leader_id"] for row in run_tick(election, 0, {"a": 1, "b": 1})[1]] == ["b"]
 
 

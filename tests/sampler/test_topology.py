@@ -91,7 +91,7 @@ def test_connect_adds_to_a_link_table():
 
 def test_a_barrier_cuts_even_the_links_that_connect_adds():
     places = {"a": (0, 0, "IT"), "b": (1, 0, "IT"), "c": (5, 0, None), "d": (6, 0, "")}
-    topology = build(places, "x y country", neighbours=1, connect=True, barrier="country")
+    topology = build(places, "x y Country", neighbours=1, connect=True, barrier="country")
     assert link_ids(topology) == [("a", "b"), ("c", "d")]
 
 
