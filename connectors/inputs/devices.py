@@ -37,7 +37,9 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
             raise sentence(table.header_place, refusal) from None
         listing = read_whole(table, [mapping["device_id"]])
     last = len(listing) - 1
-    if last > 0 and re.fullmatch(TOTAL, str(listing.columns[mapping["device_id"]][last].as_py()).strip()):
+    if last > 0 and re.fullmatch(
+        TOTAL, str(as_strings(listing.columns[mapping["device_id"]][last:])[0].as_py()).strip()
+    ):
         say_once(f"{listing.prefix}{listing.numbers[last]} is passed over as a row of totals.")
         listing = listing.take(np.arange(last))
     if not len(listing):

@@ -15,6 +15,8 @@ from .files import OpenFile
 
 _BATCH_ROWS = 65_536
 _SAMPLE_ROWS = 200
+# Few of Arrow's kernels take views.
+_USUAL_TYPES = {pa.string_view().id: pa.string(), pa.binary_view().id: pa.binary(), pa.large_string().id: pa.string()}
 
 
 class ParquetTable:
@@ -68,4 +70,5 @@ def _leaf(batch: pa.RecordBatch, path: tuple[str, ...]) -> pa.Array:
     column = batch.column(path[0])
     for name in path[1:]:
         column = column.flatten()[column.type.get_field_index(name)]
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    return column.cast(_USUAL_TYPES.get(column.type.id, column.type))

@@ -171,3 +171,13 @@ def test_a_long_first_line_is_a_document_only_if_it_stands_alone(path):
     assert rejects_of(*read(path)) == [[1, "too_large"], [3, "malformed"]]
     path.write_text(f"[{','.join([line] * 80_000)}]\n")
     assert sum(map(len, read(path))) == 80_000
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.string_view(), pa.large_string(), pa.binary(), pa.dictionary(pa.int8(), pa.string())]
+)
+def test_parquet_ids_of_any_kind_of_text(path, kind):
+    ids = pa.array(["007", "007"]).cast(kind)
+    pq.write_table(pa.table({"id": ids, "time": [NOON, ""], "value": [1, 2], "x": [0, 0], "y": [0, 0]}), path)
+    assert readings_of(*read(path)) == [["007", NOON, 1]]
+    assert read_devices(path, FleetSettings(duplicates="first"))["device_id"].to_pylist() == ["007"]
