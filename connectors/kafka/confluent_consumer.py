@@ -1,5 +1,6 @@
 """The consumer on confluent-kafka."""
 
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from operator import itemgetter
@@ -87,6 +88,8 @@ class ConfluentConsumer(Consumer):
         self._group = group or "spacefluid"
         self._admin: Handle | None = None
         self._fetcher: Handle | None = None
+        self._committer: Handle | None = None
+        self._answers: list[Any] = []
         self._positions: dict[int, int] = {}
         self._assigned: set[int] = set()
         self._paused: set[int] = set()
@@ -118,12 +121,26 @@ class ConfluentConsumer(Consumer):
             return {name.partition: answer.result().offset for name, answer in found.items()}
 
     def _commit(self, offsets: dict[int, int]) -> None:
-        with self._asking(f"store the offsets of group {self._group}") as admin:
-            given = confluent.ConsumerGroupTopicPartitions(self._group, self._named(offsets))
-            answer = admin.alter_consumer_group_offsets([given], request_timeout=CALL_SECONDS)[self._group]
-            for partition in answer.result().topic_partitions:
-                if partition.error:
-                    raise KafkaException(partition.error)
+        # Not through the admin client, which aborts the process if the coordinator restarts amid a request
+        # (https://github.com/confluentinc/librdkafka/issues/4605).
+        if self._committer is None:
+            self._answers = answers = []
+            self._committer = self._start({"enable.auto.commit": False, "on_commit": lambda *got: answers.append(got)})
+        handle, deadline = self._committer, time.monotonic() + CALL_SECONDS
+        with handle.asking(f"store the offsets of group {self._group}") as committer:
+            # A synchronous commit, like close(), would wait for as long as the outage lasts.
+            committer.commit(offsets=self._named(offsets), asynchronous=True)
+            while not self._answers:
+                if time.monotonic() > deadline:
+                    self._committer = None
+                    raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+                committer.poll(0.01)
+            failure, partitions = self._answers.pop()
+            for error in filter(None, (failure, *(partition.error for partition in partitions))):
+                raise KafkaException(error)
+
+    def _start(self, config: dict[str, Any]) -> Handle:
+        return Handle(self._client, confluent.Consumer, config | {"group.id": self._group})
 
     def assign(self, offsets: dict[int, int]) -> None:
         self._unassign(offsets.keys())
@@ -141,7 +158,7 @@ class ConfluentConsumer(Consumer):
     def poll(self, timeout: float, limit: int) -> list[Records]:
         for partition, error in self._failed.items():
             self._raise(partition, error)
-        self._fetcher = self._fetcher or Handle(self._client, confluent.Consumer, _CONFIG | {"group.id": self._group})
+        self._fetcher = self._fetcher or self._start(_CONFIG)
         with self._fetcher.asking(f"let us read {self._topic}") as fetcher:
             self._unassign(self._paused)
             if added := self._positions.keys() - self._paused - self._assigned:
@@ -186,5 +203,5 @@ class ConfluentConsumer(Consumer):
     def close(self) -> None:
         if self._fetcher:
             self._fetcher.native.close()
-        self._admin = self._fetcher = None
+        self._admin = self._fetcher = self._committer = None
         self._assigned.clear()

@@ -3,12 +3,13 @@
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 from itertools import chain
 
 import pytest
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
-from support.service import ids, rows, waves, write_devices, write_readings
+from support.service import ids, rows, wait_until, waves, write_devices, write_readings
 from support.topics import CLIENTS, connect, read_to, read_topic, send
 
 from spacefluid.connectors.kafka.client import BrokerUnavailable
@@ -127,7 +128,10 @@ def test_both_clients_carry_on_across_a_restart(secure, topic):
     impatient = ["request.timeout.ms=4000", "delivery.timeout.ms=5000"]
     clients = [connect(secure.address, library, kafka_option=impatient) for library in CLIENTS]
     clients[0].ensure_topic(topic, 1)
-    consumers, producers = [client.consumer(topic) for client in clients], [client.producer() for client in clients]
+    consumers, producers = (
+        [client.consumer(topic, topic) for client in clients],
+        [client.producer() for client in clients],
+    )
 
     def send_from_both(value):
         for producer in producers:
@@ -138,16 +142,24 @@ def test_both_clients_carry_on_across_a_restart(secure, topic):
         assert consumer.poll(0.2, 10) == []
         with pytest.raises(BrokerUnavailable):
             consumer.ends([0])
+        with pytest.raises(BrokerUnavailable):
+            consumer.commit({0: 2})
 
     def give_up(producer):
         with pytest.raises(BrokerUnavailable):
             producer.send(topic, [None], [b"given up"])
             producer.flush()
 
+    def commits(consumer):
+        with suppress(BrokerUnavailable):
+            consumer.commit({0: consumer.position(0)})
+            return True
+
     send_from_both(b"before")
     for consumer in consumers:
         consumer.assign({0: 0})
         assert len(read_to(consumer, {0: 2})) == 2
+        wait_until(partial(commits, consumer))
     secure.stop()
     try:
         with ThreadPoolExecutor(4) as pool:
@@ -158,3 +170,4 @@ def test_both_clients_carry_on_across_a_restart(secure, topic):
     for consumer, producer in zip(consumers, producers, strict=True):
         with closing(consumer), closing(producer):
             assert read_to(consumer, consumer.ends([0])) == [(0, 2, None, b"after"), (0, 3, None, b"after")]
+            wait_until(partial(commits, consumer))
