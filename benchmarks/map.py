@@ -1,12 +1,13 @@
 """The map in headless Chromium with no GPU: the page's size, the time to open it, and the time to change tick.
 
-    python -m benchmarks.map [FLEETS]
+    python benchmarks/map.py [FLEETS]
 
 FLEETS is a folder of real fleets; its `airbox` is measured beside two simulated ones. Opening runs from the start of
 navigation, and a change of tick from the key press, until the map has been rasterised and a frame has been shown.
 """
 
 import argparse
+import runpy
 import statistics
 import subprocess
 import tempfile
@@ -14,7 +15,8 @@ from pathlib import Path
 
 from playwright.sync_api import Browser
 
-from scripts.browser import PROGRAM, open_chromium, serving
+_script = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "browser.py"))
+PROGRAM, open_chromium, serving = _script["PROGRAM"], _script["open_chromium"], _script["serving"]
 
 _OPENINGS = 3
 _CHANGES = 20

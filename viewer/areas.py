@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import KDTree
 
 from .plane import Box, Plane, box_around, bulk
 
@@ -56,18 +56,18 @@ class Areas:
 def divide(plane: Plane) -> Areas:
     """The plane must hold at least one device with a position."""
     placed = np.flatnonzero(plane.placed)
-    positions, position_of = np.unique(plane.points[placed], axis=0, return_inverse=True)
-    core = bulk(positions)
-    reach = _reach(core) if len(core) > 1 else _LONE_REACH[plane.kind]
+    points = plane.points[placed]
+    core = bulk(np.unique(points, axis=0))
+    # Positions that differ only by rounding count as one.
+    reach = _reach(core) if np.ptp(core, axis=0).max() > np.abs(core).max() * 1e-9 else _LONE_REACH[plane.kind]
+    _, first, position_of = np.unique((points / reach).round(4), axis=0, return_index=True, return_inverse=True)
+    positions = points[first]
     left, bottom, right, top = box_around(positions, 4 * _CLOSING * reach + np.ptp(positions, axis=0).max() / 10)
     far = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
     sites = np.vstack([np.full_like(plane.points, np.nan), far])
     sites[placed] = _fan_out(positions, position_of, reach)
 
-    used = np.flatnonzero(np.isfinite(sites[:, 0]))
-    # Qhull's precision is relative to the largest coordinate.
-    mesh = Delaunay((sites[used] - np.median(positions, axis=0)) / reach)
-    triangles = used[mesh.simplices]
+    triangles = _triangulate(sites)
     corners = _circumcentres(sites[triangles])
     footprint = _footprint(sites, triangles, corners, reach)
     return Areas(sites, triangles, corners, footprint, reach, box_around(core, reach))
@@ -75,6 +75,9 @@ def divide(plane: Plane) -> Areas:
 
 def _reach(positions: np.ndarray) -> float:
     """How far a device's area extends: by the fleet's mean spacing, but not across the void between far clusters."""
+    # The sensors of one station must not pass for a dense fleet.
+    grain = np.ptp(positions, axis=0).max() / 5000
+    positions = np.unique((positions / grain).round(), axis=0) * grain
     distances = np.asarray(KDTree(positions).query(positions, k=min(len(positions), 4))[0])[:, [1, -1]]
     spacing = np.sqrt(np.ptp(positions, axis=0).prod() / len(positions))
     if spacing:
@@ -95,7 +98,17 @@ def _fan_out(positions: np.ndarray, position_of: np.ndarray, reach: float) -> np
     room = np.minimum(np.asarray(KDTree(positions).query(positions, k=2)[0])[:, 1], reach)[position_of]
     radius = np.where(count > 1, 0.1 * room * (rank // _FAN_RING + 1) / np.ceil(count / _FAN_RING), 0)
     angle = 2 * np.pi * rank / np.minimum(count, _FAN_RING)
-    return positions[position_of] + radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    # GEOS triangulates wrongly when points are exactly in line, so all get a nudge too small to see.
+    nudge = np.random.default_rng(0).uniform(-1e-4, 1e-4, (len(room), 2)) * room[:, None]
+    return positions[position_of] + nudge + radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+def _triangulate(sites: np.ndarray) -> np.ndarray:
+    """By GEOS, because Qhull loses a building's devices to rounding once one stray lies at 0°, 0°."""
+    used = np.flatnonzero(np.isfinite(sites[:, 0]))
+    shapes = shapely.get_parts(shapely.delaunay_triangles(shapely.multipoints(sites[used])))
+    corners = shapely.get_coordinates(shapely.orient_polygons(shapes)).reshape(-1, 4, 2)[:, :3]
+    return used[KDTree(sites[used]).query(corners)[1]]
 
 
 def _circumcentres(triangles: np.ndarray) -> np.ndarray:

@@ -52,3 +52,18 @@ def test_a_layout_keeps_linked_devices_close_and_all_apart():
     assert np.linalg.norm(points[a] - points[b], axis=1).max() < 2
     assert np.linalg.norm(points[0] - points[99]) > 8
     assert pdist(points).min() > 0.25
+
+
+@pytest.mark.parametrize(
+    "points",
+    [
+        np.vstack([np.array([11.5, 55.0]) + np.random.default_rng(0).random((100, 2)) * 3e-5, [[0, 0]]]),
+        np.repeat(np.random.default_rng(0).random((25, 2)), 4, axis=0) + np.arange(100)[:, None] * 1e-14,
+    ],
+    ids=["a room and a stray at zero", "positions that differ by rounding"],
+)
+def test_rounding_costs_no_device_its_ground(points):
+    areas = divide(Plane("earth", points))
+    sizes = shapely.area(areas.of_regions(np.arange(len(points)), len(points)))
+    assert (sizes > 0).all()
+    assert sizes.sum() == pytest.approx(areas.footprint.area, rel=1e-5)

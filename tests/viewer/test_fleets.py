@@ -62,6 +62,16 @@ def test_the_first_view_leaves_strays_out_and_search_goes_to_them(visit_report, 
     assert tab.find("stray3").hover(box["width"] / 2, box["height"] / 2) == "stray3"
 
 
+def test_towns_far_apart_still_show_their_colours(visit_report, tmp_path):
+    devices = {f"d{i}": {"x": 1e5 * (i // 10) + i % 5 * 30, "y": i % 2 * 30.0} for i in range(20)}
+    history = History(tmp_path / "out")
+    history.fleet(0, devices)
+    history.tick(0, dict.fromkeys(list(devices)[:10], 0), dict.fromkeys(list(devices)[10:], 80))
+    tab = visit_report(history.path)
+    left, top, right, bottom = tab.painted()
+    assert [tab.value_of(tab.colour(x, (top + bottom) / 2))[0] for x in (left + 4, right - 4)] == [0, 80]
+
+
 def test_without_coordinates_the_links_lay_the_fleet_out(visit_report, tmp_path):
     tab = visit_report(history_of(tmp_path / "out", {name: {} for name in "cadb"}, "a-b b-c c-d").path)
     assert "".join(across(tab, 4)) in ("abcd", "dcba")

@@ -21,7 +21,7 @@ export class FleetMap {
       keyboard: false,
       trackResize: false,
       zoomSnap: 0,
-      wheelPxPerZoomLevel: 40,
+      wheelPxPerZoomLevel: 100,
     });
     this.layers = Object.fromEntries(
       ["land", "areas", "focus"].map((name) => {

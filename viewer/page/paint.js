@@ -151,6 +151,8 @@ export function paintDevices(pen, view, scene) {
   const { scale, left, top, width, height } = view;
   const crowded = mesh.size > CROWD;
   const least = width < 600 ? 0.45 : 0.62;
+  // From so far away that areas are specks, the dots carry the colours.
+  const specks = !crowded && mesh.reach * scale < 2;
   const leaders = [];
   for (let device = 0; device < mesh.size; device++) {
     const x = mesh.points[2 * device] * scale + left;
@@ -161,6 +163,8 @@ export function paintDevices(pen, view, scene) {
     const region = frame.region[device];
     if (region < 0) {
       cross(pen, x, y, 5 * size);
+    } else if (specks) {
+      dot(pen, x, y, 4, scene.palette[scene.levels[device]].colour, 0.4);
     } else if (frame.regions.leader[region] === device) {
       leaders.push([x, y, Math.max(size, 1.2 * least), isOnDark(scene, device)]);
     } else {
