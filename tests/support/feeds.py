@@ -16,7 +16,7 @@ NAMES = ['quo"te', "back\\slash", "née\n☃", *(f"d{number}" for number in rang
 def random_ticks(count, seed=0, first=0):
     """Pairs of tables, one pair a tick. Devices move, leave and return, and every fourth tick changes nothing."""
     chance, ticks = random.Random(seed), []
-    members, values = {}, {region: 0.5 for region in NAMES[:7]}
+    members, values = {}, dict.fromkeys(NAMES[:7], 0.5)
     for number in range(first, first + count):
         if not members or number % 4:
             for device in chance.sample(NAMES, 6):
