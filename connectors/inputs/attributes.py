@@ -28,6 +28,11 @@ def free_name(name: str, taken: Iterable[str]) -> str:
     return name
 
 
+def marks_in(cells: pa.Array) -> str:
+    """The decimal marks that the head of a column shows."""
+    return decimal_marks(cells[:1000].drop_null().to_pylist()) if cells.type == pa.string() else ""
+
+
 def typed(cells: pa.Array, conventions: Conventions) -> pa.Array:
     """Numbers if every cell is one and that loses nothing, and else text. An empty cell is null."""
     texts, codes = distinct(cells)
@@ -40,7 +45,7 @@ def typed(cells: pa.Array, conventions: Conventions) -> pa.Array:
     if len(filled) and matches(filled, _INTEGER).all():
         return take(texts.cast(pa.int64()), codes)
     if len(filled) and matches(filled, _DECIMAL).all() and not matches(filled, _LOSSY).any():
-        converter = Converter(replace(conventions, marks_seen=decimal_marks(filled[:1000].to_pylist())))
+        converter = Converter(replace(conventions, marks_seen=conventions.marks_seen + marks_in(filled)))
         numbers = converter.values(filled)
         # 1.1 and 1.10 in one column may be two versions or two rooms.
         if not numbers.refusals and len(np.unique(numbers.results)) == len(filled):

@@ -11,8 +11,7 @@ import pyarrow as pa
 from ...schemas.conventions import Conventions, Refusal, quoted
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
-from ...schemas.spelled_numbers import decimal_marks
-from .attributes import free_name, typed
+from .attributes import free_name, marks_in, typed
 from .buffers import Indices, as_strings, distinct
 from .columns import Converted, Converter
 from .delimited import TOTAL
@@ -45,7 +44,9 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
     if not len(listing):
         raise InputError(f"{path} lists no devices.")
 
-    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], has_numbers=source.has_numbers)
+    # Coordinates nearly always have fractions, so they show the table's decimal mark.
+    marks = "".join(marks_in(listing.columns[number]) for number in list(mapping.values())[1:])
+    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], marks_seen=marks, has_numbers=source.has_numbers)
     columns = {"device_id": listing.ids(mapping["device_id"])}
     for name in list(mapping)[1:]:
         if (position := _position(listing, name, mapping[name], conventions, settings.links is not None)) is not None:
@@ -94,8 +95,8 @@ def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> C
     if name in BOUNDS:
         # No angle runs to thousands, so either mark is a decimal one.
         conventions = Conventions(marks_seen=",.")
-    elif cells.type == pa.string():
-        conventions = replace(conventions, marks_seen=decimal_marks(cells.drop_null()[:1000].to_pylist()))
+    else:
+        conventions = replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))
     return Converter(conventions).values(cells)
 
 
