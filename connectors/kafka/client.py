@@ -76,6 +76,10 @@ class Consumer(ABC):
         """The last stable offsets, asked on a connection that no fetch holds up."""
         return _patiently(lambda: self._offsets(partitions, "latest"))
 
+    def highs(self, partitions: Collection[int]) -> dict[int, int]:
+        """The high watermarks, which lie past the ends while a transaction is open."""
+        return _patiently(lambda: self._offsets(partitions, "latest", committed=False))
+
     def bounds(self, partitions: Collection[int]) -> dict[int, tuple[int, int]]:
         """The oldest offsets that retention has left, and the ends."""
         firsts, ends = _patiently(lambda: self._offsets(partitions, "earliest")), self.ends(partitions)
@@ -89,7 +93,7 @@ class Consumer(ABC):
         return {partition: offset if offset >= 0 else ends[partition] for partition, offset in found.items()}
 
     @abstractmethod
-    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
+    def _offsets(self, partitions: Collection[int], when: When, committed: bool = True) -> dict[int, int]:
         """For a time in milliseconds, an offset is negative where nothing is that new."""
 
     @abstractmethod

@@ -109,15 +109,14 @@ class ConfluentConsumer(Consumer):
                 raise KafkaException(topic.error)
         return sorted(topic.partitions)
 
-    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
+    def _offsets(self, partitions: Collection[int], when: When, committed: bool = True) -> dict[int, int]:
         if not partitions:
             return {}
         with self._asking(f"list the offsets of {self._topic}") as admin:
             spec = OffsetSpec.for_timestamp(when) if isinstance(when, int) else getattr(OffsetSpec, when)()
             wanted = {TopicPartition(self._topic, int(partition)): spec for partition in partitions}
-            found = admin.list_offsets(
-                wanted, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=CALL_SECONDS
-            )
+            isolation = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
+            found = admin.list_offsets(wanted, isolation_level=isolation, request_timeout=CALL_SECONDS)
             return {name.partition: answer.result().offset for name, answer in found.items()}
 
     def _commit(self, offsets: dict[int, int]) -> None:

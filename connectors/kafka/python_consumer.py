@@ -103,11 +103,12 @@ class PythonConsumer(Consumer):
                 raise error()
         return sorted(partition["partition_index"] for partition in topic["partitions"])
 
-    def _offsets(self, partitions: Collection[int], when: When) -> dict[int, int]:
+    def _offsets(self, partitions: Collection[int], when: When, committed: bool = True) -> dict[int, int]:
         spec = when if isinstance(when, int) else OffsetSpec[when.upper()]
         wanted = {self._named(partition): spec for partition in partitions}
         with self._asking(f"list the offsets of {self._topic}") as admin:
-            found = admin.list_partition_offsets(wanted, "read_committed", CALL_SECONDS * 1000)
+            isolation = "read_committed" if committed else "read_uncommitted"
+            found = admin.list_partition_offsets(wanted, isolation, CALL_SECONDS * 1000)
         return {name.partition: answer.offset for name, answer in found.items()}
 
     def _commit(self, offsets: dict[int, int]) -> None:
@@ -193,8 +194,8 @@ class PythonConsumer(Consumer):
     def _take(self, partition: int, limit: int) -> Records:
         records = self._decoded.pop(partition) if partition in self._decoded else self._decode(partition)
         if len(records) > limit:
-            self._decoded[partition] = _slice(records, limit, len(records))
-            records = _slice(records, 0, limit)
+            self._decoded[partition] = records[limit:]
+            records = records[:limit]
         if len(records):
             self._positions[partition] = int(records.offsets[-1]) + 1
         return records
@@ -219,7 +220,7 @@ class PythonConsumer(Consumer):
                 f"Partition {partition} of {self._topic} cannot be read after offset {position}: {error}."
             ) from None
         # A fetch starts with the whole batch that holds the position.
-        return _slice(records, int(np.searchsorted(records.offsets, position)), len(records))
+        return records[int(np.searchsorted(records.offsets, position)) :]
 
     def _named(self, partition: int) -> TopicPartition:
         return TopicPartition(self._topic, int(partition))
@@ -230,8 +231,3 @@ class PythonConsumer(Consumer):
                 opened.close()
         self._admin = self._fetcher = None
         self.assign(dict(self._positions))
-
-
-def _slice(records: Records, start: int, stop: int) -> Records:
-    columns = records.offsets, records.timestamps, records.keys, records.values
-    return Records(records.topic, records.partition, *(column[start:stop] for column in columns))
