@@ -138,7 +138,7 @@ def main() -> None:
             f"and {regions / bound:.2f} times the lower bound of {bound}."
         )
     compare("Simulated", *simulated_fleet(10_000), 10)
-    notes += [scaling(10), scaling(1)]
+    notes += [scaling(tolerance) for tolerance in (10, 5, 3, 1)]
     print(f"\nTimes are the median and range of {REPEATS} runs.\n", *(f"- {note}" for note in notes), sep="\n")
 
 

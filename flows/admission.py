@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from ..connectors.inputs import Decoded, MessageDecoder
 from ..connectors.kafka.reader import Fetched, Survey
 from ..connectors.store.fleets import Fleets
-from ..sampler.clock import NO_TIME, WRITE_SKEW, Clock, Timing
+from ..sampler.clock import WRITE_SKEW, Clock, Timing
+from ..sampler.fronts import NO_TIME
 from ..schemas.settings import Settings
 from ..schemas.times import iso, micros
 from .failures import guarded
@@ -129,6 +130,10 @@ class Admission:
         self._open |= new
 
     def _note(self, survey: Survey) -> None:
+        if survey.partitions and not self._listed and self._settings.accept_loss:
+            # The topic may have been made anew, with fewer partitions.
+            self._clock.forget_all_but(survey.partitions)
+            self._offsets = {number: at for number, at in self._offsets.items() if number in survey.partitions}
         self._clock.listed(survey.partitions, survey.at)
         self._listed |= set(survey.partitions)
         self._surveys[survey.lane] = survey
@@ -155,12 +160,15 @@ class Admission:
         allowed, drained = self._clock.allowed(), self._drained()
         ends = {number: seen.end for survey in self._surveys.values() for number, seen in survey.seen.items()}
         slowest = min(allowed, key=allowed.__getitem__, default=None)
+        lags = {partition: max(0, end - self._offsets[partition]) for partition, end in ends.items()}
+        # One that has gone on past where this run stops will neither be read nor fall idle.
+        in_vain = slowest is not None and slowest in drained and lags[slowest] > 0
         return ClockReport(
             offsets=dict(self._offsets),
-            lags={partition: max(0, end - self._offsets[partition]) for partition, end in ends.items()},
+            lags=lags,
             allowed=allowed,
             holding=self._clock.holding(),
-            awaited=None if slowest is None or slowest in drained else allowed[slowest],
+            awaited=None if slowest is None or in_vain else allowed[slowest],
             fleet_time=self._clock.fleet_time,
             closed_before=self._clock.closed_before,
             surveyed_at=self._surveyed_at(),

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..connectors.store.fleets import Fleet, Fleets
-from ..sampler.clock import NO_TIME
+from ..sampler.fronts import NO_TIME
 from ..sampler.ticks import OpenTicks, Tick
 from ..schemas.settings import ReplaySettings
 from ..schemas.tables import REJECTS

@@ -59,6 +59,9 @@ def execute(
     def look() -> None:
         if interruption:
             member.signals.stop()
+            if member.is_first and member.status.groups_written is None:
+                # Nothing has begun, and the others may never join.
+                raise PeerLost
         meanwhile()
 
     # Other processes offer bytewax a folder with no store in it, so it sends their snapshots to the first.

@@ -1,7 +1,7 @@
 """A replay's source: the spooled readings, a slice at a time and in time order."""
 
 from ..connectors.spool import Spool
-from ..sampler.clock import NO_TIME
+from ..sampler.fronts import NO_TIME
 from ..schemas.times import micros
 from .items import Admitted, Counted, End
 from .member import Member

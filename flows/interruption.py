@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SECONDS_TO_STOP = 7
+_SECONDS_TO_STOP = 5
 
 
 class Interruption:

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from ..sampler.clock import NO_TIME
+from ..sampler.fronts import NO_TIME
 from ..schemas.settings import Settings
 from ..schemas.times import format_duration, iso
 from .status import Report, Status
@@ -12,6 +12,7 @@ _SECONDS_BETWEEN_LINES = 10
 # A partition is named once it has held the same tick this long; they take turns at it for moments all the time.
 _SECONDS_OF_HOLDING = 2
 _SECONDS_BETWEEN_REMINDERS = 60
+_USUAL_OPEN_TICKS = 4
 
 _log = logging.getLogger(__name__)
 
@@ -36,6 +37,14 @@ class Journal:
             self._report_draining()
         elif time.monotonic() - self._line_at >= _SECONDS_BETWEEN_LINES:
             self._log_news(self._rejected)
+
+    def conclude(self) -> None:
+        """Say why a run that was asked to keep ticks open kept them."""
+        self._wait, self._explain_at = self._current_wait(), 0.0
+        self._explain_wait()
+
+    def _current_wait(self) -> tuple[int | None, int] | None:
+        return (clock.holding, clock.closed_before) if (clock := self._status.clock) else None
 
     def _report_draining(self) -> None:
         if clock := self._status.clock:
@@ -67,7 +76,7 @@ class Journal:
         clock, closing = self._status.clock, self._status.closing
         if not clock or not closing or not closing.open_ticks:
             return
-        if (wait := (clock.holding, clock.closed_before)) != self._wait:
+        if (wait := self._current_wait()) != self._wait:
             self._wait, self._explain_at = wait, time.monotonic() + _SECONDS_OF_HOLDING
         if time.monotonic() < self._explain_at:
             return
@@ -88,3 +97,7 @@ class Journal:
             )
         elif clock.fleet_time == NO_TIME:
             _log.info("No tick closes yet: the fleet has a time once three devices have reported.")
+        elif closing.open_ticks > _USUAL_OPEN_TICKS + self._settings.grace_period / self._settings.tick:
+            _log.info(
+                "%d ticks are open: fewer than three devices have passed %s.", closing.open_ticks, iso(clock.fleet_time)
+            )

@@ -25,7 +25,7 @@ class KafkaSource:
         first = {
             partition: offset for partition, offset in self._first_offsets.items() if partition % self._lanes == lane
         }
-        return _Lane(self.reader, lane, first | (state["offsets"] if state else {}))
+        return _Lane(self.reader, lane, state["offsets"] if state else first)
 
 
 class _Lane:
@@ -38,8 +38,8 @@ class _Lane:
         for item in items:
             if isinstance(item, Fetched):
                 self._offsets[item.records.partition] = item.next_offset
-            else:
-                self._offsets |= {partition: seen.next_offset for partition, seen in item.seen.items()}
+            elif item.partitions:
+                self._offsets = {partition: seen.next_offset for partition, seen in item.seen.items()}
         return items
 
     def state(self) -> State:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric, SummaryMetricFamily
 
-from ..sampler.clock import NO_TIME
+from ..sampler.fronts import NO_TIME
 from ..schemas.tables import REASONS
 from ..schemas.times import SECOND
 from .status import Status

@@ -52,7 +52,7 @@ def run(
 
     folder, client = member.folder, open_client(settings)
     with owning(folder):
-        resuming = _is_same_stream(folder, settings)
+        resuming = _is_same_stream(folder, settings) and not _starts_elsewhere(folder, settings)
         watch = FleetWatch(settings, member.fleets)
         with LocalProcesses(member, _follow, start_logging) as others:
             topology = read_topology(settings)
@@ -92,6 +92,16 @@ def _is_same_stream(folder: Folder, settings: Settings) -> bool:
     raise InputError(f"{folder.path} was made {made}; its history cannot go on so. Use another --out for a new one.")
 
 
+def _starts_elsewhere(folder: Folder, settings: Settings) -> bool:
+    """A folder that has read nothing yet may be given another --from."""
+    first = folder.manifest().source["from"]
+    if "start" not in settings.model_fields_set or settings.start == first:
+        return False
+    if has_history(folder):
+        _log.warning("--from is passed over: %s began from %s, and goes on from where it stopped.", folder.path, first)
+    return not has_history(folder)
+
+
 def _reach(client: Client, interruption: Interruption) -> bool:
     """False if a stop was asked for meanwhile."""
 
@@ -122,7 +132,7 @@ def _first_source(client: Client, settings: Settings, resuming: bool) -> dict[st
         else:
             offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
     lanes = max(_FEWEST_LANES, len(partitions))
-    return {"kind": "kafka", "topic": settings.topic, "lanes": lanes, "first_offsets": offsets}
+    return {"kind": "kafka", "topic": settings.topic, "from": settings.start, "lanes": lanes, "first_offsets": offsets}
 
 
 def _lead(
@@ -160,7 +170,9 @@ def _lead(
             return
         sink.publish_last()
         courier.finish()
-        if not member.status.complete:
+        if member.status.complete:
+            journal.conclude()
+        else:
             # Another process may have been the one that was told to stop.
             interruption.ask()
     if not interruption:

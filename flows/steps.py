@@ -18,7 +18,7 @@ from .signals import Signals
 # The key of steps that see the whole fleet. Like step names, it is part of the stored recovery state.
 FLEET = "fleet"
 
-# Only builtins and numpy arrays, so that moving a class never strands a stored snapshot.
+# No classes of ours, so that moving a class never strands a stored snapshot.
 State = dict[str, Any]
 
 

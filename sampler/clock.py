@@ -18,17 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..schemas.times import SECOND
+from .fronts import NO_TIME, QUORUM, Front, Window, advancing, extended, front_in, front_of, least, merged, since
 
-NO_TIME = -(2**62)
-QUORUM = 3
 # How far apart one producer's writes to different partitions may land.
 WRITE_SKEW = SECOND // 2
-# In a backlog, a device is taken to have left its partition after this many readings from the others.
+# In a backlog, a device is taken to have left after this many readings from the others.
 _ABSENT_AFTER = 10_000
 _HISTORY = 60 * SECOND
-
-# For each of the devices furthest ahead: its newest time, and the wall time and reading count at which that arrived.
-_Front = dict[int, tuple[int, int, int]]
 
 
 @dataclass(frozen=True)
@@ -40,26 +36,41 @@ class Timing:
 
 
 @dataclass
-class _Partition:
-    heard_at: int
-    front: _Front = field(default_factory=dict)
+class _Heard:
+    """Who is furthest ahead: ever, among the last readings, and among those of the last while."""
+
+    heard_at: int = NO_TIME
     readings: int = 0
+    front: Front = field(default_factory=dict)
+    by_count: Window = field(default_factory=list)
+    by_wall: Window = field(default_factory=list)
+
+    def hear(self, heard: Front, readings: int, at: int, memory: int) -> None:
+        self.heard_at, self.readings = max(self.heard_at, at), self.readings + readings
+        self.by_count = extended(
+            since(self.by_count, self.readings - _ABSENT_AFTER), self.readings, heard, _ABSENT_AFTER
+        )
+        self.by_wall = extended(self.by_wall, self.heard_at, advancing(self.front, heard), memory)
+        self.front = merged(self.front, heard)
+
+
+@dataclass
+class _Partition(_Heard):
     allows: int = NO_TIME
     caught_up_at: int = NO_TIME
     idle: bool = False
 
 
 @dataclass
-class _Fleet:
-    front: _Front = field(default_factory=dict)
+class _Fleet(_Heard):
     time: int = NO_TIME
-    # Whether its time was near the wall clock when it last moved.
-    live: bool = False
-    heard_at: int = NO_TIME
+    # How long after their time the readings came that last moved it.
+    delay: int = -NO_TIME
     # The newest reading, though never later than its own arrival.
     newest: int = NO_TIME
-    # Since when too few devices to agree on a time have been ahead of it.
-    stalled_since: int | None = None
+    # Since when, and how often, too few devices to agree on a time have moved on without the others.
+    stalled_since: int = NO_TIME
+    lone_moves: int = 0
 
 
 class Clock:
@@ -87,6 +98,9 @@ class Clock:
             self._partitions.setdefault(partition, _Partition(heard_at=at))
         self._listed_at = max(self._listed_at, at)
 
+    def forget_all_but(self, partitions: list[int]) -> None:
+        self._partitions = {number: here for number, here in self._partitions.items() if number in partitions}
+
     def observe(
         self, partition: int, devices: NDArray[np.int32], times: NDArray[np.int64], at: int, fleet_size: int
     ) -> None:
@@ -94,31 +108,29 @@ class Clock:
         if not len(devices):
             return
         here = self._partitions.setdefault(partition, _Partition(heard_at=at))
-        here.readings += len(devices)
-        ahead = {device: (time, at, here.readings) for device, time in _furthest_ahead(devices, times)}
-        here.front = _merged(here.front, ahead)
-        here.heard_at, here.idle = at, False
+        heard, idle = front_of(devices, times), self._timing.idle
+        here.hear(heard, len(devices), at, idle)
+        # Confirmations trim this closely, but none comes during a backlog.
+        here.by_wall = since(here.by_wall, at - 10 * idle - SECOND)
+        here.idle = False
         # What it allowed while it was quiet no longer holds if older readings turn up.
         here.allows = min(here.allows, int(times.min()))
-        if len(here.front) == QUORUM or here.readings > _ABSENT_AFTER:
-            present = [time for time, _, count in here.front.values() if here.readings - count < _ABSENT_AFTER]
-            here.allows = max(here.allows, min(present, default=self._fleet.time))
-        self._move_fleet(ahead, at, fleet_size)
+        if len(present := front_in(here.by_count)) == QUORUM or here.readings > _ABSENT_AFTER:
+            here.allows = max(here.allows, least(present))
+        self._move_fleet(heard, len(devices), at, fleet_size)
 
     def caught_up(self, partition: int, at: int, in_touch_since: int) -> None:
         """All that the partition held at this wall time has been observed. Silence counts only while in touch."""
-        here = self._partitions[partition]
+        here, silent_since = self._partitions[partition], at - self._timing.idle
         here.caught_up_at = max(here.caught_up_at, at)
-
-        def silent(heard_at: int) -> bool:
-            return at - max(heard_at, in_touch_since) >= self._timing.idle
-
-        speaking = [time for time, heard_at, _ in here.front.values() if not silent(heard_at)]
-        here.idle = silent(here.heard_at)
-        if self._fleet.live:
+        here.idle = max(here.heard_at, in_touch_since) <= silent_since
+        if in_touch_since <= silent_since:
+            here.by_wall = since(here.by_wall, silent_since)
+        speaking = list(front_in(here.by_wall).values())
+        if self._is_live():
             # Among so few devices, one whose clock runs far behind would hold up a live fleet for good.
             speaking = [time for time in speaking if self._near(time, at)] or speaking
-        if here.front or here.idle:
+        if speaking or (in_touch_since <= silent_since and (here.front or here.idle)):
             here.allows = max(here.allows, min([*speaking, self._fleet_time_at(at - WRITE_SKEW)]))
 
     def exhausted(self, partition: int) -> None:
@@ -132,8 +144,9 @@ class Clock:
         self.close_before((agreed - grace) // tick * tick)
         if self._is_quiet():
             wall = min(partition.caught_up_at for partition in self._partitions.values())
-            last_reading = max(self._fleet.newest, _least(self._fleet.front))
-            self.close_before(min(wall - grace, last_reading + tick) // tick * tick)
+            self.close_before(min(wall - grace, self._agreed() + tick) // tick * tick)
+            # Later ticks rest on one or two clocks, so the others get their usual delay to reach them.
+            self.close_before(min(wall - grace - max(0, self._fleet.delay), self._fleet.newest + tick) // tick * tick)
         return self.closed_before
 
     def close_before(self, time: int) -> None:
@@ -169,28 +182,44 @@ class Clock:
         self._history = [(NO_TIME, self._fleet.time)]
         self.closed_before = state["closed_before"]
 
-    def _move_fleet(self, ahead: _Front, at: int, fleet_size: int) -> None:
-        fleet = self._fleet
-        before = _least(fleet.front), len(fleet.front)
-        fleet.front = _merged(fleet.front, ahead)
-        fleet.heard_at = at = max(fleet.heard_at, at)
-        fleet.newest = max(fleet.newest, min(max(time for time, _, _ in ahead.values()), at))
-        agreed, has_quorum = _least(fleet.front), len(fleet.front) >= min(QUORUM, fleet_size)
-        if (agreed, len(fleet.front)) != before:
-            fleet.live = self._near(agreed, at)
-        if has_quorum and agreed > fleet.time:
-            fleet.time, fleet.stalled_since = agreed, None
-        elif fleet.stalled_since is None:
-            fleet.stalled_since = at
-        elif fleet.live and self._near(fleet.newest, at):
-            # One or two devices carry on alone, in step with the wall clock. A large fleet is waited for longer.
-            large = has_quorum and fleet_size >= 2 * QUORUM
-            if at - fleet.stalled_since >= max(self._timing.idle, self._timing.max_ahead if large else 0):
-                fleet.time = max(fleet.time, fleet.newest)
+    def _move_fleet(self, heard: Front, readings: int, at: int, fleet_size: int) -> None:
+        fleet, before = self._fleet, self._fleet.front
+        # How long the rest of a fleet is waited for. In a large one, they are more likely delayed than gone.
+        large = fleet_size >= 2 * QUORUM and len(before) == QUORUM
+        patience = max(self._timing.idle, self._timing.max_ahead if large else 0)
+        fleet.hear(heard, readings, at, patience)
+        at = fleet.heard_at
+        fleet.by_wall = since(fleet.by_wall, at - patience - 1)
+        fleet.newest = max(fleet.newest, min(max(heard.values()), at))
+        has_quorum = len(fleet.front) >= min(QUORUM, fleet_size)
+        agreed = least(fleet.front) if has_quorum else NO_TIME
+        if fleet.readings > _ABSENT_AFTER and len(present := front_in(fleet.by_count)) == 2:
+            # Only two are left in a backlog. The slower of two is still proof against one wrong clock.
+            agreed = max(agreed, least(present))
+        if agreed > fleet.time:
+            fleet.time, fleet.delay, fleet.lone_moves = agreed, at - agreed, 0
+        elif fleet.front != before:
+            if not has_quorum and (least(fleet.front), len(fleet.front)) != (least(before), len(before)):
+                fleet.delay = at - least(fleet.front)
+            fleet.stalled_since = fleet.stalled_since if fleet.lone_moves else at
+            fleet.lone_moves += 1
+            if fleet.lone_moves >= QUORUM and at - fleet.stalled_since >= patience:
+                self._follow_survivors(at)
         if fleet.time > self._history[-1][1]:
             self._history.append((at, fleet.time))
             while len(self._history) > 2 and self._history[1][0] < at - _HISTORY:
                 del self._history[0]
+
+    def _follow_survivors(self, at: int) -> None:
+        """One or two devices have carried on alone for a while. They count if they keep step with the wall clock."""
+        fleet = self._fleet
+        survivors = front_in(fleet.by_wall)
+        if not self._near(time := least(survivors), at):
+            return
+        if len(survivors) == 2:
+            fleet.delay = at - time
+        if len(survivors) < QUORUM and self._is_live():
+            fleet.time = max(fleet.time, min(time, at - max(0, fleet.delay)))
 
     def _fleet_time_at(self, wall: int) -> int:
         place = bisect_right(self._history, wall, key=lambda entry: entry[0])
@@ -199,25 +228,14 @@ class Clock:
     def _near(self, time: int, wall: int) -> bool:
         return abs(time - wall) <= self._timing.max_ahead
 
+    def _agreed(self) -> int:
+        """The fleet's time or, before three devices have reported, the slowest one's."""
+        return max(self._fleet.time, least(self._fleet.front))
+
+    def _is_live(self) -> bool:
+        return abs(self._fleet.delay) <= self._timing.max_ahead
+
     def _is_quiet(self) -> bool:
         """A live stream has fallen silent, as opposed to a backfill that has paused."""
-        was_live = self._near(max(self._fleet.time, _least(self._fleet.front)), self._fleet.heard_at)
-        return bool(self._fleet.front) and was_live and all(here.idle for here in self._partitions.values())
-
-
-def _furthest_ahead(devices: NDArray[np.int32], times: NDArray[np.int64]) -> list[tuple[int, int]]:
-    found: list[tuple[int, int]] = []
-    times = times.copy()
-    while len(found) < QUORUM and times[row := times.argmax()] != NO_TIME:
-        found.append((int(devices[row]), int(times[row])))
-        times[devices == devices[row]] = NO_TIME
-    return found
-
-
-def _merged(front: _Front, ahead: _Front) -> _Front:
-    moved = {device: entry for device, entry in ahead.items() if device not in front or entry[0] > front[device][0]}
-    return dict(sorted((front | moved).items(), key=lambda item: item[1][0], reverse=True)[:QUORUM])
-
-
-def _least(front: _Front) -> int:
-    return min((time for time, _, _ in front.values()), default=NO_TIME)
+        was_live = bool(self._fleet.front) and self._near(self._agreed(), self._fleet.heard_at)
+        return was_live and bool(self._partitions) and all(here.idle for here in self._partitions.values())

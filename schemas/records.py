@@ -22,3 +22,7 @@ class Records:
 
     def __len__(self) -> int:
         return len(self.offsets)
+
+    def __getitem__(self, rows: slice) -> "Records":
+        columns = self.offsets[rows], self.timestamps[rows], self.keys[rows], self.values[rows]
+        return Records(self.topic, self.partition, *columns)

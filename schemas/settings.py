@@ -4,13 +4,13 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from .broker import FeedSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
 from .sampling import ElectionSettings, TickSettings, TopologySettings
-from .times import Duration
+from .times import Duration, parse_keep
 
 # Part of the stored format: the rounds engine keeps this many parts in the recovery state.
 MOST_PROCESSES = 32
@@ -78,7 +78,9 @@ class ServiceSettings(SettingsGroup):
     http: Annotated[Address | None, Shown("HOST:PORT")] = Field(
         default=None, description="Serve /metrics and /healthz here."
     )
-    keep: Duration | None = Field(default=None, description="Drop days of history older than this, such as 90d.")
+    keep: Annotated[timedelta, BeforeValidator(parse_keep)] | None = Field(
+        default=None, description="Drop days of history older than this, such as 90d."
+    )
     process_id: int | None = Field(default=None, ge=0, description="This process's place in --addresses, from 0.")
     addresses: Annotated[tuple[Address, ...], Shown("HOST:PORT,...")] = Field(
         default=(),

@@ -50,6 +50,13 @@ def parse_duration(given: object) -> timedelta:
     return timedelta(microseconds=round(length))
 
 
+def parse_keep(given: object) -> timedelta:
+    """How long history is kept. A slip here deletes it, and 6m may well mean six months."""
+    if (span := parse_duration(given)) < timedelta(days=1):
+        raise ValueError("history is kept for at least 1d; m is minutes, and six months are 180d")
+    return span
+
+
 def format_duration(span: timedelta) -> str:
     length = micros(span)
     if length == 0:

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError, SpacefluidError
-from ...schemas.times import parse_duration
+from ...schemas.times import parse_keep
 
 
 def compact(
@@ -19,7 +19,7 @@ def compact(
     from ..progress import show_progress
 
     try:
-        kept = None if keep is None else parse_duration(keep)
+        kept = None if keep is None else parse_keep(keep)
     except ValueError as error:
         raise InputError(f"--keep is {keep}, but {error}.") from None
     history = Folder(folder)

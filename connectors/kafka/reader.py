@@ -25,6 +25,7 @@ from .client import BrokerUnavailable, Client, Consumer, OffsetOutOfRange
 _SURVEY_EVERY = SECOND // 5
 _POLL_SECONDS = 0.05
 _POLL_MESSAGES = 20_000
+_PENDING_ENDS = 50
 _QUEUED_BYTES = 8 << 20
 # A longer gap between the broker's answers is an outage, during which silence proves nothing.
 _OUT_OF_TOUCH = 3 * SECOND
@@ -63,7 +64,7 @@ class _Partition:
     # Where --drain stops.
     target: int | None
     # Wall times, each with the end that the broker named then and that has not been reached yet.
-    ends: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=50))
+    ends: deque[tuple[int, int]] = field(default_factory=deque)
     caught_up_at: int | None = None
 
     @property
@@ -81,6 +82,8 @@ class Reader:
         self._starts: dict[int, dict[int, int]] = {}
         self._queues: dict[int, deque[Fetched | Survey]] = {}
         self._partitions: dict[int, _Partition] = {}
+        # Partitions of the stored state that have been looked for in the topic.
+        self._checked: set[int] = set()
         self._bytes_in = 0
         self._bytes_out: dict[int, int] = dict.fromkeys(range(lanes), 0)
         self._taken = threading.Event()
@@ -149,7 +152,7 @@ class Reader:
         for records in polled:
             here = self._partitions[records.partition]
             if here.target is not None and len(records) and records.offsets[-1] >= here.target:
-                records = _first(records, int(np.searchsorted(records.offsets, here.target)))
+                records = records[: int(np.searchsorted(records.offsets, here.target))]
                 here.next_offset = here.target
             if len(records):
                 here.next_offset = max(here.next_offset, int(records.offsets[-1]) + 1)
@@ -161,6 +164,12 @@ class Reader:
         listed = consumer.partitions()
         if not listed and self._partitions:
             raise BrokerUnavailable(f"The broker no longer lists the topic {self._settings.topic}.")
+        if listed and (
+            vanished := {number for offsets in starts.values() for number in offsets} - self._checked - set(listed)
+        ):
+            self._report_loss(f"{self._settings.topic} no longer has a partition {min(vanished)}: it was made anew.")
+        if listed:
+            self._checked |= {number for offsets in starts.values() for number in offsets}
         if added := [number for number in listed if number % self._lanes in starts and number not in self._partitions]:
             ends = consumer.ends(added)
             for number in added:
@@ -171,14 +180,15 @@ class Reader:
             except BrokerUnavailable:
                 self._partitions = {number: here for number, here in self._partitions.items() if number not in added}
                 raise
-        ends = consumer.ends(list(self._partitions)) if self._partitions else {}
+        # High watermarks: what waits behind an open transaction is a backlog, though it cannot be read yet.
+        ends = consumer.highs(list(self._partitions)) if self._partitions else {}
         if self._in_touch_since is None or wall_clock() - at > _OUT_OF_TOUCH:
             self._in_touch_since = wall_clock()
         self._surveyed_at = at
         for lane in starts:
             numbers = [number for number in self._partitions if number % self._lanes == lane]
             # Lane 0 speaks even with no partition, so that a topic that is still missing is heard of.
-            if numbers or lane == 0:
+            if numbers or starts[lane] or lane == 0:
                 seen = {number: self._seen(consumer, number, at, ends[number]) for number in numbers}
                 self._queues[lane].append(Survey(lane, at, listed, self._in_touch_since, seen))
 
@@ -187,6 +197,8 @@ class Reader:
         # The position also passes transaction markers and aborted messages, which are never yielded.
         position = consumer.position(number)
         here.next_offset = max(here.next_offset, position if here.target is None else min(position, here.target))
+        if here.ends and (here.ends[-1][1] == end or len(here.ends) >= _PENDING_ENDS):
+            here.ends.pop()
         here.ends.append((at, end))
         while here.ends and here.ends[0][1] <= here.next_offset:
             here.caught_up_at = here.ends.popleft()[0]
@@ -208,20 +220,18 @@ class Reader:
             problems = [
                 f"Kafka has deleted {sum(gone.values()):,} messages of {topic} before they were read ({where})."
             ]
-        if problems and not self._settings.accept_loss:
-            raise SpacefluidError(f"{problems[0]} To go on from the oldest message that is left, give --accept-loss.")
         for problem in problems:
-            _log.warning("%s Going on from the oldest message that is left.", problem)
+            self._report_loss(problem)
         for number, (first, end) in bounds.items():
             if not first <= wanted[number] <= end:
                 self._partitions[number].next_offset = wanted[number] = first
         consumer.assign(wanted)
 
+    def _report_loss(self, problem: str) -> None:
+        if not self._settings.accept_loss:
+            raise SpacefluidError(f"{problem} To go on from the oldest message that is left, give --accept-loss.")
+        _log.warning("%s Going on from the oldest message that is left.", problem)
+
 
 def _size(records: Records) -> int:
     return records.values.nbytes + records.keys.nbytes + 16 * len(records)
-
-
-def _first(records: Records, count: int) -> Records:
-    columns = records.offsets, records.timestamps, records.keys, records.values
-    return Records(records.topic, records.partition, *(column[:count] for column in columns))  # pyright: ignore[reportArgumentType]

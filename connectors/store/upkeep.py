@@ -42,6 +42,10 @@ class _InUse(Exception):
     pass
 
 
+class _Damaged(SpacefluidError):
+    pass
+
+
 def tidy(
     folder: Folder,
     *,
@@ -53,6 +57,7 @@ def tidy(
 ) -> Upkeep:
     """Unless `thorough`, the newest day is merged only as far as pays off while it grows."""
     done = Upkeep()
+    damage: _Damaged | None = None
     with folder.lock("merge", wait=thorough) as had:
         if not had:
             return Upkeep(postponed=True)
@@ -69,7 +74,11 @@ def tidy(
                     break
                 growing = not thorough and (day.parent.name == "rejects" or day.name >= (last_tick or "")[:10])
                 if groups := _worth_merging(day, growing):
-                    _merge(folder, day, groups, patience)
+                    try:
+                        _merge(folder, day, groups, patience)
+                    except _Damaged as error:
+                        damage = damage or error
+                        continue
                     done.files_merged += sum(map(len, groups))
                     done.files_written += len(groups)
         except _InUse:
@@ -79,6 +88,8 @@ def tidy(
                 # An outside reader that is in the middle of listing an old day must not find it half emptied.
                 time.sleep(0.2)
             _clear_work(folder)
+    if damage:
+        raise damage
     return done
 
 
@@ -162,7 +173,7 @@ def _batches(file: Path) -> Iterator[pa.RecordBatch]:
         with pq.ParquetFile(file) as parquet:
             yield from parquet.iter_batches()
     except pa.ArrowInvalid:
-        raise SpacefluidError(f"{file} is damaged, so its day was not merged; restore it from a backup.") from None
+        raise _Damaged(f"{file} is damaged, so its day was not merged; restore it from a backup.") from None
 
 
 def _drop_before(folder: Folder, first_kept: str, patience: float) -> int:

@@ -34,6 +34,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
         ({"hold": True, "engine": "rounds"}, "--hold needs --engine settled"),
         ({"fewest": True, "engine": "rounds"}, "--fewest needs --engine settled"),
         ({"start": "yesterday"}, "--from is yesterday"),
+        ({"keep": "6M"}, "six months are 180d"),
         ({"keep_open": True}, "goes with --drain"),
         ({"process_id": "2", "addresses": [":1,:2"]}, "lists only 2"),
         ({"http": "everywhere"}, "HOST:PORT"),

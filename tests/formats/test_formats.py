@@ -1,6 +1,6 @@
 """Folders that released formats wrote must open, and go on, in every later release.
 
-Each archive holds a stopped stream of each engine and a crashed replay. Never rewrite one. For a new format, add another:
+Each archive holds a stopped stream of each engine and a crashed replay. Never rewrite one. To add a new format's:
 
     PYTHONPATH=tests python tests/formats/test_formats.py BROKER
 """

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spacefluid.sampler.clock import NO_TIME, Clock, Timing
+from spacefluid.sampler.clock import Clock, Timing
+from spacefluid.sampler.fronts import NO_TIME
 
 S = 1_000_000
 NOW = 1_000_000
@@ -109,15 +110,15 @@ def test_a_slow_clock_in_a_small_partition_does_not_hold_a_live_fleet(stream, wr
     assert closed == stream.now - 10
 
 
-@pytest.mark.parametrize(("fleet", "steps"), [(3, 6), (100, 63)])
-def test_a_live_fleet_that_dwindles_to_one_device_goes_on(fleet, steps):
+@pytest.mark.parametrize(("fleet", "held", "steps"), [(3, 3, 6), (100, 60, 70)])
+def test_a_live_fleet_that_dwindles_to_one_device_goes_on(fleet, held, steps):
     stream = Stream(fleet=fleet)
     stream.read(0, [1, 2, 3], NOW)
     closed = []
     for _ in range(steps):
         stream.read(0, [1], stream.now)
         closed.append(stream.survey(after=10))
-    assert closed[steps - 5] in (None, NOW)
+    assert closed[held] in (None, NOW)
     assert closed[-1] == stream.now - 10
 
 
@@ -138,3 +139,63 @@ def test_one_wrong_clock_makes_nothing_late_in_a_backfill(steps, ahead):
             restored.restore(stream.clock.state())
             stream.clock = restored
         closed = stream.survey([], after=40)
+
+
+def test_two_devices_go_on_although_the_third_died_before_the_service_caught_up():
+    stream = Stream(partitions=1, fleet=3)
+    stream.read(0, [1, 2, 3], NOW - 1800)
+    for _ in range(6):
+        stream.read(0, [1, 2], stream.now)
+        closed = stream.survey(after=10)
+    assert closed == stream.now - 10
+
+
+def test_two_devices_go_on_in_a_backlog_and_one_does_not():
+    for devices, expected in ([1, 2], 12_000), ([1], 0):
+        stream = Stream(partitions=1, fleet=3)
+        stream.read(0, [1, 2, 3], 0)
+        for time in range(0, 12_001, 100):
+            stream.read(0, devices * 200, time)
+        assert stream.survey([], after=1) == expected
+
+
+@pytest.mark.parametrize("jitter", [0, 9])
+@pytest.mark.parametrize("batch", [3_000, 20_000])
+def test_a_large_partition_that_is_behind_holds_although_no_device_overtakes_its_first(jitter, batch):
+    stream, chance = Stream(fleet=50_000), np.random.default_rng(0)
+    stream.read(1, [60_001, 60_002, 60_003], 905)
+    for tick in range(0, 50, 10):
+        times = (tick + chance.integers(0, jitter + 1, 45_000)) * S
+        for devices in np.array_split(np.arange(45_000, dtype=np.int32), 45_000 // batch):
+            stream.clock.observe(0, devices, times[devices], stream.now * S, stream.fleet)
+            assert stream.survey([1], after=1) == tick
+
+
+def test_a_slow_upload_of_one_tick_is_not_idleness(stream):
+    stream.read(1, [201, 202, 203], 905)
+    for device in range(100):
+        stream.read(0, [device], 105)
+        assert stream.survey(after=1) == 100
+
+
+@pytest.mark.parametrize("fleet", [4, 100])
+@pytest.mark.parametrize("fast_one_first", [True, False])
+def test_one_fast_clock_makes_nothing_late_in_a_live_fleet_that_is_delivered_late(fleet, fast_one_first):
+    stream, closed = Stream(partitions=1, fleet=fleet), None
+    for _ in range(30):
+        time = stream.now - 240
+        assert closed is None or time >= closed
+        batches = [([0], time + 300), (list(range(1, fleet)), time)]
+        for devices, stamp in batches if fast_one_first else batches[::-1]:
+            stream.read(0, devices, stamp)
+            stream.survey()
+        for _ in range(6):
+            closed = stream.survey(after=10)
+    assert closed >= time
+
+
+def test_silence_closes_a_last_tick_that_only_one_device_reached(stream):
+    stream.read(0, [1, 2, 3], NOW)
+    stream.now += 25
+    stream.read(0, [1], stream.now)
+    assert stream.survey(after=31) == NOW + 30

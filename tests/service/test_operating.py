@@ -15,6 +15,7 @@ from support.service import (
     ids,
     progress,
     rows,
+    wait_until,
     waves,
     write_devices,
 )
@@ -190,3 +191,26 @@ def test_run_merges_files_by_itself_and_drops_days_only_when_asked(service):
     service.drain("--keep", "2d")
     assert sorted(day.name for day in (service.out / "samples").iterdir()) == ["2024-03-02", "2024-03-04"]
     assert progress(service.out)["dropped_before"] == "2024-03-02T00:00:00Z"
+
+
+def test_a_topic_made_anew_with_fewer_partitions(service):
+    service.topic.send(waves(DEVICES, range(2)))
+    service.drain()
+    with service.topic.admin() as admin:
+        admin.delete_topics([service.topic.name])
+        wait_until(lambda: service.topic.name not in admin.list_topics())
+    service.topic.partitions = 1
+    service.topic.create().send(waves(DEVICES, range(2, 3))[:10])
+    assert "made anew" in service.drain(expected=1).log
+    service.start("--accept-loss").wait_for(received=58)
+    service.topic.send(waves(DEVICES, range(3, 9)))
+    service.wait_for(ticks=7)
+    service.stop().drain()
+    assert progress(service.out)["offsets"] == {"0": 154}
+
+
+def test_another_from_counts_only_while_nothing_has_been_read(service):
+    service.topic.send(waves(DEVICES, range(3)))
+    service.drain("--from", "latest")
+    assert progress(service.drain("--from", "earliest").out)["used"] == 72
+    assert "--from is passed over" in service.drain("--from", "latest").log

@@ -3,7 +3,7 @@ import time
 from collections import Counter
 from datetime import UTC, datetime, timedelta
 
-from support.service import MINUTE, START, assert_counts_add_up, ids, progress, reading, rows, waves
+from support.service import MINUTE, START, assert_counts_add_up, ids, progress, reading, rows, waves, write_devices
 
 DEVICES = ids(24)
 
@@ -130,3 +130,30 @@ def test_a_run_that_could_use_nothing_fails_and_says_why(service):
     service.topic.send([reading("d900", START, 1)] * 3)
     for _ in range(2):
         assert "all 3 are unknown_device" in service.drain(expected=1).log
+
+
+def test_an_open_transaction_is_a_backlog_not_idleness(service, assert_as_replayed):
+    readings = waves(DEVICES, range(10))
+    with service.topic.producer(transactional_id=service.topic.name) as slow:
+        slow.init_transactions()
+        slow.begin_transaction()
+        service.topic.send(readings[:1], producer=slow)
+        service.topic.send(readings[1:])
+        service.start("--idle", "1s").wait(lambda: "Partition 0 is holding" in service.log)
+        time.sleep(1.5)
+        slow.commit_transaction()
+    service.wait_for(received=len(readings), ticks=8)
+    service.stop().drain()
+    assert_as_replayed(service.out, readings)
+
+
+def test_a_large_fleet_on_uneven_partitions_loses_nothing_in_a_backlog(service):
+    names = [f"d{number}" for number in range(40_000)]
+    write_devices(service.devices, names)
+    with service.topic.producer() as producer:
+        for tick in range(8):
+            burst = [reading(name, START + tick * MINUTE, 1) for name in names]
+            service.topic.send([burst[first : first + 100] for first in range(0, 36_000, 100)], 0, producer)
+            service.topic.send([burst[36_000:]], 1, producer)
+    service.drain("--grace", "0s")
+    assert (progress(service.out)["used"], progress(service.out)["rejected"]) == (320_000, {})

@@ -10,6 +10,7 @@ from spacefluid.connectors.store.claim import write_manifest
 from spacefluid.connectors.store.commits import Commits
 from spacefluid.connectors.store.folder import Folder, Manifest, Progress
 from spacefluid.connectors.store.upkeep import repair, tidy
+from spacefluid.schemas import SpacefluidError
 from spacefluid.schemas.tables import TICKS
 from spacefluid.schemas.times import DAY, iso
 from spacefluid.sql import snapshot
@@ -125,3 +126,12 @@ def test_keep_counts_back_from_the_newest_tick(folder):
     assert tidy(folder, keep=timedelta(days=3)).days_dropped == 6
     assert rows(folder.path, "ticks") == before[6:]
     assert folder.progress().dropped_before == iso(FIRST + 6 * DAY)
+
+
+def test_a_damaged_file_is_named_and_holds_up_only_its_own_day(folder):
+    fill(folder, 30)
+    damaged = folder.files("ticks")[0]
+    damaged.write_bytes(b"rubbish")
+    with pytest.raises(SpacefluidError, match=damaged.name):
+        tidy(folder)
+    assert len(folder.files("ticks")) == 24 + 1
