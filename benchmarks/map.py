@@ -42,13 +42,15 @@ _PRESS = """async (key) => {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("fleets", nargs="?", type=Path, metavar="FLEETS")
+    parser.add_argument(
+        "fleets", nargs="?", type=Path, metavar="FLEETS", default=Path(__file__).parents[2] / "shared/fleets"
+    )
     fleets = parser.parse_args().fleets
     print("| Fleet | Page | Ticks | Size | Opens | First visit | Tick: samples | Tick: readings |")
     print("|---|---|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as temporary, open_chromium() as browser:
         scratch = Path(temporary)
-        if fleets:
+        if (fleets / "airbox").is_dir():
             _measure(browser, "`airbox`, 516 devices", fleets / "airbox", 10, scratch / "airbox")
         for devices, ticks in ((1500, 96), (100_000, 10)):
             fleet = scratch / f"fleet-{devices}"

@@ -84,12 +84,14 @@ class Closing:
         earlier = [entry for entry in self._schedule if entry[0] < admitted.schedule[0][0]]
         self._schedule = (*earlier, *admitted.schedule)
 
+    def _end_of_revision(self) -> int:
+        """How far ticks may close under the oldest revision in the schedule."""
+        return min([self._close_before, *(start for start, _ in self._schedule[1:])])
+
     def _release(self) -> Iterator[Closed | Counted]:
-        while len(self._schedule) > 1 and not self._ticks.is_due(min(self._schedule[1][0], self._close_before)):
+        while not self._ticks.is_due(before := self._end_of_revision()):
             self._schedule = self._schedule[1:]
-        (_, revision), *later = self._schedule
-        fleet = self._fleets[revision]
-        before = min([self._close_before, *(start for start, _ in later)])
+        fleet = self._fleets[self._schedule[0][1]]
         most_ticks, most_devices = self._group_limits
         count = min(most_ticks, max(1, most_devices // len(fleet.roster)))
         group: list[Tick] = []
@@ -115,7 +117,9 @@ def _within(fleet: Fleet, tick: Tick) -> tuple[Tick, pa.Table]:
             "reason": "unknown_device",
             "detail": f"{device_id} was removed from the device table before this reading's tick closed",
             "origin": f"open tick {iso(tick.start)}",
-            "payload": json.dumps({"device_id": device_id, "time": iso(tick.times[slot]), "value": tick.values[slot]}),
+            "payload": json.dumps(
+                {"device_id": device_id, "time": iso(int(tick.times[slot])), "value": tick.values[slot]}
+            ),
         }
         for slot, device_id in zip(orphans.tolist(), fleet.roster.take(orphans).to_pylist(), strict=True)
     ]

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +34,7 @@ _NO_DAY = np.iinfo(np.int64).min // DAY
 def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
     versioned = schema.with_metadata({"spacefluid.format_version": str(FORMAT_VERSION)})
     # Queries skip row groups by time, device or value; statistics of the other columns only cost time.
-    searched = [name for name in ("tick", "time", "device_id", "value") if name in schema.names]
+    searched: Any = [name for name in ("tick", "time", "device_id", "value") if name in schema.names]
     return pq.ParquetWriter(path, versioned, compression="zstd", write_statistics=searched, write_batch_size=16_384)
 
 
