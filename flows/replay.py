@@ -90,7 +90,10 @@ def _is_same_replay(folder: Folder, settings: ReplaySettings, source: dict[str, 
     changed = changed_setting(stored, settings, stream=False)
     if stored.source == source and not changed:
         return True
-    if not has_history(folder):
+    progress = folder.progress()
+    # A replay that could use nothing has failed, and the same files will be tried again with other flags.
+    failed = progress.finished and not progress.used and stored.source.get("readings") == source["readings"]
+    if failed or not has_history(folder):
         return False
     inputs = [name for name in ("readings", "devices", "links") if stored.source.get(name) != source[name]]
     made = "by `spacefluid run`" if "topic" in stored.source else f"from other {(inputs or ['readings'])[0]}"

@@ -92,6 +92,13 @@ def test_a_used_folder_is_replaced_only_on_request(run):
     assert (out / "notes.txt").read_text() == "mine"
 
 
+def test_a_replay_that_used_nothing_can_be_corrected_in_place(run):
+    readings = waves(ids(12), [0])
+    assert len(rows(run(readings, valid="1000:"), "rejects")) == 12
+    out = run(readings)
+    assert (len(rows(out, "rejects")), len(rows(out, "assignments"))) == (0, 12)
+
+
 def test_somebody_else_s_folder_is_refused_and_a_wrong_file_leaves_none(run, tmp_path):
     (tmp_path / "theirs" / "samples").mkdir(parents=True)
     with pytest.raises(InputError, match="is not spacefluid's"):
