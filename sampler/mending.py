@@ -21,6 +21,8 @@ from .settled import elect_in_band
 # but the merged members sit nearer the edge and soon move again. So the share is greater where a merge moves few
 # devices, and where it saves sending a changed sample. The three add up to less than 1, which keeps the bound.
 _MARGIN, _MARGIN_OVER_SIZE, _MARGIN_IF_RESAMPLED = 0.5, 0.2, 0.1
+# In place of a region's number, during a search.
+_INVITED = -2
 
 
 def mend(
@@ -40,14 +42,14 @@ def mend(
     """
     size, links = len(values), (graph.starts, graph.neighbours)
     live = values == values
-    region, queue, scratch = np.full(size, -1, np.int32), np.empty(size, np.int32), np.empty(size, np.int32)
+    region, queue, scratch = np.full(size, -1, np.int32), np.empty(size + 1, np.int32), np.empty(size, np.int32)
     leaders, samples, resampled = leaders.copy(), samples.copy(), np.zeros(len(leaders), bool)
 
     was_in = np.where(live, was_in, np.int32(-1))
     ends = np.zeros(len(leaders) + 1, np.int64)
     _group(was_in, np.argsort(np.where(live, values, np.inf)), ends, scratch)
     regions = (leaders, samples, resampled)
-    _keep(*links, graph.index, values, strengths, centred, tolerance, was_in, scratch, ends, *regions, region, queue)
+    _keep(*links, graph.index, values, strengths, centred, tolerance, scratch, ends, *regions, region, queue)
     _join(*links, values, tolerance, samples, region, queue, scratch)
 
     free = live & (region < 0)
@@ -92,7 +94,6 @@ def _keep(
     strengths: Array,
     centred: bool,
     tolerance: float,
-    was_in: Array,
     members: Array,
     ends: Array,
     leaders: Array,
@@ -103,52 +104,55 @@ def _keep(
 ) -> None:
     for number in range(len(leaders)):
         own = members[ends[number] : ends[number + 1]]
-        leader, kept = leaders[number], 0
-        if leader >= 0 and abs(values[leader] - samples[number]) < tolerance:
-            kept = _claim(starts, neighbours, values, tolerance, was_in, leader, samples[number], region, queue)
-        if kept < len(own):
-            rival, covered = _widest(index, values, strengths, centred, tolerance, own)
+        leader, sample = leaders[number], samples[number]
+        stands = leader >= 0 and abs(values[leader] - sample) < tolerance
+        # Searches are the costly part, so `kept` starts as an upper bound, which a rival can often beat at once.
+        kept = _invite(own, values, sample, tolerance, region) if stands else 0
+        rival, covered = -1, 0
+        while len(own):
+            if rival < 0 and kept < len(own):
+                rival, covered = _widest(index, values, strengths, centred, tolerance, own)
             if covered > kept:
-                _release(own, region)
-                if _claim(starts, neighbours, values, tolerance, was_in, rival, values[rival], region, queue) > kept:
+                _invite(own, values, values[rival], tolerance, region)
+                if _claim(starts, neighbours, own, rival, number, region, queue) > kept:
                     leaders[number], samples[number], resampled[number] = rival, values[rival], True
-                    continue
-                _release(own, region)
-                _claim(starts, neighbours, values, tolerance, was_in, leader, samples[number], region, queue)
-        if kept == 0:
+                    break
+            _invite(own, values, sample, tolerance, region)
+            bound, kept = kept, _claim(starts, neighbours, own, leader, number, region, queue)
+            if kept == bound:
+                break
+        if not len(own):
             leaders[number] = -1
 
 
 @subkernel
-def _claim(
-    starts: Array,
-    neighbours: Array,
-    values: Array,
-    tolerance: float,
-    was_in: Array,
-    leader: int,
-    sample: float,
-    region: Array,
-    queue: Array,
-) -> int:
-    """Give the leader's region those of its old members that fit the sample and reach the leader. Count them."""
-    region[leader] = number = was_in[leader]
-    queue[0], done, count = leader, 0, 1
-    while done < count:
-        node = queue[done]
-        done += 1
-        for link in range(starts[node], starts[node + 1]):
-            other = neighbours[link]
-            if (was_in[other] == number) & (region[other] < 0) & (abs(values[other] - sample) < tolerance):
-                region[other], queue[count] = number, other
-                count += 1
+def _invite(own: Array, values: Array, sample: float, tolerance: float, region: Array) -> int:
+    """Free these nodes, mark those that fit the sample, and count them."""
+    count = 0
+    for node in own:
+        fits = abs(values[node] - sample) < tolerance
+        region[node] = _INVITED if fits else -1
+        count += fits
     return count
 
 
 @subkernel
-def _release(nodes: Array, region: Array) -> None:
-    for node in nodes:
-        region[node] = -1
+def _claim(starts: Array, neighbours: Array, own: Array, leader: int, number: int, region: Array, queue: Array) -> int:
+    """Give the region those of the marked nodes that reach the leader, and free the rest. Count them."""
+    region[leader] = number
+    queue[0], done, count = leader, 0, 1
+    while done < count:
+        node = queue[done]
+        done += 1
+        # Without a branch, which the processor could not predict. The queue has a spare place for this.
+        for other in neighbours[starts[node] : starts[node + 1]]:
+            invited = region[other] == _INVITED
+            region[other] += invited * (number - _INVITED)
+            queue[count] = other
+            count += invited
+    for node in own:
+        region[node] = -1 if region[node] == _INVITED else region[node]
+    return count
 
 
 @subkernel
