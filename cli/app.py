@@ -1,6 +1,7 @@
 """The `spacefluid` program: its commands, and how a failure reaches the terminal."""
 
 import errno
+import gc
 import logging
 import os
 import sys
@@ -54,6 +55,8 @@ def _options(
 
 
 def main() -> None:
+    # Loading numba and Arrow makes many objects and no garbage, and the default of 700 would scan them over and over.
+    gc.set_threshold(50_000)
     start_logging("plain")
     status = _run()
     if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):

@@ -17,10 +17,12 @@ _log = logging.getLogger(__name__)
 _Stamps = list[tuple[int, int, int] | None]
 
 
-def read_topology(settings: ReplaySettings, devices: pa.Table | None = None) -> Topology:
-    if devices is None:
-        assert settings.devices
-        devices = read_devices(settings.devices, settings)
+def read_topology(settings: ReplaySettings) -> Topology:
+    assert settings.devices
+    return link_devices(read_devices(settings.devices, settings), settings)
+
+
+def link_devices(devices: pa.Table, settings: ReplaySettings) -> Topology:
     topology = build_topology(
         devices, read_links(settings.links, devices, settings) if settings.links else None, settings
     )

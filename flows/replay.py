@@ -2,24 +2,26 @@
 
 import hashlib
 import logging
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from time import time_ns
-from typing import Any
+from typing import Any, TypeVar
 
-from ..connectors.inputs import devices_from_readings, read_readings
+from ..connectors.inputs import devices_from_readings, read_devices, read_readings
 from ..connectors.spool import Spool, SpoolWriter
 from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
 from ..sampler.lookup import IdIndex
-from ..sampler.topology import Topology
+from ..sampler.topology import sorted_devices
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import replay_flow
 from .execution import execute, snapshot_interval
 from .file_source import SPOOL
-from .fleet_files import read_topology
+from .fleet_files import link_devices
 from .interruption import Interruption
 from .member import Member
 from .screening import Screening
@@ -28,6 +30,8 @@ from .status import Report
 _SECONDS_BETWEEN_SNAPSHOTS = 2
 _NEW_SPOOL = "spool.new"
 _INTERRUPTED = "The replay was interrupted; the same command goes on from where it stopped."
+
+Result = TypeVar("Result")
 
 _log = logging.getLogger(__name__)
 
@@ -44,15 +48,22 @@ def replay(
 ) -> Progress:
     member = Member(settings, 0, local_addresses(settings))
     folder = member.folder
-    source = _describe(kind, paths, settings)
+    for path in filter(None, [*paths, settings.devices, settings.links]):
+        if path.exists() and not path.is_file():
+            raise InputError(
+                f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, but a file is needed."
+            )
+    describing = _in_background(_describe, kind, paths, settings)
     with owning(folder):
-        resuming = not overwrite and _is_same_replay(folder, settings, source)
+        resuming = (
+            not overwrite and folder.manifest_file.exists() and _is_same_replay(folder, settings, describing.result())
+        )
         if resuming and folder.progress().finished:
             _log.info("%s already holds this replay.", folder.path)
         else:
             with LocalProcesses(member, _follow, start_logging) as others:
                 if not resuming:
-                    _prepare(member, paths, source, interruption, report)
+                    _prepare(member, paths, describing, interruption, report)
                 _run(member, others, interruption, report)
             if not folder.progress().finished:
                 raise SpacefluidError(_INTERRUPTED)
@@ -60,6 +71,20 @@ def replay(
         for name in (SPOOL, "recovery", "fleets", "staging", "signals"):
             remove(folder.state / name)
         return folder.progress()
+
+
+def _in_background(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    """On a thread that does not keep a failed replay from exiting, as an executor's would."""
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="spacefluid-preparing", daemon=True).start()
+    return future
 
 
 def _describe(kind: str, paths: list[Path], settings: ReplaySettings) -> dict[str, Any]:
@@ -73,8 +98,6 @@ def _describe(kind: str, paths: list[Path], settings: ReplaySettings) -> dict[st
 
 
 def _digest(path: Path) -> str:
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, but a file is needed.")
     try:
         with path.open("rb") as file:
             return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
@@ -84,8 +107,6 @@ def _digest(path: Path) -> str:
 
 def _is_same_replay(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -> bool:
     """Refuses to replace another history."""
-    if not folder.manifest_file.exists():
-        return False
     stored = folder.manifest()
     changed = changed_setting(stored, settings, stream=False)
     if stored.source == source and not changed:
@@ -104,22 +125,33 @@ def _is_same_replay(folder: Folder, settings: ReplaySettings, source: dict[str, 
 
 
 def _prepare(
-    member: Member, paths: list[Path], source: dict[str, Any], interruption: Interruption, report: Report
+    member: Member, paths: list[Path], describing: Future[dict[str, Any]], interruption: Interruption, report: Report
 ) -> None:
     """All input is read before anything is overwritten, so a wrong file costs no history."""
     settings, folder = member.settings, member.folder
-    report("Linking devices", 0, None)
-    topology = read_topology(settings, None if settings.devices else devices_from_readings(paths, settings, settings))
+    report("Reading", 0, None)
+    given = (
+        read_devices(settings.devices, settings)
+        if settings.devices
+        else devices_from_readings(paths, settings, settings)
+    )
+    devices = sorted_devices(given)
+    index = IdIndex(devices["device_id"].combine_chunks())
+    # Reading needs only the ids, so the devices are linked meanwhile.
+    linking = _in_background(link_devices, devices, settings)
 
     def on_progress(share: float) -> None:
         if interruption:
             raise SpacefluidError(_INTERRUPTED)
+        if linking.done():
+            linking.result()
         report("Reading", share, 1)
 
     spool = folder.state / _NEW_SPOOL
     try:
         remove(spool)
-        _spool(paths, settings, topology, spool, on_progress)
+        _spool(paths, settings, index, spool, on_progress)
+        topology, source = linking.result(), describing.result()
         manifest = Manifest(settings=stored_settings(settings), source=source)
         start_afresh(folder, manifest, sparing=_NEW_SPOOL)
         spool.rename(folder.state / SPOOL)
@@ -130,9 +162,9 @@ def _prepare(
 
 
 def _spool(
-    paths: list[Path], settings: ReplaySettings, topology: Topology, path: Path, on_progress: Callable[[float], None]
+    paths: list[Path], settings: ReplaySettings, index: IdIndex, path: Path, on_progress: Callable[[float], None]
 ) -> None:
-    writer, index, now, filtered = SpoolWriter(path), IdIndex(topology.ids), time_ns() // 1000, 0
+    writer, now, filtered = SpoolWriter(path), time_ns() // 1000, 0
     for decoded in read_readings(paths, settings, on_progress):
         slots = index.find(decoded.device_id)
         screening = Screening(decoded)

@@ -84,7 +84,7 @@ class Topology:
 
 def build_topology(devices: pa.Table, links: pa.Table | None, settings: TopologySettings) -> Topology:
     """Link the devices as the link table says, or else each to its nearest. A barrier cuts last."""
-    devices = _sorted_devices(devices)
+    devices = sorted_devices(devices)
     sides = None if settings.barrier is None else _barrier_sides(devices, settings.barrier)
     if links is None:
         a, b = _nearest_pairs(require_places(devices, "Without a link table, finding neighbours"), settings)
@@ -127,7 +127,7 @@ def _id_at(devices: pa.Table, row: int) -> str:
     return devices["device_id"][int(row)].as_py()
 
 
-def _sorted_devices(devices: pa.Table) -> pa.Table:
+def sorted_devices(devices: pa.Table) -> pa.Table:
     if "device_id" not in devices.column_names:
         raise InputError(f"The device table has no column 'device_id'{did_you_mean('device_id', devices.column_names)}")
     if len(devices) == 0:
