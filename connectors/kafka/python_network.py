@@ -9,9 +9,10 @@ and leaks a thread when a constructor fails.
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
@@ -21,6 +22,8 @@ from kafka.net.selector import NetworkSelector
 
 from ...schemas.errors import InputError, SpacefluidError
 from .client import CALL_SECONDS, Client
+
+_Received = tuple[bytes, BaseException | None]
 
 _LOGIN_ERRORS = errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError
 _KNOWN_OPTIONS = {
@@ -63,7 +66,15 @@ class _Connections(KafkaConnectionManager):
 
     async def _build_transport(self, node: Any, timeout_at: float | None = None) -> Any:
         seconds = CALL_SECONDS if timeout_at is None else max(timeout_at - time.monotonic(), 0)
-        return await self.wait_for(self.call_soon(super()._build_transport, node, timeout_at), seconds * 1000)
+        transport = await self.wait_for(self.call_soon(super()._build_transport, node, timeout_at), seconds * 1000)
+        transport._sock_recv = partial(_receive_before_failing, transport._sock_recv)
+        return transport
+
+
+def _receive_before_failing(receive: Callable[[], _Received]) -> _Received:
+    """The library drops bytes that it reads together with a hang-up, as a refused login's answer can be."""
+    data, error = receive()
+    return data, None if data else error
 
 
 def shared_config(client: Client) -> dict[str, Any]:

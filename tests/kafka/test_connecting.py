@@ -2,12 +2,14 @@
 
 import socket
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
 
 import pytest
+from kafka.net.transport import KafkaSSLTransport
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
 from support.service import ids, rows, wait_until, waves, write_devices, write_readings
 from support.topics import CLIENTS, connect, read_to, read_topic, send
@@ -40,6 +42,19 @@ def test_sasl_over_tls(secure, topic, library, mechanism):
     assert_carries_messages(connect(secure.sasl_address, library, sasl_password=PASSWORD, **login), topic)
     with pytest.raises(SpacefluidError, match=f"refused the login of {USER}"):
         connect(secure.sasl_address, library, sasl_password="wrong", **login).check()
+
+
+def test_a_refusal_that_is_read_together_with_the_hang_up_is_still_a_refusal(secure, monkeypatch):
+    receive = KafkaSSLTransport._sock_recv
+
+    def receive_late(transport):
+        time.sleep(0.1)
+        return receive(transport)
+
+    monkeypatch.setattr(KafkaSSLTransport, "_sock_recv", receive_late)
+    login = {"tls_ca": secure.ca, "sasl_username": USER, "sasl_password": "wrong"}
+    with pytest.raises(SpacefluidError, match=f"refused the login of {USER}"):
+        connect(secure.sasl_address, "kafka-python", **login).check()
 
 
 @each_client

@@ -32,10 +32,14 @@ def commit(commits, tick):
     return commits.stage(Progress(last_tick=iso(tick)))
 
 
-def fill(folder, count, step=HOUR):
+def publish(folder, count, step):
     commits = Commits(folder, 0)
     for number in range(count):
         commits.publish(commit(commits, FIRST + number * step))
+
+
+def fill(folder, count, step=HOUR):
+    publish(folder, count, step)
     return rows(folder.path, "ticks")
 
 
@@ -98,7 +102,7 @@ def test_queries_beside_commits_and_merges_see_each_row_once(folder):
         while not done.wait(0.01):
             tidy(folder)
 
-    writer, merger = threading.Thread(target=fill, args=[folder, 400, 1]), threading.Thread(target=merge)
+    writer, merger = threading.Thread(target=publish, args=[folder, 400, 1]), threading.Thread(target=merge)
     writer.start()
     merger.start()
     try:
