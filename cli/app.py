@@ -57,6 +57,8 @@ def _options(
 def main() -> None:
     # Loading numba and Arrow makes many objects and no garbage, and the default of 700 would scan them over and over.
     gc.set_threshold(50_000)
+    # We do no linear algebra, and the threads that numpy's and scipy's OpenBLAS start spin for a while.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     start_logging("plain")
     status = _run()
     if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):

@@ -121,12 +121,11 @@ class JsonCells:
             # Steps of the golden ratio fall in with no period, such as every hundredth message being a bad one.
             samples = (texts[int(len(texts) * (0.618034 * next(steps) % 1))].as_py() for _ in range(3))
             shape = next(filter(None, map(self._shapes.of, samples)), None)
-            fits = shape.fits(texts) if shape else np.zeros(len(rest), bool)
+            fits, cells = shape.read(texts) if shape else (np.zeros(len(rest), bool), {})
             count = np.count_nonzero(fits)
             misses += count < max(kernels.FEW, len(rest) / 100)
-            if shape and count:
-                fitting = texts if count == len(rest) else take(texts, np.flatnonzero(fits))
-                groups.append((rest[fits], shape.cells(fitting)))
+            if count:
+                groups.append((rest[fits], cells))
                 rest = rest[~fits]
         return groups, rest
 

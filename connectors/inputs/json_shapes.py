@@ -1,15 +1,13 @@
 """Decodes JSON texts of one shape as columns.
 
 A fleet's messages differ only in their strings and numbers. One of them gives a shape: its literal text, with holes
-for those. A regular expression of the shape admits exactly the texts that are that literal with a valid token in
-each hole, and so are valid JSON with the sample's keys in the sample's places. As no hole admits a quote, they all
-have the same number of quotes, and a field is found by counting them. Texts that do not fit are left for others.
+for those. A text fits if it is that literal with a valid token in each hole, and so is valid JSON with the sample's
+keys in the sample's places. Texts that do not fit are left for others.
 """
 
 import codecs
 import json
 import re
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -17,63 +15,50 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...schemas.conventions import Refusal
-from .buffers import bytes_of, cut, distinct, literal, matches, take, trim
+from .buffers import bytes_of, distinct, take
 from .json_fields import Fields, parse_json
 
 _LONGEST_SAMPLE = 8192
 _TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*"(\s*:)?|-?\d[\d.eE+-]*|true|false|null|NaN|-?Infinity')
-_AROUND_A_BARE_TOKEN = b" \t\r\n\0:,[]{}"
-
-_INTEGER = r"(?:0|-?[1-9]\d*)"
-_BARE = r"(?:-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|null|true|false|NaN|-?Infinity)"
-_ASCII = r"[\x20\x21\x23-\x5b\x5d-\x7f]"
-# Every escape but that of a quote or a surrogate.
-_ESCAPE = r"\\(?:[\\/bfnrt]|u(?:[0-9a-cA-CefEF][0-9a-fA-F]|[dD][0-7])[0-9a-fA-F]{2})"
-_UTF8 = (
-    r"[\xc2-\xdf][\x80-\xbf]|(?:\xe0[\xa0-\xbf]|[\xe1-\xec\xee\xef][\x80-\xbf]|\xed[\x80-\x9f])[\x80-\xbf]"
-    r"|(?:\xf0[\x90-\xbf]|[\xf1-\xf3][\x80-\xbf]|\xf4[\x80-\x8f])[\x80-\xbf]{2}"
-)
 
 
-@dataclass(frozen=True)
-class _Hole:
-    is_string: bool
-    quotes_before: int
-
-
-@dataclass(frozen=True)
 class Shape:
-    # With a NUL for each string. The pattern for one is long, and a batch seldom needs all of it.
-    pattern: str
-    quotes: int
-    holes: dict[str, _Hole | None]
+    def __init__(
+        self, literals: tuple[bytes, ...], are_strings: tuple[bool, ...], holes: dict[str, int | None]
+    ) -> None:
+        """`holes` gives each role the number of its hole, or None if the shape lacks its field."""
+        # Imported late, so that tables are read without numba.
+        from .json_scan import INTEGER, SCALAR, STRING, scan
 
-    def fits(self, texts: pa.Array) -> NDArray[np.bool_]:
-        data = bytes_of(texts)[0]
-        parts = [_ASCII] + [_ESCAPE] * bool((data == ord("\\")).any()) + [_UTF8] * bool(data.max(initial=0) > 127)
-        try:
-            return matches(texts, self.pattern.replace("\0", f'"(?:{"|".join(parts)})*"'))
-        except pa.ArrowInvalid:
-            # RE2 has a limit on a pattern's size.
-            return np.zeros(len(texts), bool)
+        self._scan, self._holes, self._are_strings = scan, holes, are_strings
+        self._wanted = sorted({hole for hole in holes.values() if hole is not None})
+        kinds = [
+            STRING if is_string else INTEGER if hole == holes.get("device_id") else SCALAR
+            for hole, is_string in enumerate(are_strings)
+        ]
+        columns = np.full(len(kinds), -1)
+        columns[self._wanted] = np.arange(len(self._wanted))
+        text, bounds = np.frombuffer(b"".join(literals), np.uint8), np.cumsum([0, *map(len, literals)])
+        self._plan = text, bounds, np.array(kinds, np.int64), columns
 
-    def cells(self, texts: pa.Array) -> dict[str, pa.Array]:
-        """For texts that all fit."""
+    def read(self, texts: pa.Array) -> tuple[NDArray[np.bool_], dict[str, pa.Array]]:
+        """Which texts fit, and each role's cells in those."""
         data, bounds = bytes_of(texts)
-        quotes = np.flatnonzero(data == ord('"')).reshape(len(texts), self.quotes)
-        columns = {}
-        for role, hole in self.holes.items():
-            if hole is None:
-                columns[role] = pa.repeat("" if role == "device_id" else "null", len(texts))
-            elif hole.is_string:
-                at = hole.quotes_before
-                columns[role] = _unescape(cut(data, quotes[:, at] + 1, quotes[:, at + 1]).view(pa.string()))
-            else:
-                at = hole.quotes_before
-                starts = quotes[:, at - 1] + 1 if at else bounds[:-1]
-                ends = quotes[:, at] if at < self.quotes else bounds[1:]
-                columns[role] = trim(cut(data, starts, ends), _AROUND_A_BARE_TOKEN).view(pa.string())
-        return columns
+        # Read-only or not is part of a type to numba, and each type is compiled.
+        data.flags.writeable = False
+        fits = np.empty(len(texts), bool)
+        cells = np.empty((len(self._wanted), len(data)), np.uint8)
+        cell_bounds = np.zeros((len(self._wanted), len(texts) + 1), np.int32)
+        self._scan(data, bounds, *self._plan, fits, cells, cell_bounds)
+        count, columns = np.count_nonzero(fits), {}
+        for hole, cell, ends in zip(self._wanted, cells, cell_bounds, strict=True):
+            buffers = [None, pa.py_buffer(ends), pa.py_buffer(cell[: ends[count]].copy())]
+            column = pa.Array.from_buffers(pa.string(), count, buffers)
+            columns[hole] = _unescape(column) if self._are_strings[hole] else column
+        return fits, {
+            role: pa.repeat("" if role == "device_id" else "null", count) if hole is None else columns[hole]
+            for role, hole in self._holes.items()
+        }
 
 
 class Shapes:
@@ -104,19 +89,9 @@ class Shapes:
             picked = dict(zip(self._fields.roles, self._fields.pick(document), strict=True))
         except Refusal:
             return None
-        holes, quotes, pattern = [], 0, ""
-        for number, is_string in enumerate(are_strings):
-            quotes += literals[number].count(b'"')
-            holes.append(_Hole(is_string, quotes))
-            quotes += 2 * is_string
-            token = "\0" if is_string else _INTEGER if picked.get("device_id") == number else _BARE
-            pattern += literal(literals[number]) + token
-        for number in picked.values():
-            # Bare tokens between the same two quotes are equal holes, and counting quotes cannot tell them apart.
-            if number is not None and (type(number) is not int or holes.count(holes[number]) > 1):
-                return None
-        roles = {role: None if number is None else holes[number] for role, number in picked.items()}
-        return Shape(pattern + literal(literals[-1]), quotes + literals[-1].count(b'"'), roles)
+        if any(number is not None and type(number) is not int for number in picked.values()):
+            return None
+        return Shape(literals, are_strings, picked)
 
 
 def _unescape(strings: pa.Array) -> pa.Array:

@@ -24,9 +24,10 @@ from .client import BrokerUnavailable, Client, Consumer, OffsetOutOfRange
 
 _SURVEY_EVERY = SECOND // 5
 _POLL_SECONDS = 0.05
-_POLL_MESSAGES = 20_000
+# Each batch costs a few hundred calls, and after each call a thread waits its turn for the GIL.
+_POLL_MESSAGES = 80_000
 _PENDING_ENDS = 50
-_QUEUED_BYTES = 8 << 20
+_QUEUED_BYTES = 16 << 20
 # A longer gap between the broker's answers is an outage, during which silence proves nothing.
 _OUT_OF_TOUCH = 3 * SECOND
 
