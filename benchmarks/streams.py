@@ -82,7 +82,7 @@ def backlog(bench: Bench) -> None:
         # Partitions of unequal density drift apart in time unless the reader holds them together.
         topics = [_fill(broker.address, given, skewed=True) for given in fleets]
         contenders = {f"{f.size:,} messages": _run(broker.address, t, f) for f, t in zip(fleets, topics, strict=True)}
-        short, long = race(bench, "A backlog with half the fleet on one partition", contenders, repeats=1).values()
+        short, long = race(bench, "A backlog with half the fleet on one partition", contenders).values()
     ratio("Peak memory for ten times the backlog", long.peak / short.peak)
 
 

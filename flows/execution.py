@@ -5,6 +5,7 @@ is abandoned, and the process exits.
 """
 
 import faulthandler
+import gc
 import os
 import re
 import sys
@@ -52,6 +53,8 @@ def execute(
     """True if the flow ended normally, so that its last epoch is durable."""
     # Kafka clients run Python on other threads, and at the default of 5 ms each step would wait that long for its turn.
     sys.setswitchinterval(0.001)
+    # Steps make many short-lived objects and hardly any cycles, so collections find little.
+    gc.set_threshold(50_000)
     # bytewax's own web server listens on every interface.
     os.environ.pop("BYTEWAX_DATAFLOW_API_ENABLED", None)
     os.environ["RUST_BACKTRACE"] = "0"

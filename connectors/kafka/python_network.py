@@ -8,8 +8,10 @@ and leaks a thread when a constructor fails.
 # pyright: reportAttributeAccessIssue=false, reportArgumentType=false
 
 import json
+import socket
+import ssl
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from functools import partial
@@ -23,8 +25,7 @@ from kafka.net.selector import NetworkSelector
 from ...schemas.errors import InputError, SpacefluidError
 from .client import CALL_SECONDS, Client
 
-_Received = tuple[bytes, BaseException | None]
-
+_RECEIVE_BYTES = 256 * 1024
 _LOGIN_ERRORS = errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError
 _KNOWN_OPTIONS = {
     key: default
@@ -67,14 +68,22 @@ class _Connections(KafkaConnectionManager):
     async def _build_transport(self, node: Any, timeout_at: float | None = None) -> Any:
         seconds = CALL_SECONDS if timeout_at is None else max(timeout_at - time.monotonic(), 0)
         transport = await self.wait_for(self.call_soon(super()._build_transport, node, timeout_at), seconds * 1000)
-        transport._sock_recv = partial(_receive_before_failing, transport._sock_recv)
+        transport._sock_recv = partial(_receive, transport._sock)
         return transport
 
 
-def _receive_before_failing(receive: Callable[[], _Received]) -> _Received:
-    """The library drops bytes that it reads together with a hang-up, as a refused login's answer can be."""
-    data, error = receive()
-    return data, None if data else error
+def _receive(connection: socket.socket) -> tuple[bytes, Exception | None]:
+    """The library's own gives up the GIL every 4 KiB, and drops bytes that come with a hang-up, as a refusal can."""
+    chunks: list[bytes] = []
+    try:
+        while chunk := connection.recv(_RECEIVE_BYTES):
+            chunks.append(chunk)
+        failure = errors.KafkaConnectionError("socket disconnected")
+    except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError):
+        failure = None
+    except OSError as error:
+        failure = errors.KafkaConnectionError(error)
+    return b"".join(chunks), None if chunks else failure
 
 
 def shared_config(client: Client) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Starts the rounds for one group of closed ticks after another, and releases each once every device has settled."""
 
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from math import nan
 
@@ -16,7 +16,7 @@ from ..elected import elected
 from ..items import Closed, Elected, Written
 from ..member import Member
 from ..steps import State
-from .mail import Begin, Links, Outcome, Outcomes, Routes, Start
+from .mail import ROLL_CALL, Answers, Begin, Home, Links, Outcome, Routes, Start, Wake
 
 
 class Barrier:
@@ -27,40 +27,55 @@ class Barrier:
         self._began_at: float | None = None
         self._outcomes: list[Outcome] = []
         self._linked_revision = 0
+        self._homes: dict[str, int] = {}
+        self._unanswered = 0
 
-    def handle(self, items: list[Closed | Outcomes | Written]) -> Iterator[Links | Begin | Elected]:
+    def handle(self, items: list[Closed | Answers | Written]) -> Iterator[Wake | Links | Begin | Elected]:
         """`Written` only rouses the step, so that groups from before a crash begin again."""
         for item in items:
             if isinstance(item, Closed):
                 self._groups.append(item)
-            elif isinstance(item, Outcomes):
-                self._outcomes += item.outcomes
+            elif isinstance(item, Answers):
+                self._hear(item)
         if self._began_at is not None and len(self._outcomes) == len(self._groups[0].ticks[0].values):
             yield self._release(self._groups.popleft(), time.perf_counter() - self._began_at)
             self._began_at, self._outcomes = None, []
-        if self._began_at is None and self._groups:
-            self._began_at = time.perf_counter()
+        if self._began_at is None and self._groups and not self._unanswered:
             yield from self._begin(self._groups[0])
 
     def state(self) -> State:
         return {"groups": [(group.revision, [dict(vars(tick)) for tick in group.ticks]) for group in self._groups]}
 
-    def _begin(self, group: Closed) -> Iterator[Links | Begin]:
+    def _hear(self, item: Answers) -> None:
+        for answer in item.answers:
+            if isinstance(answer, Home):
+                self._homes[answer.device_id] = answer.process
+                self._unanswered -= 1
+            else:
+                self._outcomes.append(answer)
+
+    def _begin(self, group: Closed) -> Iterator[Wake | Links | Begin]:
         topology = self._member.fleets[group.revision].topology
-        ids, districts = topology.ids.to_pylist(), min(self._member.processes, len(topology))
+        ids = topology.ids.to_pylist()
+        # A device's inbox is kept on the device's own process, or each letter would be pickled once for each reader.
+        if strangers := [device_id for device_id in ids if device_id not in self._homes]:
+            self._unanswered = len(strangers)
+            yield from (Wake(device_id, ROLL_CALL, []) for device_id in strangers)
+            return
+        self._began_at = time.perf_counter()
+        homes = [self._homes[device_id] for device_id in ids]
         if group.revision != self._linked_revision:
             self._linked_revision = group.revision
-            for device_id, routes in zip(ids, _routes(topology, districts, self._member.settings.metric), strict=True):
+            for device_id, routes in zip(ids, _routes(topology, homes, self._member.settings.metric), strict=True):
                 yield Links(device_id, group.revision, routes)
         values = np.column_stack([tick.values for tick in group.ticks]).tolist()
         given = given_strengths(topology, self._member.settings)
         strengths = [None] * len(ids) if given is None else given.tolist()
-        for district in range(districts):
-            devices = range(district, len(ids), districts)
-            starts = [
-                (ids[device], Start(device, values[device], strengths[device], group.revision)) for device in devices
-            ]
-            yield Begin(district, districts, starts)
+        starts: dict[int, list[tuple[str, Start]]] = defaultdict(list)
+        for device, home in enumerate(homes):
+            starts[home].append((ids[device], Start(device, values[device], strengths[device], group.revision)))
+        for district, devices in starts.items():
+            yield Begin(district, list(starts), devices)
 
     def _release(self, group: Closed, seconds: float) -> Elected:
         by_device = np.array([outcome.ticks for outcome in sorted(self._outcomes, key=lambda outcome: outcome.device)])
@@ -76,12 +91,13 @@ class Barrier:
         return elected(self._member.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
 
 
-def _routes(topology: Topology, districts: int, metric: str) -> Iterator[Routes]:
+def _routes(topology: Topology, homes: list[int], metric: str) -> Iterator[Routes]:
     starts, neighbours = topology.starts.tolist(), topology.neighbours.tolist()
     measured = topology.lengths if metric in METRICS_WITH_LENGTH or metric not in METRICS else None
     lengths = [nan] * len(neighbours) if measured is None else measured.tolist()
+    districts = set(homes)
     for device in range(len(topology)):
-        routes: Routes = [[] for _ in range(districts)]
+        routes: Routes = {district: [] for district in districts}
         for link in range(starts[device], starts[device + 1]):
-            routes[neighbours[link] % districts].append((neighbours[link], lengths[link]))
+            routes[homes[neighbours[link]]].append((neighbours[link], lengths[link]))
         yield routes

@@ -1,6 +1,5 @@
 """The two steps of the `rounds` engine that are keyed by device: the device itself, and its rows of the link table."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from math import isnan, nan
 from typing import Any
@@ -9,21 +8,21 @@ from bytewax.operators import StatefulBatchLogic
 
 from ...sampler.protocol import Device, Rule
 from ..failures import guarded
-from .mail import FINAL, Links, Outcome, Reply, Routes, Start, Wake
+from .mail import ROLL_CALL, Home, Joined, Links, Outcome, Reply, Start, Wake
 
 _NOT_LIVE: tuple[int, float, int, int] = (-1, nan, 0, 0)
 
 
-class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome, None]):
+class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome | Home, None]):
     """One device, in every tick of the group in which it is live."""
 
-    def __init__(self, rule: Rule) -> None:
-        self._rule = rule
+    def __init__(self, rule: Rule, process: int) -> None:
+        self._rule, self._process = rule, process
         self._begin(Start(-1, [], None, 0))
 
     @guarded
-    def on_batch(self, values: list[Wake]) -> tuple[Iterable[Reply | Outcome], bool]:
-        return [self._outcome() if wake.round == FINAL else self._reply(wake) for wake in values], self.RETAIN
+    def on_batch(self, values: list[Wake]) -> tuple[Iterable[Reply | Outcome | Home], bool]:
+        return [self._reply(wake) if wake.round >= 0 else self._answer(wake) for wake in values], self.RETAIN
 
     def snapshot(self) -> None:
         return None
@@ -41,20 +40,22 @@ class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome, None]):
     def _reply(self, wake: Wake) -> Reply:
         if wake.start:
             self._begin(wake.start)
-        round_, ticks = wake.round, self._ticks
-        inboxes: dict[int, list[tuple[int, float, Any]]] = defaultdict(list)
+        round_ = wake.round
+        inboxes: list[list[tuple[int, float, Any]]] = [[] for _ in self._last_round]
         for sender, length, broadcasts in wake.letters:
             for tick, message in broadcasts:
                 inboxes[tick].append((sender, length, message))
         said = []
-        for tick in ticks if round_ < 2 else inboxes:
-            if tick in ticks and (message := ticks[tick].step(round_, inboxes[tick])) is not None:
+        for tick, device in self._ticks.items():
+            if (inboxes[tick] or round_ < 2) and (message := device.step(round_, inboxes[tick])) is not None:
                 said.append((tick, message))
                 self._last_round[tick] = round_
                 self._broadcasts[tick] += 1
         return Reply(self._start.device, self._start.revision, round_, said)
 
-    def _outcome(self) -> Outcome:
+    def _answer(self, wake: Wake) -> Outcome | Home:
+        if wake.round == ROLL_CALL:
+            return Home(wake.device_id, self._process)
         ticks = [_NOT_LIVE] * len(self._start.values)
         for tick, device in self._ticks.items():
             ticks[tick] = device.leader, device.path_error, self._last_round[tick], self._broadcasts[tick]
@@ -62,15 +63,15 @@ class DeviceStep(StatefulBatchLogic[Wake, Reply | Outcome, None]):
         return Outcome(self._start.device, ticks)
 
 
-class LinkJoin(StatefulBatchLogic[Links | Reply | Outcome, tuple[Reply, Routes] | Outcome, None]):
+class LinkJoin(StatefulBatchLogic[Links | Reply | Outcome | Home, Joined, None]):
     """Joins a device's replies with its links. A reply waits if the links of its revision are still on their way."""
 
     def __init__(self) -> None:
         self._links: Links | None = None
         self._waiting: list[Reply] = []
 
-    def on_batch(self, values: list[Links | Reply | Outcome]) -> tuple[Iterable[tuple[Reply, Routes] | Outcome], bool]:
-        joined: list[tuple[Reply, Routes] | Outcome] = []
+    def on_batch(self, values: list[Links | Reply | Outcome | Home]) -> tuple[Iterable[Joined], bool]:
+        joined: list[Joined] = []
         for item in values:
             if isinstance(item, Reply):
                 self._waiting.append(item)

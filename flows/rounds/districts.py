@@ -1,4 +1,4 @@
-"""Carries mail from one round to the next. Each process has one district, which serves a share of the devices.
+"""Carries mail from one round to the next. Each process has one district, which serves the devices on it.
 
 Every district tells every other how many devices it woke, and every batch of replies is counted to all of them. So each
 district knows by itself when a round is over: when it has heard from all, and as many have replied as were woken. When
@@ -17,19 +17,21 @@ from ...schemas.settings import MOST_PROCESSES
 from ..failures import guarded
 from ..member import Member
 from ..steps import SourcePart, State
-from .mail import FINAL, Begin, Letter, Mail, Outcome, Outcomes, Reply, Routes, Wake, Woken
+from .mail import FINAL, Answers, Begin, Home, Joined, Letter, Mail, Outcome, Reply, Routes, Wake, Woken
 
 
-def bundle_mail(joined: list[tuple[str, tuple[Reply, Routes] | Outcome]]) -> list[Mail | Outcomes]:
-    outcomes = [item for _, item in joined if isinstance(item, Outcome)]
+def bundle_mail(joined: list[tuple[str, Joined]]) -> list[Mail | Answers]:
+    answers: list[Outcome | Home] = []
     by_round: dict[int, list[tuple[Reply, Routes]]] = defaultdict(list)
     for _, item in joined:
-        if not isinstance(item, Outcome):
+        if isinstance(item, Outcome | Home):
+            answers.append(item)
+        else:
             by_round[item[0].round].append(item)
-    bundles: list[Mail | Outcomes] = [Outcomes(0, outcomes)] if outcomes else []
+    bundles: list[Mail | Answers] = [Answers(0, answers)] if answers else []
     for round_, replies in by_round.items():
         speaking = [(reply, routes) for reply, routes in replies if reply.broadcasts]
-        for district in range(len(replies[0][1])):
+        for district in replies[0][1]:
             letters = [
                 (reply.device, routes[district], reply.broadcasts) for reply, routes in speaking if routes[district]
             ]
@@ -49,15 +51,15 @@ class District(StatefulSinkPartition[Any, None]):
     """Both ends of the loop: a sink for mail, and a source of wakes."""
 
     def __init__(self) -> None:
-        self._out: deque[Wake | Woken | Outcomes] = deque()
+        self._out: deque[Wake | Woken | Answers] = deque()
         self._taking = threading.Lock()
         self._rounds: dict[int, _Round] = defaultdict(_Round)
         self._round: int | None = None
-        self._districts = 0
+        self._districts: list[int] = []
         self._ids: dict[int, str] = {}
 
     @guarded
-    def write_batch(self, values: list[Begin | Mail | Woken | Outcomes]) -> None:
+    def write_batch(self, values: list[Begin | Mail | Woken | Answers]) -> None:
         for item in values:
             if isinstance(item, Mail):
                 self._sort(item)
@@ -77,7 +79,7 @@ class District(StatefulSinkPartition[Any, None]):
     def snapshot(self) -> None:
         return None
 
-    def take(self) -> list[Wake | Woken | Outcomes]:
+    def take(self) -> list[Wake | Woken | Answers]:
         with self._taking:
             return [self._out.popleft() for _ in range(len(self._out))]
 
@@ -94,13 +96,13 @@ class District(StatefulSinkPartition[Any, None]):
 
     def _wake(self, round_: int, wakes: list[Wake]) -> None:
         self._round = round_
-        self._out.extend([*wakes, *(Woken(district, round_, len(wakes)) for district in range(self._districts))])
+        self._out.extend([*wakes, *(Woken(district, round_, len(wakes)) for district in self._districts)])
 
     def _end_round(self) -> None:
         if self._round is None:
             return
         tally = self._rounds[self._round]
-        if tally.districts_heard < self._districts or tally.replies_owed:
+        if tally.districts_heard < len(self._districts) or tally.replies_owed:
             return
         del self._rounds[self._round]
         if tally.anyone_woken:

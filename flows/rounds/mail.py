@@ -7,10 +7,12 @@ Broadcasts = list[tuple[int, Any]]
 # The sender's index, the link's length, and what the sender said.
 Letter = tuple[int, float, Broadcasts]
 # Neighbours by district, each with the length of the link to it.
-Routes = list[list[tuple[int, float]]]
+Routes = dict[int, list[tuple[int, float]]]
 
 # In place of a round's number: the election has settled, and each device says how it came out.
 FINAL = -1
+# In place of a round's number: each device says on which process bytewax has put it.
+ROLL_CALL = -2
 
 
 class Start(NamedTuple):
@@ -24,7 +26,7 @@ class Start(NamedTuple):
 
 class Begin(NamedTuple):
     district: int
-    districts: int
+    districts: list[int]
     devices: list[tuple[str, Start]]
 
 
@@ -59,6 +61,14 @@ class Outcome(NamedTuple):
     ticks: list[tuple[int, float, int, int]]
 
 
+class Home(NamedTuple):
+    device_id: str
+    process: int
+
+
+Joined = tuple[Reply, Routes] | Outcome | Home
+
+
 class Mail(NamedTuple):
     """A batch of replies, counted whole, and those of its letters that are for one district, with their recipients."""
 
@@ -76,6 +86,8 @@ class Woken(NamedTuple):
     devices: int
 
 
-class Outcomes(NamedTuple):
+class Answers(NamedTuple):
+    """For the barrier."""
+
     district: int
-    outcomes: list[Outcome]
+    answers: list[Outcome | Home]

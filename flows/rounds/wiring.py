@@ -28,17 +28,18 @@ from ..steps import fleet_step, only
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
 from .districts import District, DistrictSink, DistrictSource, bundle_mail
-from .mail import Begin, Links, Outcomes, Wake, Woken
+from .mail import Answers, Begin, Links, Wake, Woken
 
 
 def elect_in_rounds(flow: Dataflow, member: Member, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
     district, rule = District(), Rule(member.settings)
     looped = op.input("loop", flow, DistrictSource(member, district))
-    outcomes = only("outcomes", looped, Outcomes)
-    barrier = fleet_step("barrier", [closed, written, outcomes], partial(Barrier, member))
+    answers = only("answers", looped, Answers)
+    barrier = fleet_step("barrier", [closed, written, answers], partial(Barrier, member))
 
-    wakes = op.key_on("wakes_by_device", only("wakes", looped, Wake), lambda wake: wake.device_id)
-    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule)))
+    calls = op.merge("calls", only("wakes", looped, Wake), only("roll_call", barrier, Wake))
+    wakes = op.key_on("wakes_by_device", calls, lambda wake: wake.device_id)
+    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule, member.number)))
     links = op.key_on("links_by_device", only("links", barrier, Links), lambda links: links.device_id)
     addressed = op.stateful_batch("join_links", op.merge("join_merge", replies, links), lambda _: LinkJoin())
     mail = op.flat_map_batch("bundle_mail", addressed, guarded(bundle_mail))

@@ -61,3 +61,14 @@ def test_rounds_never_call_the_settled_engine_and_count_their_work(tmp_path, mon
     [tick] = history(flow.out, ["ticks"])["ticks"]
     # Three values, three candidacies, then d001 follows d000 while d002 follows d001, and last d002 follows d000.
     assert (tick["rounds"], tick["messages"], tick["regions"]) == (4, 9, 1)
+
+
+@pytest.mark.parametrize("devices", [1, 40])
+def test_rounds_on_three_processes_with_or_without_a_device_on_each(tmp_path, spacefluid, devices):
+    readings = write_readings(tmp_path / "readings.csv", waves(ids(devices), range(40)))
+    given = ["--devices", write_devices(tmp_path / "devices.csv", ids(devices)), "--tick", "1m", "--tolerance", 5]
+    spacefluid("replay", readings, *given, "--no-hold", "--out", tmp_path / "settled")
+    spacefluid("replay", readings, *given, "--engine", "rounds", "--processes", 3, "--out", tmp_path / "rounds")
+    settled, rounds = (history(tmp_path / name, ["assignments", "samples"]) for name in ("settled", "rounds"))
+    assert len(rounds["assignments"]) == 40 * devices
+    assert rounds == settled

@@ -1,6 +1,7 @@
 """Logins, certificates, outages and restarts, on a broker of this module's own."""
 
 import socket
+import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +10,6 @@ from functools import partial
 from itertools import chain
 
 import pytest
-from kafka.net.transport import KafkaSSLTransport
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
 from support.service import ids, rows, wait_until, waves, write_devices, write_readings
 from support.topics import CLIENTS, connect, read_to, read_topic, send
@@ -45,13 +45,13 @@ def test_sasl_over_tls(secure, topic, library, mechanism):
 
 
 def test_a_refusal_that_is_read_together_with_the_hang_up_is_still_a_refusal(secure, monkeypatch):
-    receive = KafkaSSLTransport._sock_recv
+    receive = ssl.SSLSocket.recv
 
-    def receive_late(transport):
+    def receive_late(*arguments):
         time.sleep(0.1)
-        return receive(transport)
+        return receive(*arguments)
 
-    monkeypatch.setattr(KafkaSSLTransport, "_sock_recv", receive_late)
+    monkeypatch.setattr(ssl.SSLSocket, "recv", receive_late)
     login = {"tls_ca": secure.ca, "sasl_username": USER, "sasl_password": "wrong"}
     with pytest.raises(SpacefluidError, match=f"refused the login of {USER}"):
         connect(secure.sasl_address, "kafka-python", **login).check()

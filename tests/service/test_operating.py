@@ -2,6 +2,7 @@ import json
 import time
 from collections import Counter
 
+import pytest
 from kafka import KafkaConsumer, TopicPartition
 from support.service import (
     MINUTE,
@@ -110,12 +111,13 @@ def test_a_cluster_across_addresses_stops_as_one_and_resumes_at_another_size(ser
     assert_as_replayed(service.out, readings)
 
 
-def test_the_fleet_is_edited_while_running(service, spacefluid):
+@pytest.mark.parametrize("flags", [(), ("--engine", "rounds", "--processes", "2")], ids=["settled", "rounds"])
+def test_the_fleet_is_edited_while_running(service, spacefluid, flags):
     links = service.devices.with_name("links.csv")
     chain = [f"{a},{b}\n" for a, b in zip(ids(24), ids(25)[1:], strict=True)]
     links.write_text("".join(["a,b\n", *chain[:23]]))
     service.topic.send(waves(DEVICES, range(6)))
-    service.start("--links", links).wait_for(received=144, ticks=4)
+    service.start("--links", links, *flags).wait_for(received=144, ticks=4)
 
     service.devices.write_text("device_id,x,y\nd000,1,north\n")
     service.wait(lambda: "The fleet stays as it was" in service.log)
@@ -127,7 +129,7 @@ def test_the_fleet_is_edited_while_running(service, spacefluid):
     service.wait_for(received=219)
     service.kill()
     service.topic.send(waves(ids(25), range(9, 12)))
-    service.drain("--links", links)
+    service.drain("--links", links, *flags)
 
     change = START + 6 * MINUTE
     edits = [
