@@ -20,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 
 with atheris.instrument_imports(include=["spacefluid"]):
-    from spacefluid.connectors.inputs import columns, text
+    from spacefluid.connectors.inputs import columns, json_scan, text  # noqa: F401 (the product loads json_scan late)
     from spacefluid.connectors.inputs.batches import Decoded
     from spacefluid.connectors.inputs.devices import read_devices
     from spacefluid.connectors.inputs.guess import glimpse_file, guess_settings
