@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ..schemas.tables import REJECTS
@@ -105,18 +104,29 @@ def in_time_order(batches: Iterable[Readings]) -> Iterator[Readings]:
     ids = pa.array([], pa.string())
     with tempfile.TemporaryDirectory(prefix="spacefluid-") as scratch:
         writer = SpoolWriter(Path(scratch) / "spool")
-        for device_ids, times, values in batches:
-            devices = pc.call_function("index_in", [device_ids], pc.SetLookupOptions(ids))
-            if devices.null_count:
-                ids = pa.concat_arrays([ids, device_ids.filter(devices.is_null()).unique()])
-                devices = pc.call_function("index_in", [device_ids], pc.SetLookupOptions(ids))
-            writer.add(devices.to_numpy(), times, values)
+        waiting: list[Readings] = []
+        for batch in batches:
+            waiting.append(batch)
+            # Numbering hashes the known ids again, so it waits for as many readings.
+            if sum(len(times) for _, times, _ in waiting) >= len(ids):
+                ids, waiting = _number_devices(ids, waiting, writer), []
+        ids = _number_devices(ids, waiting, writer)
         writer.seal()
         spool = Spool(Path(scratch) / "spool")
         for number in range(spool.slices):
             devices, times, values = spool.slice(number)
             order = np.lexsort((devices, times))
             yield ids.take(devices[order]), times[order], values[order]
+
+
+def _number_devices(known: pa.Array, batches: list[Readings], writer: SpoolWriter) -> pa.Array:
+    """Spools the batches, and returns the known ids followed by the new ones."""
+    numbered = pa.concat_arrays([known, *(ids.cast(known.type) for ids, _, _ in batches)]).dictionary_encode()
+    numbers, start = numbered.indices.to_numpy(), len(known)
+    for ids, times, values in batches:
+        writer.add(numbers[start : start + len(ids)], times, values)
+        start += len(ids)
+    return numbered.dictionary
 
 
 def _read_rows(path: Path, start: int, end: int) -> NDArray[np.void]:

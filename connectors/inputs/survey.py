@@ -6,9 +6,10 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
+from ...sampler.lookup import IdIndex
 from ...schemas.times import DAY, SECOND
 from .batches import Decoded
-from .buffers import as_mask, distinct, pc
+from .buffers import distinct, pc
 
 # The interval and the spread are estimates, from this many readings.
 _MOST_KEPT = 2_000_000
@@ -23,7 +24,7 @@ _TICKS = (
 class Survey:
     def __init__(self, known: pa.Array | None, latest: int) -> None:
         """Readings of other than the `known` devices, or after `latest`, count as rejects."""
-        self._known, self._latest = known, latest
+        self._known, self._latest = None if known is None else IdIndex(known), latest
         self._ids = [pa.array([], pa.string())]
         self._kept: list[tuple[pa.Array, np.ndarray, np.ndarray]] = []
         self.readings = self.filtered = 0
@@ -33,9 +34,7 @@ class Survey:
 
     def add(self, decoded: Decoded) -> None:
         self.filtered += decoded.filtered
-        known = (
-            np.ones(len(decoded), bool) if self._known is None else as_mask(pc.is_in(decoded.device_id, self._known))
-        )
+        known = np.ones(len(decoded), bool) if self._known is None else self._known.find(decoded.device_id) >= 0
         good = known & (decoded.time <= self._latest)
         self._count(decoded.rejects)
         self._count(decoded.refuse(np.flatnonzero(~known), "unknown_device", "the device is not in the device table"))

@@ -33,3 +33,13 @@ def test_ids_keep_their_readings():
     [(ids, times, values)] = in_time_order(batches)
     assert (ids.to_pylist(), times.tolist(), values.tolist()) == (["b", "a", "b", "c"], [1, 2, 3, 4], [1, 2, 3, 4])
     assert list(in_time_order([])) == []
+
+
+@pytest.mark.parametrize("batch_rows", [1, 7, 64, 1000])
+def test_ids_keep_their_readings_when_the_fleet_outgrows_a_batch(batch_rows):
+    names = np.array([f"d{number}" for number in np.random.default_rng(0).integers(300, size=1000)])
+    times = np.arange(1000)[::-1]
+    parts = [slice(start, start + batch_rows) for start in range(0, 1000, batch_rows)]
+    [(ids, found, values)] = in_time_order((pa.array(names[part]), times[part], times[part] / 2) for part in parts)
+    assert ids.to_pylist() == names[::-1].tolist()
+    assert found.tolist() == (values * 2).tolist() == list(range(1000))
