@@ -13,13 +13,14 @@ from ..connectors.kafka.feed import ensure_topics
 from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
 from ..connectors.store.folder import Folder, Manifest, Progress
 from ..connectors.store.upkeep import repair, tidy
+from ..sampler.topology import Topology
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import Settings
 from ..schemas.times import micros
 from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import stream_flow
 from .execution import execute, snapshot_interval, wait_for
-from .failures import failures
+from .failures import failures, guarded
 from .fleet_files import FleetWatch, read_topology
 from .interruption import Interruption
 from .journal import Journal
@@ -55,8 +56,8 @@ def run(
         resuming = _is_same_stream(folder, settings) and not _starts_elsewhere(folder, settings)
         watch = FleetWatch(settings, member.fleets)
         with LocalProcesses(member, _follow, start_logging) as others:
-            topology = read_topology(settings)
-            if not _reach(client, interruption):
+            topology = _link_and_reach(settings, client, interruption)
+            if topology is None:
                 return folder.progress()
             source = _first_source(client, settings, resuming)
             ensure_topics(client, settings)
@@ -102,18 +103,15 @@ def _starts_elsewhere(folder: Folder, settings: Settings) -> bool:
     return not has_history(folder)
 
 
-def _reach(client: Client, interruption: Interruption) -> bool:
-    """False if a stop was asked for meanwhile."""
-
-    def check() -> None:
-        try:
-            client.check()
-        except SpacefluidError as error:
-            failures.put(error)
-
-    thread = threading.Thread(target=check, name="spacefluid-check", daemon=True)
-    thread.start()
-    return wait_for(thread, interruption, lambda: None) and not interruption
+def _link_and_reach(settings: Settings, client: Client, interruption: Interruption) -> Topology | None:
+    """Side by side, so that a large fleet delays neither word of a wrong broker nor a stop. None after a stop."""
+    linked: list[Topology] = []
+    tasks = guarded(lambda: linked.append(read_topology(settings))), guarded(client.check)
+    threads = [threading.Thread(target=task, name="spacefluid-starting", daemon=True) for task in tasks]
+    for thread in threads:
+        thread.start()
+    ended = all(wait_for(thread, interruption, lambda: None) for thread in threads)
+    return linked[0] if ended and not interruption else None
 
 
 def _first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
