@@ -13,6 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..schemas.tables import REJECTS
+from .inputs.buffers import distinct
 from .store.folder import sync
 
 _ROW = np.dtype([("time", "<i8"), ("value", "<f8"), ("device", "<i4")])
@@ -121,12 +122,12 @@ def in_time_order(batches: Iterable[Readings]) -> Iterator[Readings]:
 
 def _number_devices(known: pa.Array, batches: list[Readings], writer: SpoolWriter) -> pa.Array:
     """Spools the batches, and returns the known ids followed by the new ones."""
-    numbered = pa.concat_arrays([known, *(ids.cast(known.type) for ids, _, _ in batches)]).dictionary_encode()
-    numbers, start = numbered.indices.to_numpy(), len(known)
+    all_ids, numbers = distinct(pa.concat_arrays([known, *(ids.cast(known.type) for ids, _, _ in batches)]))
+    start = len(known)
     for ids, times, values in batches:
         writer.add(numbers[start : start + len(ids)], times, values)
         start += len(ids)
-    return numbered.dictionary
+    return all_ids
 
 
 def _read_rows(path: Path, start: int, end: int) -> NDArray[np.void]:
