@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import uuid
@@ -62,3 +63,9 @@ def spacefluid():
 
     run.program = str(Path(sys.executable).with_name("spacefluid"))
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _interruptible_children():
+    """A shell's `&` leaves SIGINT ignored, and the programs that tests start would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
