@@ -2,12 +2,13 @@
 
 import hashlib
 import logging
-import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
 from time import time_ns
 from typing import Any, TypeVar
+
+import pyarrow as pa
 
 from ..connectors.inputs import devices_from_readings, read_devices, read_readings
 from ..connectors.spool import Spool, SpoolWriter
@@ -17,6 +18,7 @@ from ..sampler.lookup import IdIndex
 from ..sampler.topology import sorted_devices
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
+from .background import all_done, in_background
 from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import replay_flow
 from .execution import execute, snapshot_interval
@@ -53,10 +55,12 @@ def replay(
             raise InputError(
                 f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, but a file is needed."
             )
-    describing = _in_background(_describe, kind, paths, settings)
+    describing = in_background(_describe, kind, paths, settings)
     with owning(folder):
         resuming = (
-            not overwrite and folder.manifest_file.exists() and _is_same_replay(folder, settings, describing.result())
+            not overwrite
+            and folder.manifest_file.exists()
+            and _is_same_replay(folder, settings, _awaited(describing, interruption))
         )
         if resuming and folder.progress().finished:
             _log.info("%s already holds this replay.", folder.path)
@@ -73,18 +77,10 @@ def replay(
         return folder.progress()
 
 
-def _in_background(work: Callable[..., Result], *arguments: Any) -> Future[Result]:
-    """On a thread that does not keep a failed replay from exiting, as an executor's would."""
-    future: Future[Result] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work(*arguments))
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="spacefluid-preparing", daemon=True).start()
-    return future
+def _awaited(future: Future[Result], interruption: Interruption) -> Result:
+    if not all_done(interruption, future):
+        raise SpacefluidError(_INTERRUPTED)
+    return future.result()
 
 
 def _describe(kind: str, paths: list[Path], settings: ReplaySettings) -> dict[str, Any]:
@@ -130,15 +126,9 @@ def _prepare(
     """All input is read before anything is overwritten, so a wrong file costs no history."""
     settings, folder = member.settings, member.folder
     report("Reading", 0, None)
-    given = (
-        read_devices(settings.devices, settings)
-        if settings.devices
-        else devices_from_readings(paths, settings, settings)
-    )
-    devices = sorted_devices(given)
-    index = IdIndex(devices["device_id"].combine_chunks())
+    devices, index = _awaited(in_background(_indexed_devices, paths, settings), interruption)
     # Reading needs only the ids, so the devices are linked meanwhile.
-    linking = _in_background(link_devices, devices, settings)
+    linking = in_background(link_devices, devices, settings)
 
     def on_progress(share: float) -> None:
         if interruption:
@@ -151,7 +141,7 @@ def _prepare(
     try:
         remove(spool)
         _spool(paths, settings, index, spool, on_progress)
-        topology, source = linking.result(), describing.result()
+        topology, source = _awaited(linking, interruption), _awaited(describing, interruption)
         manifest = Manifest(settings=stored_settings(settings), source=source)
         start_afresh(folder, manifest, sparing=_NEW_SPOOL)
         spool.rename(folder.state / SPOOL)
@@ -159,6 +149,15 @@ def _prepare(
         remove(spool)
     member.fleets.offer(topology)
     write_manifest(folder, manifest)
+
+
+def _indexed_devices(paths: list[Path], settings: ReplaySettings) -> tuple[pa.Table, IdIndex]:
+    devices = sorted_devices(
+        read_devices(settings.devices, settings)
+        if settings.devices
+        else devices_from_readings(paths, settings, settings)
+    )
+    return devices, IdIndex(devices["device_id"].combine_chunks())
 
 
 def _spool(

@@ -13,14 +13,14 @@ from ..connectors.kafka.feed import ensure_topics
 from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
 from ..connectors.store.folder import Folder, Manifest, Progress
 from ..connectors.store.upkeep import repair, tidy
-from ..sampler.topology import Topology
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import Settings
 from ..schemas.times import micros
+from .background import all_done, in_background
 from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import stream_flow
 from .execution import execute, snapshot_interval, wait_for
-from .failures import failures, guarded
+from .failures import failures
 from .fleet_files import FleetWatch, read_topology
 from .interruption import Interruption
 from .journal import Journal
@@ -56,10 +56,12 @@ def run(
         resuming = _is_same_stream(folder, settings) and not _starts_elsewhere(folder, settings)
         watch = FleetWatch(settings, member.fleets)
         with LocalProcesses(member, _follow, start_logging) as others:
-            topology = _link_and_reach(settings, client, interruption)
-            if topology is None:
+            # Side by side, so that a large fleet does not delay word of a wrong broker or topic.
+            linking = in_background(read_topology, settings)
+            reaching = in_background(_first_source, client, settings, resuming)
+            if not all_done(interruption, linking, reaching):
                 return folder.progress()
-            source = _first_source(client, settings, resuming)
+            topology, source = linking.result(), reaching.result()
             ensure_topics(client, settings)
             manifest = Manifest(settings=stored_settings(settings), source=source)
             if resuming:
@@ -103,19 +105,9 @@ def _starts_elsewhere(folder: Folder, settings: Settings) -> bool:
     return not has_history(folder)
 
 
-def _link_and_reach(settings: Settings, client: Client, interruption: Interruption) -> Topology | None:
-    """Side by side, so that a large fleet delays neither word of a wrong broker nor a stop. None after a stop."""
-    linked: list[Topology] = []
-    tasks = guarded(lambda: linked.append(read_topology(settings))), guarded(client.check)
-    threads = [threading.Thread(target=task, name="spacefluid-starting", daemon=True) for task in tasks]
-    for thread in threads:
-        thread.start()
-    ended = all(wait_for(thread, interruption, lambda: None) for thread in threads)
-    return linked[0] if ended and not interruption else None
-
-
 def _first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
     """Where a first start begins. It is stored before anything is read, so that a crash cannot move it."""
+    client.check()
     with closing(client.consumer(settings.topic)) as consumer:
         partitions = consumer.partitions()
         if not partitions and settings.drain:

@@ -1,4 +1,5 @@
 import random
+import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -17,7 +18,7 @@ from support.service import (
 
 from spacefluid.flows.interruption import Interruption
 from spacefluid.flows.replay import replay
-from spacefluid.schemas import InputError
+from spacefluid.schemas import InputError, SpacefluidError
 from spacefluid.schemas.settings import ReplaySettings
 
 
@@ -25,10 +26,15 @@ from spacefluid.schemas.settings import ReplaySettings
 def run(tmp_path):
     devices = write_devices(tmp_path / "devices.csv", ids(12))
 
-    def run(readings, out="out", overwrite=False, **changed):
+    def run(readings, out="out", overwrite=False, interruption=None, **changed):
         given = {"devices": devices, "tick": "1m", "tolerance": 5, "out": tmp_path / out} | changed
         file = write_readings(tmp_path / "readings.csv", readings)
-        replay([file], ReplaySettings(**given), Interruption(), overwrite=overwrite)
+        replay(
+            [file],
+            ReplaySettings(**given),
+            Interruption() if interruption is None else interruption,
+            overwrite=overwrite,
+        )
         return tmp_path / out
 
     return run
@@ -90,6 +96,28 @@ def test_a_used_folder_is_replaced_only_on_request(run):
     run(readings[:12], overwrite=True)
     assert len(rows(out, "assignments")) == 12
     assert (out / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("step", ["_describe", "read_devices", "link_devices"])
+def test_a_stop_waits_for_no_slow_preparation_and_costs_no_history(run, monkeypatch, step):
+    readings = waves(ids(12), range(5))
+    before = history(folder := run(readings))
+    interruption, released, gave_up = Interruption(), threading.Event(), threading.Event()
+
+    def endless(*_):
+        # Long enough for the replay to have done all else, and to be waiting for this step.
+        released.wait(0.5)
+        interruption.ask()
+        released.wait(20)
+        gave_up.set()
+        raise AssertionError("the replay waited")
+
+    monkeypatch.setattr(f"spacefluid.flows.replay.{step}", endless)
+    with pytest.raises(SpacefluidError, match="interrupted"):
+        run(readings, overwrite=True, interruption=interruption, tolerance=1)
+    assert not gave_up.is_set()
+    released.set()
+    assert history(folder) == before
 
 
 def test_a_replay_that_used_nothing_can_be_corrected_in_place(run):

@@ -20,6 +20,12 @@ def test_a_slow_fleet_does_not_delay_word_of_an_unreachable_broker(endless_table
         assert address in service.log
 
 
+def test_a_slow_fleet_does_not_delay_word_of_a_missing_topic(endless_table, broker, topic, tmp_path):
+    with Service(Topic(broker.address, topic), endless_table, tmp_path / "out") as service:
+        service.start("--drain").finish(expected=2, seconds=60)
+        assert f"{topic} does not exist" in service.log
+
+
 def test_a_slow_fleet_does_not_delay_a_stop(endless_table, broker, topic, tmp_path):
     def open_once_read():
         with suppress(OSError):
