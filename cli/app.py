@@ -15,6 +15,7 @@ import typer
 from ..schemas.errors import SpacefluidError
 from .flags import with_settings
 from .logs import start_logging
+from .switches import Command, Group
 
 _COMMANDS = {
     "Sample": ("demo", "replay", "run", "publish"),
@@ -27,6 +28,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     """Only the wanted command gets its flags, since building all of them would slow every start."""
     app = typer.Typer(
         help="Divide a sensor fleet into regions of similar readings, with one sample each and a bounded error.",
+        cls=Group,
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -36,7 +38,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
         for name in names:
             command = getattr(import_module(f".commands.{name}", __package__), name)
             built = with_settings(command) if name == wanted else lambda: None
-            app.command(name, help=command.__doc__, rich_help_panel=panel)(built)
+            app.command(name, cls=Command, help=command.__doc__, rich_help_panel=panel)(built)
     return app
 
 

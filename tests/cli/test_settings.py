@@ -79,3 +79,10 @@ def test_help_loads_nothing_heavy():
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numpy", "pyarrow", "numba", "bytewax", "duckdb", "kafka"}
+
+
+@pytest.mark.parametrize(("command", "switch"), [([], "--version"), (["run"], "--drain"), (["sql"], "--definitions")])
+def test_help_shows_no_value_for_a_switch(spacefluid, command, switch):
+    shown = spacefluid(*command, "--help", env={"COLUMNS": "200"}).stdout
+    assert switch in shown
+    assert "<bool>" not in shown
