@@ -5,9 +5,13 @@
 The first three bytes of an input choose the parser, the settings and the size of a file's pieces. It is a failure if
 anything but InputError is raised, if an input takes 20 seconds, if a result is not valid, or if columns and
 one-by-one decoding disagree. The input that failed is saved beside the corpus; pass its path to run it again.
+
+numba cannot compile instrumented code, so the JSON kernel runs as Python: its branches guide the fuzzer, and an index
+past an array's end raises. With NUMBA_DISABLE_JIT=0 it runs compiled, as in the product, and gives no guidance.
 """
 
 import logging
+import os
 import sys
 import tempfile
 import tomllib
@@ -19,7 +23,10 @@ import atheris
 import numpy as np
 import pyarrow as pa
 
-with atheris.instrument_imports(include=["spacefluid"]):
+IS_COMPILED = os.environ.setdefault("NUMBA_DISABLE_JIT", "1") == "0"
+UNINSTRUMENTED = ["spacefluid.connectors.inputs.json_scan"] if IS_COMPILED else []
+
+with atheris.instrument_imports(include=["spacefluid"], exclude=UNINSTRUMENTED):
     from spacefluid.connectors.inputs import columns, json_scan, text  # noqa: F401 (the product loads json_scan late)
     from spacefluid.connectors.inputs.batches import Decoded
     from spacefluid.connectors.inputs.devices import read_devices
