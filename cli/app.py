@@ -64,7 +64,7 @@ def main() -> None:
     start_logging("plain")
     status = _run()
     if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):
-        # An abandoned flow cannot be joined, and its Rust threads abort an interpreter that shuts down under them.
+        # An abandoned flow or query is not joined, and its native code aborts an interpreter that shuts down under it.
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):
                 stream.flush()

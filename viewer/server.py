@@ -6,6 +6,7 @@ import re
 import socket
 import socketserver
 import sys
+import threading
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -31,8 +32,8 @@ class MapServer(socketserver.ThreadingTCPServer):
     """Listens once it is made; `serve_forever` answers. The folder need not exist yet."""
 
     allow_reuse_address = True
-    daemon_threads = True
     request_queue_size = 64
+    timeout = 0.2  # How long `handle_request` waits for one.
 
     def __init__(
         self, folder: Path, host: str, port: int, *, span: Span = (None, None), unit: str | None = None
@@ -53,6 +54,11 @@ class MapServer(socketserver.ThreadingTCPServer):
     def url(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"http://{host}:{self.server_address[1]}/"
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        # A stop waits for no query. The name tells `cli.app.main` not to shut the interpreter down under one.
+        arguments = request, client_address
+        threading.Thread(target=self.process_request_thread, args=arguments, name="spacefluid-map", daemon=True).start()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         # A browser hangs up whenever its tab closes.

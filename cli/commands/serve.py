@@ -1,8 +1,6 @@
 """`spacefluid serve`: the map of a folder that may still be growing."""
 
 import logging
-import signal
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -23,6 +21,7 @@ def serve(
 ) -> None:
     """Serve a map of the regions that follows a running service. It only reads."""
     from ...connectors.store.folder import Folder
+    from ...flows.interruption import interruptible
     from ...viewer import MapServer
 
     log = logging.getLogger(__name__)
@@ -30,12 +29,11 @@ def serve(
         host, port = split_address(http)
     except ValueError as error:
         raise InputError(f"--http is {http!r}, but {error}.") from None
-    # As a container's first process we would otherwise ignore SIGTERM.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), MapServer(folder, host, port, span=parse_span(start, end), unit=unit) as server:
+    with interruptible() as stopped, MapServer(folder, host, port, span=parse_span(start, end), unit=unit) as server:
         log.info("The map of %s is at %s (Ctrl-C stops it).", folder, server.url)
         if not Folder(folder).manifest_file.exists():
             log.warning("%s has no spacefluid.json yet; waiting for a replay or a run to write there.", folder)
         if not server.on_loopback:
             log.warning("The map has no login: whoever can reach this address can see every reading.")
-        server.serve_forever()
+        while not stopped:
+            server.handle_request()

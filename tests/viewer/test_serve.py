@@ -1,9 +1,10 @@
 import http.client
 import json
 import shutil
+import socket
 import threading
-from contextlib import contextmanager
-from urllib.parse import quote
+from contextlib import ExitStack, contextmanager
+from urllib.parse import quote, urlsplit
 
 import pytest
 from playwright.sync_api import expect
@@ -168,3 +169,17 @@ def test_a_taken_port_is_one_sentence(spacefluid, history):
         done = spacefluid("serve", history.path, "--http", f":{server.server_address[1]}", check=False)
     assert done.returncode == 1
     assert done.stderr.startswith("error: Cannot listen on 127.0.0.1:") and done.stderr.count("\n") == 1
+
+
+def test_a_stop_amid_requests_is_clean(history):
+    tick = micros(history.time(0))
+    question = f"GET /api/region?id=a&from={tick}&to={tick} HTTP/1.0\r\nHost: localhost\r\n\r\n".encode()
+    # `serving` checks the exit status and the log. The clients outlive it, and one of them never asks anything.
+    with ExitStack() as stack, serving(history.path) as address:
+        place = ("127.0.0.1", urlsplit(address).port)
+        _silent, *clients = [stack.enter_context(socket.create_connection(place)) for _ in range(40)]
+        clients[0].sendall(question)
+        assert b" 200 " in clients[0].recv(100)
+        for client in clients[1:]:
+            client.sendall(question)
+        assert b" 200 " in clients[1].recv(100)
