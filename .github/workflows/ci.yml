@@ -24,6 +24,7 @@ jobs:
           - { python: "3.11", kafka: jars }
           - { python: "3.12", kafka: docker }
     env:
+      PYTHON: python${{ matrix.python }}
       KAFKA_RUNTIME: ${{ matrix.kafka }}
       # The runner has Chrome, and Ubuntu's chromium is a snap.
       TEST_BROWSER: /usr/bin/google-chrome
