@@ -19,9 +19,9 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.cluster import ward_tree
 
 from spacefluid.lab.simulate import plume_fleet
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.lookup import IdIndex
-from spacefluid.sampler.topology import Topology, build_topology
+from spacefluid.sampler.fleet.lookup import IdIndex
+from spacefluid.sampler.fleet.topology import Topology, build_topology
+from spacefluid.sampler.strategies.election import Election
 from spacefluid.schemas.sampling import ElectionSettings, TopologySettings
 
 # The tolerance, and two figures for the same 20 ticks that were computed once elsewhere: the best cut of the minimum

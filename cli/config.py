@@ -68,7 +68,7 @@ def _from_environment(known: dict[str, FieldInfo]) -> _Given:
 
 
 def _from_file(path: Path, known: dict[str, FieldInfo]) -> _Given:
-    from ..connectors.inputs import read_text
+    from ..connectors.io.text import read_text
 
     text = _without_paste_marks(read_text(path))
     try:

@@ -10,12 +10,17 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..connectors.inputs import Decoded, MessageDecoder, devices_from_readings, expand, read_devices, read_links
-from ..connectors.inputs.guess import ROWS, Glimpse, glimpse_file, glimpse_json, guess_settings
-from ..connectors.inputs.names import LAT, LON, X, Y, reading_roles
-from ..connectors.inputs.readings import ReadingsFile, read_readings
-from ..connectors.inputs.survey import Survey
-from ..connectors.inputs.table_cells import TableCells
+from ..connectors.files.guess import ROWS, Glimpse, glimpse_file, glimpse_json, guess_settings
+from ..connectors.files.readings import ReadingsFile, read_readings
+from ..connectors.files.survey import Survey
+from ..connectors.fleet.devices import read_devices
+from ..connectors.fleet.links import read_links
+from ..connectors.fleet.positions import devices_from_readings
+from ..connectors.formats.roles import LAT, LON, X, Y, reading_roles
+from ..connectors.formats.tables.cells import TableCells
+from ..connectors.io.files import expand
+from ..connectors.kafka.decoder import MessageDecoder
+from ..sampler.readings.batches import Decoded
 from ..schemas.broker import BrokerSettings, ClientSettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings

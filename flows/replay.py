@@ -10,24 +10,26 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from ..connectors.inputs import devices_from_readings, read_devices, read_readings
-from ..connectors.spool import Spool, SpoolWriter
+from ..connectors.files.readings import read_readings
+from ..connectors.files.spool import Spool, SpoolWriter
+from ..connectors.fleet.devices import read_devices
+from ..connectors.fleet.positions import devices_from_readings
 from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
-from ..sampler.lookup import IdIndex
-from ..sampler.topology import sorted_devices
+from ..sampler.fleet.lookup import IdIndex
+from ..sampler.fleet.topology import sorted_devices
+from ..sampler.readings.screening import Screening
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
-from .background import all_done, in_background
-from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import replay_flow
-from .execution import execute, snapshot_interval
-from .file_source import SPOOL
-from .fleet_files import link_devices
-from .interruption import Interruption
-from .member import Member
-from .screening import Screening
-from .status import Report
+from .monitoring.status import Report
+from .runtime.background import all_done, in_background
+from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .runtime.context import ProcessContext
+from .runtime.execution import execute, snapshot_interval
+from .runtime.fleet_files import link_devices
+from .runtime.interruption import Interruption
+from .steps.file_source import SPOOL
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
 _NEW_SPOOL = "spool.new"
@@ -48,8 +50,8 @@ def replay(
     report: Report = lambda *_: None,
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress:
-    member = Member(settings, 0, local_addresses(settings))
-    folder = member.folder
+    process = ProcessContext(settings, 0, local_addresses(settings))
+    folder = process.folder
     for path in filter(None, [*paths, settings.devices, settings.links]):
         if path.exists() and not path.is_file():
             raise InputError(
@@ -65,10 +67,10 @@ def replay(
         if resuming and folder.progress().finished:
             _log.info("%s already holds this replay.", folder.path)
         else:
-            with LocalProcesses(member, _follow, start_logging) as others:
+            with LocalProcesses(process, _follow, start_logging) as others:
                 if not resuming:
-                    _prepare(member, paths, describing, interruption, report)
-                _run(member, others, interruption, report)
+                    _prepare(process, paths, describing, interruption, report)
+                _run(process, others, interruption, report)
             if not folder.progress().finished:
                 raise SpacefluidError(_INTERRUPTED)
         # A finished replay has nothing to recover.
@@ -121,10 +123,14 @@ def _is_same_replay(folder: Folder, settings: ReplaySettings, source: dict[str, 
 
 
 def _prepare(
-    member: Member, paths: list[Path], describing: Future[dict[str, Any]], interruption: Interruption, report: Report
+    process: ProcessContext,
+    paths: list[Path],
+    describing: Future[dict[str, Any]],
+    interruption: Interruption,
+    report: Report,
 ) -> None:
     """All input is read before anything is overwritten, so a wrong file costs no history."""
-    settings, folder = member.settings, member.folder
+    settings, folder = process.settings, process.folder
     report("Reading", 0, None)
     devices, index = _awaited(in_background(_indexed_devices, paths, settings), interruption)
     # Reading needs only the ids, so the devices are linked meanwhile.
@@ -147,7 +153,7 @@ def _prepare(
         spool.rename(folder.state / SPOOL)
     finally:
         remove(spool)
-    member.fleets.offer(topology)
+    process.fleets.offer(topology)
     write_manifest(folder, manifest)
 
 
@@ -175,20 +181,20 @@ def _spool(
     writer.seal(filtered)
 
 
-def _run(member: Member, others: LocalProcesses, interruption: Interruption, report: Report) -> None:
-    total = Spool(member.folder.state / SPOOL).readings
+def _run(process: ProcessContext, others: LocalProcesses, interruption: Interruption, report: Report) -> None:
+    total = Spool(process.folder.state / SPOOL).readings
 
     def meanwhile() -> None:
         others.check()
-        report("Electing", member.status.progress.used + member.status.progress.superseded, total)
+        report("Electing", process.status.progress.used + process.status.progress.superseded, total)
 
-    flow, sink = replay_flow(member)
-    with leading(member):
-        if execute(flow, member, snapshot_interval(member, _SECONDS_BETWEEN_SNAPSHOTS), interruption, meanwhile):
+    flow, sink = replay_flow(process)
+    with leading(process):
+        if execute(flow, process, snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS), interruption, meanwhile):
             sink.publish_last()
 
 
-def _follow(member: Member, interruption: Interruption) -> None:
-    flow, _ = replay_flow(member)
-    if wait_for_first(member, interruption):
-        execute(flow, member, snapshot_interval(member, _SECONDS_BETWEEN_SNAPSHOTS), interruption, lambda: None)
+def _follow(process: ProcessContext, interruption: Interruption) -> None:
+    flow, _ = replay_flow(process)
+    if wait_for_first(process, interruption):
+        execute(flow, process, snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS), interruption, lambda: None)

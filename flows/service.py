@@ -4,33 +4,29 @@ import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from datetime import datetime, timedelta
-from typing import Any
+from datetime import timedelta
 
 from ..connectors.kafka.client import Client, open_client
-from ..connectors.kafka.courier import Courier
-from ..connectors.kafka.feed import ensure_topics
+from ..connectors.kafka.outbox_sender import OutboxSender
+from ..connectors.kafka.output_topics import ensure_topics
 from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
 from ..connectors.store.folder import Folder, Manifest, Progress
 from ..connectors.store.upkeep import repair, tidy
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import Settings
-from ..schemas.times import micros
-from .background import all_done, in_background
-from .cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .dataflow import stream_flow
-from .execution import execute, snapshot_interval, wait_for
-from .failures import failures
-from .fleet_files import FleetWatch, read_topology
-from .interruption import Interruption
-from .journal import Journal
-from .kafka_source import KafkaSource
-from .member import Member
-from .monitor import monitoring
-from .status import Report
+from .monitoring.endpoints import monitoring
+from .monitoring.journal import Journal
+from .monitoring.status import Report
+from .runtime.background import all_done, in_background
+from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .runtime.context import ProcessContext
+from .runtime.execution import execute, snapshot_interval, wait_for
+from .runtime.failures import failures
+from .runtime.fleet_files import FleetWatch, read_topology
+from .runtime.interruption import Interruption
+from .steps.kafka_source import KafkaSource, first_source
 
-# Lanes bound how many processes can share the reading, so a topic of few partitions is given room to grow.
-_FEWEST_LANES = 8
 _SECONDS_BETWEEN_FLEET_LOOKS = 0.5
 _SECONDS_BETWEEN_MERGES = 10
 
@@ -45,20 +41,20 @@ def run(
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress | None:
     """The folder's counts when the run has ended, or None on a process other than the first."""
-    member = Member(settings, settings.process_id or 0, settings.addresses or local_addresses(settings))
-    if not member.is_first:
+    process = ProcessContext(settings, settings.process_id or 0, settings.addresses or local_addresses(settings))
+    if not process.is_first:
         _log.info("Waiting for process 0 to open %s, which all processes must share.", settings.out)
-        _follow(member, interruption)
+        _follow(process, interruption)
         return None
 
-    folder, client = member.folder, open_client(settings)
+    folder, client = process.folder, open_client(settings)
     with owning(folder):
         resuming = _is_same_stream(folder, settings) and not _starts_elsewhere(folder, settings)
-        watch = FleetWatch(settings, member.fleets)
-        with LocalProcesses(member, _follow, start_logging) as others:
+        watch = FleetWatch(settings, process.fleets)
+        with LocalProcesses(process, _follow, start_logging) as others:
             # Side by side, so that a large fleet does not delay word of a wrong broker or topic.
             linking = in_background(read_topology, settings)
-            reaching = in_background(_first_source, client, settings, resuming)
+            reaching = in_background(first_source, client, settings, resuming)
             if not all_done(interruption, linking, reaching):
                 return folder.progress()
             topology, source = linking.result(), reaching.result()
@@ -69,10 +65,10 @@ def run(
                 repair(folder)
             else:
                 start_afresh(folder, manifest)
-            member.fleets.offer(topology)
+            process.fleets.offer(topology)
             write_manifest(folder, manifest)
             _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
-            _lead(member, settings, client, watch, others, interruption, report)
+            _lead(process, settings, client, watch, others, interruption, report)
         return folder.progress()
 
 
@@ -105,28 +101,8 @@ def _starts_elsewhere(folder: Folder, settings: Settings) -> bool:
     return not has_history(folder)
 
 
-def _first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
-    """Where a first start begins. It is stored before anything is read, so that a crash cannot move it."""
-    client.check()
-    with closing(client.consumer(settings.topic)) as consumer:
-        partitions = consumer.partitions()
-        if not partitions and settings.drain:
-            raise InputError(f"The topic {settings.topic} does not exist on {settings.brokers}; check --topic.")
-        if not partitions:
-            _log.warning("The topic %s does not exist yet; waiting for it.", settings.topic)
-        if resuming or not partitions:
-            offsets = {}
-        elif settings.start in ("earliest", "latest"):
-            side = 0 if settings.start == "earliest" else 1
-            offsets = {partition: bounds[side] for partition, bounds in consumer.bounds(partitions).items()}
-        else:
-            offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
-    lanes = max(_FEWEST_LANES, len(partitions))
-    return {"kind": "kafka", "topic": settings.topic, "from": settings.start, "lanes": lanes, "first_offsets": offsets}
-
-
 def _lead(
-    member: Member,
+    process: ProcessContext,
     settings: Settings,
     client: Client,
     watch: FleetWatch,
@@ -134,59 +110,59 @@ def _lead(
     interruption: Interruption,
     report: Report,
 ) -> None:
-    folder, status = member.folder, member.status
+    folder, status = process.folder, process.status
     journal = Journal(settings, status, report)
-    interval = _interval(member, settings)
-    courier = Courier(client, settings, folder, status.published, failures.put)
+    interval = _interval(process, settings)
+    sender = OutboxSender(client, settings, folder, status.published, failures.put)
 
     def meanwhile() -> None:
         others.check()
         journal.look()
 
     def upkeep() -> None:
-        member.fleets.forget_before(folder.progress().fleet_revision or 0)
+        process.fleets.forget_before(folder.progress().fleet_revision or 0)
         tidy(folder, keep=settings.keep, thorough=False, patience=2, should_stop=lambda: bool(interruption))
 
-    kafka = KafkaSource(member, settings, client, folder.manifest().source)
-    flow, sink = stream_flow(member, settings, kafka)
+    kafka = KafkaSource(process, settings, client, folder.manifest().source)
+    flow, sink = stream_flow(process, settings, kafka)
     with (
         closing(kafka.reader),
-        monitoring(settings, status, interval, courier, watch),
+        monitoring(settings, status, interval, sender, watch),
         _repeating(_SECONDS_BETWEEN_FLEET_LOOKS, watch.look),
         _repeating(_SECONDS_BETWEEN_MERGES, upkeep),
-        leading(member),
+        leading(process),
     ):
-        if not execute(flow, member, interval, interruption, meanwhile):
+        if not execute(flow, process, interval, interruption, meanwhile):
             return
         sink.publish_last()
-        courier.finish()
-        if member.status.complete:
+        sender.finish()
+        if process.status.complete:
             journal.conclude()
         else:
             # Another process may have been the one that was told to stop.
             interruption.ask()
     if not interruption:
         upkeep()
-    if not wait_for(courier.thread, interruption, lambda: report("Sending samples", 0, None)) and courier.waiting():
+    if not wait_for(sender.thread, interruption, lambda: report("Sending samples", 0, None)) and sender.waiting():
         _log.warning("Some samples have not reached Kafka yet; the next start sends them.")
 
 
-def _follow(member: Member, interruption: Interruption) -> None:
-    settings = member.settings
+def _follow(process: ProcessContext, interruption: Interruption) -> None:
+    settings = process.settings
     assert isinstance(settings, Settings)
-    if not wait_for_first(member, interruption):
+    if not wait_for_first(process, interruption):
         return
-    _is_same_stream(member.folder, settings)
-    kafka = KafkaSource(member, settings, open_client(settings), member.folder.manifest().source)
+    _is_same_stream(process.folder, settings)
+    kafka = KafkaSource(process, settings, open_client(settings), process.folder.manifest().source)
     with closing(kafka.reader):
         execute(
-            stream_flow(member, settings, kafka)[0], member, _interval(member, settings), interruption, lambda: None
+            stream_flow(process, settings, kafka)[0], process, _interval(process, settings), interruption, lambda: None
         )
 
 
-def _interval(member: Member, settings: Settings) -> timedelta:
+def _interval(process: ProcessContext, settings: Settings) -> timedelta:
     """A tick is published two snapshots after it closes, which matters only in a live stream."""
-    return snapshot_interval(member, 1 if settings.drain else 0.3)
+    return snapshot_interval(process, 1 if settings.drain else 0.3)
 
 
 @contextmanager

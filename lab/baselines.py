@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.places import Places
+from ..sampler.fleet.places import Places
 
 # Cell sides that are tried, as shares of the fleet's extent: from one cell for all down to a millionth, 3% apart.
 _SIDES = np.geomspace(1.001, 1e-6, 468)

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.election import Election
-from ..sampler.topology import Topology, build_topology
+from ..sampler.fleet.topology import Topology, build_topology
+from ..sampler.strategies.election import Election
 from ..schemas.sampling import ElectionSettings, TopologySettings
 from .rows import Row
 from .scenarios import DEPLOYMENTS, PAPER_DEVICES, Arena

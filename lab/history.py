@@ -11,10 +11,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..connectors.inputs import Decoded, devices_from_readings, read_devices, read_links, read_readings
-from ..sampler.lookup import IdIndex
-from ..sampler.ticks import OpenTicks
-from ..sampler.topology import Topology, build_topology
+from ..connectors.files.readings import read_readings
+from ..connectors.fleet.devices import read_devices
+from ..connectors.fleet.links import read_links
+from ..connectors.fleet.positions import devices_from_readings
+from ..sampler.fleet.lookup import IdIndex
+from ..sampler.fleet.topology import Topology, build_topology
+from ..sampler.readings.batches import Decoded
+from ..sampler.time.ticks import OpenTicks
 from ..schemas.errors import InputError
 from ..schemas.times import iso, micros
 from .settings import HistorySettings

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import LineCollection
 
-from ..sampler.election import Election
+from ..sampler.strategies.election import Election
 from .charts import COLOURS, chart
 from .experiments import FIGURES, METRICS, paper_rule, paper_topology
 from .pollution import Pollution

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..connectors.inputs import read_devices
-from ..sampler.election import Election
-from ..sampler.topology import build_topology
+from ..connectors.fleet.devices import read_devices
+from ..sampler.fleet.topology import build_topology
+from ..sampler.strategies.election import Election
 from ..schemas.errors import InputError
 from ..schemas.sampling import ElectionSettings
 from .experiments import FIGURES, paper_figures

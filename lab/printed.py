@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..sampler.compiled import kernel
-from ..sampler.protocol import Rule
-from ..sampler.topology import Topology
+from ..sampler.fleet.topology import Topology
+from ..sampler.strategies.protocol import Rule
 from ..schemas.sampling import ElectionSettings
 
 

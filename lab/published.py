@@ -5,7 +5,7 @@ import io
 import math
 from pathlib import Path
 
-from ..connectors.inputs import read_text
+from ..connectors.io.text import read_text
 from ..schemas.errors import InputError
 from .experiments import FIGURES, KEYS, METRICS, STRENGTHS, Runs
 from .rows import Row

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.election import Election
-from ..sampler.protocol import Device, Mail, Rule
-from ..sampler.topology import Topology
+from ..sampler.fleet.topology import Topology
+from ..sampler.strategies.election import Election
+from ..sampler.strategies.protocol import Device, Mail, Rule
 from ..schemas.errors import SpacefluidError
 from ..schemas.sampling import ElectionSettings
 from .experiments import METRICS, paper_rule, paper_topology

@@ -9,8 +9,8 @@ from math import floor, log10
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.election import Election
-from ..sampler.regions import Regions
+from ..sampler.strategies.election import Election
+from ..sampler.strategies.regions import Regions
 from ..schemas.errors import InputError
 from ..schemas.sampling import ElectionSettings, TickSettings
 from ..schemas.times import micros

@@ -6,7 +6,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .notebook import Sampled, sample
+    from .pipeline import Sampled, sample
 
 __all__ = ["Sampled", "sample"]
 
@@ -15,9 +15,9 @@ def __getattr__(name: str) -> Any:
     # On first use, so that importing one light module of this package does not load numba.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import notebook
+    from . import pipeline
 
-    return getattr(notebook, name)
+    return getattr(pipeline, name)
 
 
 def __dir__() -> list[str]:

@@ -149,7 +149,7 @@ class OutputTopics(SettingsGroup):
     )
 
 
-class FeedSettings(OutputTopics, BrokerSettings):
+class OutputSettings(OutputTopics, BrokerSettings):
     model_config = ConfigDict(title="Output topics")
 
     samples_on_change: bool = Field(

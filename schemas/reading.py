@@ -1,4 +1,4 @@
-"""What a reading is. The column code in connectors/inputs takes a shortcut only where it must agree with this."""
+"""What a reading is. The column code in sampler/readings takes a shortcut only where it must agree with this."""
 
 import math
 import unicodedata

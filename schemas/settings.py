@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from .broker import FeedSettings
+from .broker import OutputSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
 from .sampling import ElectionSettings, TickSettings, TopologySettings
@@ -129,7 +129,7 @@ class ReplaySettings(FlowSettings, InputSettings, ElectionSettings, TickSettings
         return self.engine == "settled" and super().holds
 
 
-class Settings(ServiceSettings, ReplaySettings, FeedSettings):
+class Settings(ServiceSettings, ReplaySettings, OutputSettings):
     """Every setting of the service."""
 
     @model_validator(mode="after")

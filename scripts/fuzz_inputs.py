@@ -24,18 +24,19 @@ import numpy as np
 import pyarrow as pa
 
 IS_COMPILED = os.environ.setdefault("NUMBA_DISABLE_JIT", "1") == "0"
-UNINSTRUMENTED = ["spacefluid.connectors.inputs.json_scan"] if IS_COMPILED else []
+UNINSTRUMENTED = ["spacefluid.connectors.formats.json.scan"] if IS_COMPILED else []
 
 with atheris.instrument_imports(include=["spacefluid"], exclude=UNINSTRUMENTED):
-    from spacefluid.connectors.inputs import columns, json_scan, text  # noqa: F401 (the product loads json_scan late)
-    from spacefluid.connectors.inputs.batches import Decoded
-    from spacefluid.connectors.inputs.devices import read_devices
-    from spacefluid.connectors.inputs.guess import glimpse_file, guess_settings
-    from spacefluid.connectors.inputs.links import read_links
-    from spacefluid.connectors.inputs.messages import MessageDecoder
-    from spacefluid.connectors.inputs.notes import forget_notes
-    from spacefluid.connectors.inputs.positions import devices_from_readings
-    from spacefluid.connectors.inputs.readings import read_readings
+    from spacefluid.connectors.files.guess import glimpse_file, guess_settings
+    from spacefluid.connectors.files.readings import read_readings
+    from spacefluid.connectors.fleet.devices import read_devices
+    from spacefluid.connectors.fleet.links import read_links
+    from spacefluid.connectors.fleet.positions import devices_from_readings
+    from spacefluid.connectors.io import text
+    from spacefluid.connectors.kafka.decoder import MessageDecoder
+    from spacefluid.sampler.readings import convert as columns
+    from spacefluid.sampler.readings.batches import Decoded
+    from spacefluid.sampler.readings.notes import forget_notes
     from spacefluid.schemas import InputError
     from spacefluid.schemas.inputs import FleetSettings, InputSettings
     from spacefluid.schemas.records import Records

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from ...flows.interruption import interruptible
+from ...flows.runtime.interruption import interruptible
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
 from ..progress import show_progress

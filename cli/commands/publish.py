@@ -58,10 +58,11 @@ def publish(
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed is {speed:g}, but it must be above 0; without it, nothing is waited for.")
 
-    from ...connectors.inputs import expand, read_readings
+    from ...connectors.files.readings import read_readings
+    from ...connectors.files.spool import in_time_order
+    from ...connectors.io.files import expand
     from ...connectors.kafka.client import open_client
     from ...connectors.kafka.publisher import send_readings
-    from ...connectors.spool import in_time_order
 
     paths, client, tally, sent = expand(readings), open_client(settings), _Tally(), 0
     client.check()

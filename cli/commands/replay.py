@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from ...flows.interruption import interruptible
+from ...flows.runtime.interruption import interruptible
 from ...schemas.settings import OverwriteSettings, ReplaySettings
 from ..logs import start_logging
 from ..progress import show_progress
@@ -21,7 +21,7 @@ def replay(
     logs = partial(start_logging, settings.log_format)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:
-        from ...connectors.inputs import expand
+        from ...connectors.io.files import expand
         from ...flows.replay import replay
         from ..summary import summarise
 

@@ -1,6 +1,6 @@
 from functools import partial
 
-from ...flows.interruption import interruptible
+from ...flows.runtime.interruption import interruptible
 from ...schemas.settings import Settings
 from ..logs import start_logging
 from ..progress import show_progress

@@ -21,7 +21,7 @@ def serve(
 ) -> None:
     """Serve a map of the regions that follows a running service. It only reads."""
     from ...connectors.store.folder import Folder
-    from ...flows.interruption import interruptible
+    from ...flows.runtime.interruption import interruptible
     from ...viewer import MapServer
 
     log = logging.getLogger(__name__)

@@ -44,7 +44,7 @@ def tune(
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot is {plot}, but it must end in {', '.join(_PICTURES)}.")
 
-    from ...connectors.inputs import expand
+    from ...connectors.io.files import expand
     from ...lab import sweep_report
     from ...lab.history import load_history
     from ...lab.rows import write_rows

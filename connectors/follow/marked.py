@@ -1,7 +1,7 @@
 """Whole ticks from change topics: apply all up to a marker's offsets, and show the tick if its checksums agree.
 
 They disagree amid a repeat, and where compaction has removed a value that the tick needs. Either way a later marker
-agrees again (see kafka/feed.py), so a late joiner needs no rule for what it may trust.
+agrees again (see kafka/output_topics.py), so a late joiner needs no rule for what it may trust.
 """
 
 import logging

@@ -1,0 +1,1 @@
+"""Reading the topic of readings, and writing the output topics."""

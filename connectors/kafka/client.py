@@ -269,11 +269,11 @@ def _tls_context(settings: ClientSettings) -> ssl.SSLContext:
 
 def open_client(settings: BrokerSettings) -> Client:
     if settings.client == "kafka-python":
-        from .python_client import PythonClient
+        from .backends.python_client import PythonClient
 
         return PythonClient(settings.brokers, settings)
     if find_spec("confluent_kafka") is None:
         raise InputError("--client confluent needs a library that is not installed: pip install confluent-kafka.")
-    from .confluent_client import ConfluentClient
+    from .backends.confluent_client import ConfluentClient
 
     return ConfluentClient(settings.brokers, settings)

@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...sampler.lookup import IdIndex
-from ...sampler.topology import Topology
+from ...sampler.fleet.lookup import IdIndex
+from ...sampler.fleet.topology import Topology
 from .folder import FORMAT_VERSION, Folder, remove, replace_file, sync
 
 _CACHED = 3

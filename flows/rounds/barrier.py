@@ -7,21 +7,21 @@ from math import nan
 
 import numpy as np
 
-from ...sampler.protocol import given_strengths
-from ...sampler.regions import Regions
-from ...sampler.ticks import Tick
-from ...sampler.topology import Topology
+from ...sampler.fleet.topology import Topology
+from ...sampler.strategies.protocol import given_strengths
+from ...sampler.strategies.regions import Regions
+from ...sampler.time.ticks import Tick
 from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
-from ..elected import elected
-from ..items import Closed, Elected, Written
-from ..member import Member
-from ..steps import State
+from ..runtime.context import ProcessContext
+from ..steps.elected import elected
+from ..steps.items import Closed, Elected, Written
+from ..steps.operators import State
 from .mail import ROLL_CALL, Answers, Begin, Home, Links, Outcome, Routes, Start, Wake
 
 
 class Barrier:
-    def __init__(self, member: Member, state: State | None) -> None:
-        self._member = member
+    def __init__(self, process: ProcessContext, state: State | None) -> None:
+        self._process = process
         stored = state["groups"] if state else []
         self._groups = deque(Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored)
         self._began_at: float | None = None
@@ -55,7 +55,7 @@ class Barrier:
                 self._outcomes.append(answer)
 
     def _begin(self, group: Closed) -> Iterator[Wake | Links | Begin]:
-        topology = self._member.fleets[group.revision].topology
+        topology = self._process.fleets[group.revision].topology
         ids = topology.ids.to_pylist()
         # A device's inbox is kept on the device's own process, or each letter would be pickled once for each reader.
         if strangers := [device_id for device_id in ids if device_id not in self._homes]:
@@ -66,10 +66,10 @@ class Barrier:
         homes = [self._homes[device_id] for device_id in ids]
         if group.revision != self._linked_revision:
             self._linked_revision = group.revision
-            for device_id, routes in zip(ids, _routes(topology, homes, self._member.settings.metric), strict=True):
+            for device_id, routes in zip(ids, _routes(topology, homes, self._process.settings.metric), strict=True):
                 yield Links(device_id, group.revision, routes)
         values = np.column_stack([tick.values for tick in group.ticks]).tolist()
-        given = given_strengths(topology, self._member.settings)
+        given = given_strengths(topology, self._process.settings)
         strengths = [None] * len(ids) if given is None else given.tolist()
         starts: dict[int, list[tuple[str, Start]]] = defaultdict(list)
         for device, home in enumerate(homes):
@@ -88,7 +88,7 @@ class Barrier:
             (last_rounds.max(axis=1) + 1).astype(int).tolist(),
             broadcasts.sum(axis=1).astype(int).tolist(),
         )
-        return elected(self._member.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
+        return elected(self._process.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
 
 
 def _routes(topology: Topology, homes: list[int], metric: str) -> Iterator[Routes]:

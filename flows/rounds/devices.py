@@ -6,8 +6,8 @@ from typing import Any
 
 from bytewax.operators import StatefulBatchLogic
 
-from ...sampler.protocol import Device, Rule
-from ..failures import guarded
+from ...sampler.strategies.protocol import Device, Rule
+from ..runtime.failures import guarded
 from .mail import ROLL_CALL, Home, Joined, Links, Outcome, Reply, Start, Wake
 
 _NOT_LIVE: tuple[int, float, int, int] = (-1, nan, 0, 0)

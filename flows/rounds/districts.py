@@ -14,9 +14,9 @@ from bytewax.inputs import DynamicSource, StatelessSourcePartition
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ...schemas.settings import MOST_PROCESSES
-from ..failures import guarded
-from ..member import Member
-from ..steps import SourcePart, State
+from ..runtime.context import ProcessContext
+from ..runtime.failures import guarded
+from ..steps.operators import SourcePart, State
 from .mail import FINAL, Answers, Begin, Home, Joined, Letter, Mail, Outcome, Reply, Routes, Wake, Woken
 
 
@@ -116,21 +116,21 @@ class District(StatefulSinkPartition[Any, None]):
 
 
 class DistrictSource(DynamicSource[Any]):
-    def __init__(self, member: Member, district: District) -> None:
-        self._member, self._district = member, district
+    def __init__(self, process: ProcessContext, district: District) -> None:
+        self._process, self._district = process, district
 
     def build(self, step_id: str, worker_index: int, worker_count: int) -> StatelessSourcePartition[Any]:
-        return SourcePart(self._member.signals, self._district)
+        return SourcePart(self._process.control, self._district)
 
 
 class DistrictSink(FixedPartitionedSink[Any, None]):
     """Lists the same parts in a cluster of any size, since bytewax cannot resume once a part has vanished."""
 
-    def __init__(self, member: Member, district: District) -> None:
-        self._member, self._district = member, district
+    def __init__(self, process: ProcessContext, district: District) -> None:
+        self._process, self._district = process, district
 
     def list_parts(self) -> list[str]:
-        return [f"{number:04d}" for number in range(self._member.number, MOST_PROCESSES, self._member.processes)]
+        return [f"{number:04d}" for number in range(self._process.number, MOST_PROCESSES, self._process.processes)]
 
     def part_fn(self, item_key: str) -> int:
         return int(item_key)

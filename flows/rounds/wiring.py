@@ -20,31 +20,31 @@ from typing import Any
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 
-from ...sampler.protocol import Rule
-from ..failures import guarded
-from ..items import Elected
-from ..member import Member
-from ..steps import fleet_step, only
+from ...sampler.strategies.protocol import Rule
+from ..runtime.context import ProcessContext
+from ..runtime.failures import guarded
+from ..steps.items import Elected
+from ..steps.operators import fleet_step, only
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
 from .districts import District, DistrictSink, DistrictSource, bundle_mail
 from .mail import Answers, Begin, Links, Wake, Woken
 
 
-def elect_in_rounds(flow: Dataflow, member: Member, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
-    district, rule = District(), Rule(member.settings)
-    looped = op.input("loop", flow, DistrictSource(member, district))
+def elect_in_rounds(flow: Dataflow, process: ProcessContext, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
+    district, rule = District(), Rule(process.settings)
+    looped = op.input("loop", flow, DistrictSource(process, district))
     answers = only("answers", looped, Answers)
-    barrier = fleet_step("barrier", [closed, written, answers], partial(Barrier, member))
+    barrier = fleet_step("barrier", [closed, written, answers], partial(Barrier, process))
 
     calls = op.merge("calls", only("wakes", looped, Wake), only("roll_call", barrier, Wake))
     wakes = op.key_on("wakes_by_device", calls, lambda wake: wake.device_id)
-    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule, member.number)))
+    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule, process.number)))
     links = op.key_on("links_by_device", only("links", barrier, Links), lambda links: links.device_id)
     addressed = op.stateful_batch("join_links", op.merge("join_merge", replies, links), lambda _: LinkJoin())
     mail = op.flat_map_batch("bundle_mail", addressed, guarded(bundle_mail))
 
     post = op.merge("post", mail, only("begins", barrier, Begin), only("counts", looped, Woken))
     by_district = op.key_on("post_by_district", post, lambda item: str(item.district))
-    op.output("districts", by_district, DistrictSink(member, district))
+    op.output("districts", by_district, DistrictSink(process, district))
     return only("settled_groups", barrier, Elected)

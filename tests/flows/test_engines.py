@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from support.reference import METRICS, elect, fleets, rules
 from support.service import history, ids, waves, write_devices, write_readings
 
-from spacefluid.flows.interruption import Interruption
 from spacefluid.flows.replay import replay
+from spacefluid.flows.runtime.interruption import Interruption
 from spacefluid.schemas.settings import ReplaySettings
 
 
@@ -44,7 +44,7 @@ def test_both_engines_write_the_plain_election(metric):
 
 
 def test_rounds_never_call_the_settled_engine_and_count_their_work(tmp_path, monkeypatch):
-    monkeypatch.setattr("spacefluid.sampler.election.Election.__init__", None)
+    monkeypatch.setattr("spacefluid.sampler.strategies.election.Election.__init__", None)
     (tmp_path / "links.csv").write_text("a,b\nd000,d001\nd001,d002\n")
     readings = write_readings(tmp_path / "readings.csv", [each | {"value": 1} for each in waves(ids(3), [0])])
     devices = write_devices(tmp_path / "devices.csv", ids(3))

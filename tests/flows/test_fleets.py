@@ -5,8 +5,8 @@ import gzip
 import pytest
 from support.service import history
 
-from spacefluid.flows.interruption import Interruption
 from spacefluid.flows.replay import replay
+from spacefluid.flows.runtime.interruption import Interruption
 from spacefluid.schemas.settings import ReplaySettings
 from spacefluid.sql import connect
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support.service import crash, history, ids, progress, waves, write_devices, write_readings
 
-from spacefluid.flows.recovery import prepare_store
+from spacefluid.flows.runtime.recovery import prepare_store
 
 # Gathers the numbers that it is fed under their key, and prints the key's state when it meets one.
 GATHERING = """
@@ -93,12 +93,12 @@ STORE = "spacefluid.connectors.store"
 @pytest.mark.parametrize(
     ("function", "call"),
     [
-        ("spacefluid.connectors.spool:SpoolWriter.seal", 1),
+        ("spacefluid.connectors.files.spool:SpoolWriter.seal", 1),
         (f"{STORE}.commits:_write_parquet", 4),
         # A commit that is durable but unpublished: a timer that fired on resume would have it deleted.
         (f"{STORE}.commits:Commits._publish", 2),
         ("pathlib:Path.rename", 7),
-        ("spacefluid.flows.sink:TableSink.publish_last", 1),
+        ("spacefluid.flows.steps.sink:TableSink.publish_last", 1),
     ],
 )
 def test_a_replay_that_crashed_is_simply_run_again(replay, tmp_path, spacefluid, function, call):

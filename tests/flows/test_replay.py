@@ -16,8 +16,8 @@ from support.service import (
     write_readings,
 )
 
-from spacefluid.flows.interruption import Interruption
 from spacefluid.flows.replay import replay
+from spacefluid.flows.runtime.interruption import Interruption
 from spacefluid.schemas import InputError, SpacefluidError
 from spacefluid.schemas.settings import ReplaySettings
 

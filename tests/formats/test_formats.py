@@ -79,7 +79,7 @@ if __name__ == "__main__":
             feed = Topic(sys.argv[1], f"format-{uuid.uuid4().hex[:8]}").create()
             feed.send(EARLIER)
             stream(feed, folder, name).drain("--keep-open")
-        crash("spacefluid.flows.sink:TableSink.publish_last", 1, *replay(folder, "replay"))
+        crash("spacefluid.flows.steps.sink:TableSink.publish_last", 1, *replay(folder, "replay"))
         for log in folder.glob("*.log"):
             log.unlink()
         shutil.make_archive(str(HERE / f"format-{FORMAT_VERSION}"), "zip", folder)

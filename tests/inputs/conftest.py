@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from spacefluid.connectors.inputs import columns
-from spacefluid.connectors.inputs.notes import forget_notes
+from spacefluid.sampler.readings import convert as columns
+from spacefluid.sampler.readings.notes import forget_notes
 
 
 @pytest.fixture

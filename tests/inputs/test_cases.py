@@ -7,7 +7,10 @@ import pyarrow as pa
 import pytest
 from support.inputs import read, readings_of, rejects_of
 
-from spacefluid.connectors.inputs import read_devices, read_links, read_text, text
+from spacefluid.connectors.fleet.devices import read_devices
+from spacefluid.connectors.fleet.links import read_links
+from spacefluid.connectors.io import text
+from spacefluid.connectors.io.text import read_text
 from spacefluid.schemas import InputError
 from spacefluid.schemas.inputs import FleetSettings
 

@@ -10,7 +10,7 @@ import pytest
 from support.inputs import NOON_MS, records
 from support.topics import connect, send
 
-from spacefluid.connectors.inputs import read_devices
+from spacefluid.connectors.fleet.devices import read_devices
 from spacefluid.schemas import InputError
 from spacefluid.schemas.inputs import FleetSettings
 

@@ -14,7 +14,12 @@ import pyarrow.parquet as pq
 import pytest
 from support.inputs import NOON, read, reading, readings_of, rejects_of
 
-from spacefluid.connectors.inputs import devices_from_readings, expand, read_devices, read_readings, sources, text
+from spacefluid.connectors.files import sources
+from spacefluid.connectors.files.readings import read_readings
+from spacefluid.connectors.fleet.devices import read_devices
+from spacefluid.connectors.fleet.positions import devices_from_readings
+from spacefluid.connectors.io import text
+from spacefluid.connectors.io.files import expand
 from spacefluid.schemas import InputError, limits
 from spacefluid.schemas.inputs import FleetSettings, InputSettings
 
@@ -159,8 +164,9 @@ def test_devices_from_the_coordinates_in_readings(path, small_pieces):
 
 def test_what_is_loaded():
     code = (
-        "import sys, spacefluid.connectors.inputs as inputs; inputs.read_text; assert 'pyarrow' not in sys.modules;"
-        "[getattr(inputs, name) for name in inputs.__all__]; assert not {'numba', 'openpyxl'} & set(sys.modules)"
+        "import sys, spacefluid.connectors.io.text; assert 'pyarrow' not in sys.modules;"
+        "import spacefluid.connectors.fleet.positions, spacefluid.connectors.fleet.links;"
+        "import spacefluid.connectors.kafka.decoder; assert not {'numba', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

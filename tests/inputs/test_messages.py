@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from support.inputs import NOON, NOON_MS, decode, reading, readings_of, records, rejects_of
 
-from spacefluid.connectors.inputs import MessageDecoder, columns, json_cells
+from spacefluid.connectors.formats.json import cells as json_cells
+from spacefluid.connectors.kafka.decoder import MessageDecoder
+from spacefluid.sampler.readings import convert as columns
 from spacefluid.schemas import InputError, limits
 from spacefluid.schemas.inputs import InputSettings
 from spacefluid.schemas.tables import REJECTS

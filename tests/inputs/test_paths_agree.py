@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 from support.inputs import records
 
-from spacefluid.connectors.inputs import MessageDecoder, columns
-from spacefluid.connectors.inputs.judge import conventions_of
+from spacefluid.connectors.kafka.decoder import MessageDecoder
+from spacefluid.sampler.readings import convert as columns
+from spacefluid.sampler.readings.validate import conventions_of
 from spacefluid.schemas.inputs import InputSettings
 from spacefluid.schemas.reading import Reading, Spelled
 

@@ -6,7 +6,7 @@ from itertools import product
 import pyarrow as pa
 import pytest
 
-from spacefluid.connectors.inputs.json_shapes import Shape
+from spacefluid.connectors.formats.json.shapes import Shape
 
 UTF8_EDGES = [bytes([byte]) for byte in b"\x1f\x7f\x80\x8f\x90\x9f\xa0\xbf\xc1\xc2\xe0\xed\xef\xf0\xf4\xf5"]
 ESCAPES = [b"\\", b'"', b"n", b"x", b"\\u", b"d7", b"D8", b"fF", b"0g", b"0"]

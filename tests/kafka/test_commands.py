@@ -131,7 +131,7 @@ def test_on_airbox_the_change_topics_give_every_value_across_a_kill(broker, topi
     run = ["run", *kafka, "--devices", airbox / "devices.csv", *AIRBOX, "--out", out, "--drain"]
     run += ["--samples-on-change", "--assignments-topic", f"{topic}.members"]
     # SIGKILL between a tick's changes and its marker.
-    crash("spacefluid.connectors.kafka.python_producer:PythonProducer.flush", 40, *run)
+    crash("spacefluid.connectors.kafka.backends.python_producer:PythonProducer.flush", 40, *run)
     with Follower.from_topics(broker.address, topic) as follower:
         seen = list(follower.ticks(wait=False))
         assert 0 < len(seen) < 40

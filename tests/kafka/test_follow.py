@@ -13,7 +13,7 @@ from support.topics import CLIENTS, admin, connect, read_topic, send
 
 from spacefluid.connectors import Follower
 from spacefluid.connectors.follow import counted
-from spacefluid.connectors.kafka.feed import Feed, deliver, ensure_topics
+from spacefluid.connectors.kafka.output_topics import OutputEncoder, deliver, ensure_topics
 from spacefluid.schemas import InputError
 
 MODES = {
@@ -113,12 +113,12 @@ def test_a_tick_that_retention_has_cut_is_passed_over(broker, topic):
 @pytest.mark.parametrize("library", CLIENTS)
 def test_switching_changes_on_again_leaves_no_stale_key(broker, topic, library):
     output, early = Output(broker, topic, "plain-members", library, partitions=2), random_ticks(30)
-    feed = Feed(output.settings, None)
+    feed = OutputEncoder(output.settings, None)
     output.deliver([feed.messages(*joined(early))])
     send(output.client, f"{topic}.members", [b"foreign"], [b"not ours"])
-    switched_off = Feed(feed_settings(topic), feed.state())
+    switched_off = OutputEncoder(feed_settings(topic), feed.state())
     late = random_ticks(2, seed=1, first=40)
-    output.deliver([Feed(output.settings, switched_off.state()).messages(*joined(late))])
+    output.deliver([OutputEncoder(output.settings, switched_off.state()).messages(*joined(late))])
 
     standing = {key.decode(): value for _, _, key, value in read_topic(output.client, f"{topic}.members") if key}
     assert truth(early)[-1][2].keys() - truth(late)[-1][2].keys()

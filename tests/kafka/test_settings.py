@@ -2,13 +2,13 @@ import pytest
 
 from spacefluid.cli.config import load_settings
 from spacefluid.schemas import InputError
-from spacefluid.schemas.broker import FeedSettings
+from spacefluid.schemas.broker import OutputSettings
 
 LOGIN = {"sasl_username": "gateway", "sasl_password": "hunter2"}
 
 
 def load(config=None, **flags):
-    return load_settings(FeedSettings, {"brokers": "kafka:9092", "topic": "readings"} | flags, config)
+    return load_settings(OutputSettings, {"brokers": "kafka:9092", "topic": "readings"} | flags, config)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from kafka.partitioner.default import murmur2
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
-from spacefluid.connectors.kafka import wire
+from spacefluid.connectors.kafka.backends import wire
 
 FIELDS = st.none() | st.binary(max_size=9) | st.integers(60, 20_000).map(lambda size: b"x" * size)
 MESSAGES = st.lists(st.tuples(FIELDS, FIELDS), min_size=1, max_size=80)

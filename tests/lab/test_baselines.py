@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spacefluid.lab.baselines import GridAverage, Outcome, deadband
-from spacefluid.sampler.places import Places
+from spacefluid.sampler.fleet.places import Places
 
 NAN = np.nan
 

@@ -14,8 +14,8 @@ from spacefluid.connectors.kafka.client import open_client
 from spacefluid.lab.plumes import AirQuality
 from spacefluid.lab.scenarios import DEPLOYMENTS, STILL_SIGNALS, Arena
 from spacefluid.lab.simulate import build_scene, plume_fleet, write_fleet
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.topology import build_topology
+from spacefluid.sampler.fleet.topology import build_topology
+from spacefluid.sampler.strategies.election import Election
 from spacefluid.schemas.broker import BrokerSettings
 from spacefluid.schemas.sampling import ElectionSettings, TopologySettings
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import dijkstra
 
 from spacefluid.lab.printed import PrintedProtocol
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.protocol import Device, Rule
-from spacefluid.sampler.topology import Topology
+from spacefluid.sampler.fleet.topology import Topology
+from spacefluid.sampler.strategies.election import Election
+from spacefluid.sampler.strategies.protocol import Device, Rule
 from spacefluid.schemas.sampling import ElectionSettings
 
 SIZE = 12

@@ -3,7 +3,7 @@ import sys
 import pytest
 from support.arrays import chain, run_tick
 
-from spacefluid.sampler.election import Election
+from spacefluid.sampler.strategies.election import Election
 from spacefluid.schemas.errors import InputError
 from spacefluid.schemas.sampling import ElectionSettings
 

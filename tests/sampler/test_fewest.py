@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from support import reference
 from support.arrays import as_dict, chain, link_ids, run_tick, scattered, topology_of
 
-from spacefluid.sampler import graph
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.topology import build_topology
+from spacefluid.sampler.fleet import graph
+from spacefluid.sampler.fleet.topology import build_topology
+from spacefluid.sampler.strategies.election import Election
 from spacefluid.schemas.sampling import ElectionSettings, TopologySettings
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import reference
 from support.arrays import HOUR, START, as_dict, chain, link_ids, run_tick, scattered, topology_of
 
-from spacefluid.sampler.election import Election
+from spacefluid.sampler.strategies.election import Election
 from spacefluid.schemas.sampling import ElectionSettings, TickSettings
 from spacefluid.schemas.times import iso, micros
 

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from spacefluid.sampler.lookup import IdIndex
+from spacefluid.sampler.fleet.lookup import IdIndex
 
 
 @pytest.mark.parametrize("size", [1, 100, 20_000])

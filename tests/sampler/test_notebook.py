@@ -159,4 +159,7 @@ def test_the_manual_runs_as_printed_without_bytewax_or_kafka(tmp_path):
 
 
 def test_the_protocol_loads_no_kernel(tmp_path):
-    assert python("import sys, spacefluid.sampler.protocol; print('numba' in sys.modules)", tmp_path) == "False\n"
+    assert (
+        python("import sys, spacefluid.sampler.strategies.protocol; print('numba' in sys.modules)", tmp_path)
+        == "False\n"
+    )

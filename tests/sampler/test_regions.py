@@ -5,8 +5,8 @@ import pyarrow as pa
 import pytest
 from support.arrays import chain, run_tick, scattered
 
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.regions import tabulate
+from spacefluid.sampler.strategies.election import Election
+from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.schemas.sampling import ElectionSettings
 from spacefluid.schemas.tables import ASSIGNMENTS, SAMPLES
 

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spacefluid.sampler import ticks
-from spacefluid.sampler.ticks import OpenTicks
+from spacefluid.sampler.time import ticks
+from spacefluid.sampler.time.ticks import OpenTicks
 
 READINGS = st.lists(st.tuples(st.integers(0, 3), st.integers(-30, 120), st.integers(0, 3).map(float)), min_size=1)
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.arrays import link_ids
 
-from spacefluid.sampler import nearest
-from spacefluid.sampler.topology import Topology, build_topology
+from spacefluid.sampler.fleet import nearest
+from spacefluid.sampler.fleet.topology import Topology, build_topology
 from spacefluid.schemas.errors import InputError
 from spacefluid.schemas.sampling import TopologySettings
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pytest
 from support.history import History, rewrite, stored_rows
 
-from spacefluid.sampler.election import Election
-from spacefluid.sampler.regions import tabulate
-from spacefluid.sampler.topology import build_topology
+from spacefluid.sampler.fleet.topology import build_topology
+from spacefluid.sampler.strategies.election import Election
+from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.schemas.sampling import TopologySettings
 from spacefluid.schemas.times import SECOND, micros
 from spacefluid.sql import snapshot

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from spacefluid.connectors.spool import Spool, SpoolWriter, in_time_order
+from spacefluid.connectors.files.spool import Spool, SpoolWriter, in_time_order
 
 
 @pytest.mark.parametrize("distinct_times", [1, 1000, 10**12])

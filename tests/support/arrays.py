@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.csv
 from support.reference import Fleet
 
-from spacefluid.sampler.regions import tabulate
-from spacefluid.sampler.topology import build_topology
+from spacefluid.sampler.fleet.topology import build_topology
+from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.schemas.sampling import TopologySettings
 
 HOUR = 3_600_000_000

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
 
-from spacefluid.connectors.kafka.feed import Feed
-from spacefluid.schemas.broker import FeedSettings
+from spacefluid.connectors.kafka.output_topics import OutputEncoder
+from spacefluid.schemas.broker import OutputSettings
 from spacefluid.schemas.tables import ASSIGNMENTS, SAMPLES
 
 START = datetime(2024, 3, 1, tzinfo=UTC)
@@ -41,11 +41,11 @@ def joined(ticks):
 
 def feed_settings(topic="readings", brokers="127.0.0.1", *, changes=False, members=False):
     assignments_topic = f"{topic}.members" if members else None
-    return FeedSettings(brokers=brokers, topic=topic, samples_on_change=changes, assignments_topic=assignments_topic)
+    return OutputSettings(brokers=brokers, topic=topic, samples_on_change=changes, assignments_topic=assignments_topic)
 
 
 def outboxes(settings, ticks):
-    feed = Feed(settings, None)
+    feed = OutputEncoder(settings, None)
     return [feed.messages(*tables) for tables in ticks]
 
 

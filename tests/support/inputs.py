@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pyarrow as pa
 
-from spacefluid.connectors.inputs import MessageDecoder, read_readings
+from spacefluid.connectors.files.readings import read_readings
+from spacefluid.connectors.kafka.decoder import MessageDecoder
 from spacefluid.schemas.inputs import InputSettings
 from spacefluid.schemas.records import Records
 from spacefluid.schemas.times import iso

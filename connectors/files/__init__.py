@@ -1,0 +1,1 @@
+"""Files of readings: reading them, looking them over and sorting them by time."""

@@ -1,0 +1,88 @@
+"""Sums up decoded readings for someone who has yet to choose their settings."""
+
+import math
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+
+from ...sampler.fleet.lookup import IdIndex
+from ...sampler.readings.batches import Decoded
+from ...sampler.readings.buffers import distinct, pc
+from ...schemas.times import DAY, SECOND
+
+# The interval and the spread are estimates, from this many readings.
+_MOST_KEPT = 2_000_000
+_MINUTE, _HOUR = 60 * SECOND, 3600 * SECOND
+_TICKS = (
+    *(1000 * count for count in (1, 10, 20, 50, 100, 200, 500)),
+    *(unit * count for unit in (SECOND, _MINUTE) for count in (1, 2, 3, 5, 10, 15, 20, 30)),
+    *(_HOUR * count for count in (1, 2, 3, 4, 6, 8, 12)),
+)
+
+
+class Survey:
+    def __init__(self, known: pa.Array | None, latest: int) -> None:
+        """Readings of other than the `known` devices, or after `latest`, count as rejects."""
+        self._known, self._latest = None if known is None else IdIndex(known), latest
+        self._ids = [pa.array([], pa.string())]
+        self._kept: list[tuple[pa.Array, np.ndarray, np.ndarray]] = []
+        self.readings = self.filtered = 0
+        self.times, self.values = (math.inf, -math.inf), (math.inf, -math.inf)
+        self.rejected: Counter[str] = Counter()
+        self.examples: dict[str, str] = {}
+
+    def add(self, decoded: Decoded) -> None:
+        self.filtered += decoded.filtered
+        known = np.ones(len(decoded), bool) if self._known is None else self._known.find(decoded.device_id) >= 0
+        good = known & (decoded.time <= self._latest)
+        self._count(decoded.rejects)
+        self._count(decoded.refuse(np.flatnonzero(~known), "unknown_device", "the device is not in the device table"))
+        self._count(decoded.refuse(np.flatnonzero(known & ~good), "future", "its time is yet to come"))
+        if not good.any():
+            return
+        ids, times, values = decoded.device_id.filter(good), decoded.time[good], decoded.value[good]
+        if self.readings < _MOST_KEPT:
+            self._kept.append((ids, times, values))
+        self.readings += len(ids)
+        self.times = min(self.times[0], times.min()), max(self.times[1], times.max())
+        self.values = min(self.values[0], values.min()), max(self.values[1], values.max())
+        self._ids.append(pc.unique(ids))
+        if sum(map(len, self._ids)) > 2 * len(self._ids[0]):
+            self._ids = [self.devices()]
+
+    def devices(self) -> pa.Array:
+        return pc.unique(pa.concat_arrays(self._ids))
+
+    def interval(self) -> int | None:
+        """The commonest time between a device's readings or, where clocks wander, the median."""
+        if not self._kept:
+            return None
+        devices = distinct(pa.concat_arrays([ids for ids, _, _ in self._kept]))[1]
+        times = np.concatenate([times for _, times, _ in self._kept])
+        order = np.lexsort((times, devices))
+        gaps = np.diff(times[order])[np.diff(devices[order]) == 0]
+        if not gaps.any():
+            return None
+        lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
+        if counts.max() >= max(2, counts.sum() / 20):
+            return int(lengths[counts.argmax()])
+        return int(np.quantile(gaps[gaps > 0], 0.5, method="lower"))
+
+    def tick(self) -> int:
+        """The shortest round length in which a device usually reports."""
+        interval = 0.9 * (self.interval() or _MINUTE)
+        return next((tick for tick in _TICKS if tick >= interval), max(1, round(interval / 0.9 / DAY)) * DAY)
+
+    def tolerance(self) -> float:
+        """A quarter of the range of the middle half of the values, to one digit."""
+        values = np.concatenate([values for _, _, values in self._kept] or [np.zeros(1)]) / 4
+        low, high = np.quantile(values, [0.25, 0.75])
+        return float(f"{high - low or values.max() - values.min() or 1:.1g}")
+
+    def _count(self, rejects: pa.Table) -> None:
+        for entry in pc.value_counts(rejects["reason"]).to_pylist():
+            reason = entry["values"]
+            self.rejected[reason] += entry["counts"]
+            row = rejects["reason"].index(reason).as_py()
+            self.examples.setdefault(reason, f"{rejects['origin'][row]}: {rejects['detail'][row]}")

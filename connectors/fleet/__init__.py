@@ -1,0 +1,1 @@
+"""Device tables and link tables."""

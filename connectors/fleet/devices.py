@@ -1,0 +1,149 @@
+"""Reads a device table."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from ...sampler.readings.buffers import Indices, as_strings, distinct
+from ...sampler.readings.convert import Converted, Converter
+from ...sampler.readings.notes import say_once
+from ...sampler.readings.validate import DECIMAL_MARKS
+from ...schemas.conventions import Conventions, Refusal, quoted
+from ...schemas.errors import InputError
+from ...schemas.inputs import FleetSettings
+from ..formats.roles import ID, Role, coordinate_roles, listed, recognised
+from ..formats.tables.cells import sentence
+from ..formats.tables.delimited import TOTAL
+from .attributes import free_name, marks_in, typed
+from .listings import Listing, open_listing, read_whole
+
+BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
+_MOST_NAMED = 3
+
+
+def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
+    """A row per device, in the file's order: device_id, then lat,lon or x,y if there are any, then the rest."""
+    roles = {"device_id": replace(ID, flag="--device-id-field", given=settings.device_id_field)}
+    roles |= coordinate_roles(settings)
+    with open_listing(path, lambda names: recognised(roles.values(), names), settings) as (table, source):
+        try:
+            mapping = _map(table.names, roles, needs_position=settings.links is None)
+        except Refusal as refusal:
+            raise sentence(table.header_place, refusal) from None
+        listing = read_whole(table, [mapping["device_id"]])
+    last = len(listing) - 1
+    if last > 0 and re.fullmatch(
+        TOTAL, str(as_strings(listing.columns[mapping["device_id"]][last:])[0].as_py()).strip()
+    ):
+        say_once(f"{listing.prefix}{listing.numbers[last]} is passed over as a row of totals.")
+        listing = listing.take(np.arange(last))
+    if not len(listing):
+        raise InputError(f"{path} lists no devices.")
+
+    # Coordinates nearly always have fractions, so they show the table's decimal mark.
+    marks = "".join(marks_in(listing.columns[number]) for number in list(mapping.values())[1:])
+    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], marks_seen=marks, has_numbers=source.has_numbers)
+    columns = {"device_id": listing.ids(mapping["device_id"])}
+    for name in list(mapping)[1:]:
+        if (position := _position(listing, name, mapping[name], conventions, settings.links is not None)) is not None:
+            columns[name] = position
+    if len(columns) == 2:
+        raise InputError(f"{path} gives {list(columns)[1]}, but the other coordinate's column is empty.")
+    for number, name in enumerate(listing.names):
+        if number not in mapping.values():
+            column = (
+                typed(listing.columns[number], conventions)
+                if source.file.kind != "parquet"
+                else listing.columns[number]
+            )
+            if name or column.null_count < len(column):
+                columns[free_name(name or f"column_{number + 1}", columns)] = column
+    devices = pa.table(columns)
+    return merge_repeats(devices, settings, lambda rows: two_lines(listing.prefix, listing.numbers[rows]))
+
+
+def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, int]:
+    found = {name: _find(role, names) for name, role in list(roles.items())[:3]}
+    for name, number in found.items():
+        if number is None and (name == "device_id" or roles[name].given):
+            raise roles[name].absence(names)
+    if found["lat"] is None and found["lon"] is None:
+        found = {"device_id": found["device_id"], "x": _find(roles["x"], names), "y": _find(roles["y"], names)}
+    absent = [name for name, number in found.items() if number is None]
+    if len(absent) == 1 and (needs_position or "lat" in found):
+        raise roles[absent[0]].absence(names)
+    if absent and needs_position:
+        problem = f"neither lat,lon nor x,y is among {listed(names)}"
+        raise Refusal("malformed", f"{problem}; name them with --lat-field and --lon-field, or give --links")
+    return {
+        name: number for name, number in found.items() if number is not None and (name == "device_id" or not absent)
+    }
+
+
+def _find(role: Role, names: list[str]) -> int | None:
+    number = role.find(names)
+    if number is None and role.given is None and role.usual != ID.usual:
+        return role.find([name.rpartition(".")[2] for name in names])
+    return number
+
+
+def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
+    if name in BOUNDS:
+        # No angle runs to thousands, so either mark is a decimal one.
+        conventions = Conventions(marks_seen=",.")
+    else:
+        conventions = replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))
+    return Converter(conventions).values(cells)
+
+
+def _position(listing: Listing, name: str, number: int, conventions: Conventions, may_lack: bool) -> pa.Array | None:
+    """Null where a device has none and may lack one, and None if none has."""
+    found = parse_coordinates(listing.columns[number], name, conventions)
+    lacking = np.zeros(len(listing), bool)
+    if may_lack:
+        lacking[found.refused] = np.array([cause.reason == "missing" for cause in found.refusals], bool)[found.causes]
+    if lacking.all():
+        return None
+    for wrong in np.flatnonzero(~lacking[found.refused])[:1]:
+        row, refusal = int(found.refused[wrong]), found.refusals[found.causes[wrong]]
+        written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
+        problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
+        raise listing.error(row, refusal if refusal.ambiguous else problem)
+    noun, bound = BOUNDS.get(name, ("", np.inf))
+    for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
+        written = f"{listing.names[number]} is {found.results[row]:.15g}"
+        raise listing.error(row, f"{written}, but a {noun} lies between -{bound} and {bound}")
+    return pa.array(found.results, mask=lacking)
+
+
+def two_lines(prefix: str, numbers: Indices) -> str:
+    return f"{prefix.rstrip()}s {numbers[0]} and {numbers[1]}"
+
+
+def merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[Indices], str]) -> pa.Table:
+    ids, codes = distinct(devices["device_id"].combine_chunks())
+    if len(ids) == len(devices):
+        return devices
+    firsts = np.unique(codes, return_index=True)[1]
+    if settings.duplicates == "last":
+        return devices.take(len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1])
+    if settings.duplicates is None:
+        differs = {}
+        for name in devices.column_names[1:]:
+            contents = distinct(as_strings(devices[name].combine_chunks()))[1]
+            differs[name] = contents != contents[firsts[codes]]
+        rows = np.flatnonzero(np.any(list(differs.values()), axis=0)) if differs else firsts[:0]
+        if len(rows):
+            rows = np.sort(rows[np.unique(codes[rows], return_index=True)[1]])
+            places = [place(np.array([firsts[codes[row]], row])) for row in rows[:_MOST_NAMED]]
+            column = next(name for name, flags in differs.items() if flags[rows[0]])
+            problem = f"the rows of device {quoted(ids[codes[rows[0]]].as_py())} disagree on {column}"
+            if len(rows) > 1:
+                others = "; ".join(text.rpartition(", ")[2] for text in places[1:])
+                problem += f", and {len(rows) - 1:,} more disagree ({others}{'; ...' * (len(rows) > _MOST_NAMED)})"
+            raise sentence(places[0], f"{problem}; correct them, or give --duplicates first or last")
+    return devices.take(firsts)

@@ -1,0 +1,1 @@
+"""Bytes in, raw columns out. A format knows no transport and judges no value."""

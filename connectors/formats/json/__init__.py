@@ -1,0 +1,1 @@
+"""JSON, in messages and in files."""

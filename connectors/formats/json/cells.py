@@ -1,0 +1,182 @@
+"""Turns JSON messages into cells: arrays into their items, items of a common shape as columns, the rest one by one."""
+
+import itertools
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ....sampler.readings import convert as kernels
+from ....sampler.readings.batches import Cells, Origins
+from ....sampler.readings.buffers import Indices, bytes_of, take
+from ....schemas.conventions import Refusal
+from ....schemas.inputs import InputSettings
+from ....schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES, READINGS_PER_MESSAGE
+from ....schemas.reading import as_text, id_as_text
+from ..roles import Role
+from .fields import Fields, parse_json
+from .senml import Pack
+from .shapes import Shapes
+from .structure import BLANKS, BLANKS_AND_MARK, split_arrays
+
+_MOST_MISSES = 4
+_MAY_OPEN_AN_ARRAY = np.array([byte in b"[" + BLANKS_AND_MARK for byte in range(256)])
+_SENML_FIELDS = {"device_id": "n", "time": "t", "value": "v"}
+
+# One reading's cells or its refusal, and its text if that is not the whole item's.
+_Outcome = tuple[list[str] | Refusal, bytes | None]
+
+
+class JsonCells:
+    def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool) -> None:
+        self._senml = settings.format == "senml"
+        if self._senml:
+            roles = {name: role.named(role.given or _SENML_FIELDS.get(name)) for name, role in roles.items()}
+        self._fields = Fields(roles, settings.readings_field)
+        self._shapes = Shapes(self._fields) if self._fields.go_by_shape and not self._senml else None
+        self._spell = [id_as_text if name == "device_id" else as_text for name in roles]
+        self._in_a_file = in_a_file
+        self._most_readings = None if in_a_file else READINGS_PER_MESSAGE
+        self._pack: tuple[int, Pack] | None = None
+
+    def from_messages(self, messages: pa.Array, origins: Origins) -> tuple[Cells, Indices]:
+        """The cells, and which message each row came from."""
+        data, bounds = bytes_of(messages)
+        sizes = bounds[1:] - bounds[:-1]
+        fitting = np.flatnonzero((sizes > 0) & (sizes <= MESSAGE_BYTES))
+        faults = {}
+        if len(fitting) < len(messages):
+            for message in np.flatnonzero((sizes == 0) | (sizes > MESSAGE_BYTES)).tolist():
+                faults[message] = _wrong_size(int(sizes[message]) if messages[message].is_valid else None)
+        items, owners = messages, np.arange(len(messages))
+        arrays = fitting[_MAY_OPEN_AN_ARRAY[data[bounds[fitting]]]]
+        if len(arrays):
+            items, owners, faults = self._split(messages, arrays, faults)
+        self._pack = None
+        origins = replace(origins.take(owners), source=items, slots=np.arange(len(items)))
+        cells, from_item = self.from_items(items, origins, owners, faults)
+        return cells, owners[from_item]
+
+    def from_items(
+        self, items: pa.Array, origins: Origins, packs: Indices, faults: dict[int, Refusal]
+    ) -> tuple[Cells, Indices]:
+        """The cells, and which item each row came from. `packs` numbers the array that each item was in."""
+        rest = np.delete(np.arange(len(items)), list(faults)) if faults else np.arange(len(items))
+        groups, rest = self._by_shape(items, rest)
+        if len(groups) == 1 and len(groups[0][0]) == len(items):
+            return Cells(groups[0][1], origins), groups[0][0]
+
+        singles: list[tuple[int, _Outcome]] = [(item, (refusal, None)) for item, refusal in faults.items()]
+        for item, text in zip(rest.tolist(), take(items, rest).to_pylist(), strict=True):
+            if self._senml and (self._pack is None or self._pack[0] != packs[item]):
+                self._pack = int(packs[item]), Pack(-1 if origins.timestamps is None else int(origins.timestamps[item]))
+            singles += [(item, outcome) for outcome in self._one_by_one(text)]
+        rows = [[None] * len(self._spell) if isinstance(row, Refusal) else row for _, (row, _) in singles]
+        columns = {role: _column([row[at] for row in rows]) for at, role in enumerate(self._fields.roles)}
+        groups.insert(0, (np.array([item for item, _ in singles], np.intp), columns))
+
+        from_item = np.concatenate([members for members, _ in groups])
+        slots = from_item.copy()
+        own_texts = {row: text for row, (_, (_, text)) in enumerate(singles) if text is not None}
+        if own_texts:
+            slots[list(own_texts)] = len(items) + np.arange(len(own_texts))
+            items = pa.concat_arrays([items, pa.array(own_texts.values(), pa.binary())])
+        order = np.argsort(from_item, kind="stable")
+        if len(groups) > 1 or faults:
+            columns = {role: take(pa.concat_arrays([part[role] for _, part in groups]), order) for role in columns}
+        moved = np.empty_like(order)
+        moved[order] = np.arange(len(order))
+        refused = {int(moved[row]): fate for row, (_, (fate, _)) in enumerate(singles) if isinstance(fate, Refusal)}
+        origins = replace(origins.take(from_item[order]), source=items, slots=slots[order])
+        return Cells(columns, origins, refused), from_item[order]
+
+    def _split(
+        self, messages: pa.Array, arrays: Indices, faults: dict[int, Refusal]
+    ) -> tuple[pa.Array, Indices, dict[int, Refusal]]:
+        """Each array's items in its place. Faults are by message going in, and by item coming out."""
+        items, owners, balanced = split_arrays(messages if len(arrays) == len(messages) else take(messages, arrays))
+        counts = np.bincount(owners, minlength=len(arrays))
+        if self._most_readings and (crowded := counts > self._most_readings).any():
+            faults |= {int(arrays[array]): _too_many(counts[array]) for array in np.flatnonzero(crowded)}
+            kept = np.flatnonzero(~crowded[owners])
+            items, owners, balanced = take(items, kept), owners[kept], balanced & ~crowded
+        if not balanced.any():
+            return messages, np.arange(len(messages)), faults
+        whole = np.delete(np.arange(len(messages)), arrays[balanced])
+        if not len(whole):
+            return items, arrays[owners], {}
+        owners = np.concatenate([whole, arrays[owners]])
+        order = np.argsort(owners, kind="stable")
+        places = np.concatenate([whole, len(messages) + np.arange(len(items))])
+        items, owners = take(pa.concat_arrays([messages, items]), places[order]), owners[order]
+        return items, owners, dict(zip(np.searchsorted(owners, list(faults)).tolist(), faults.values(), strict=True))
+
+    def _by_shape(self, items: pa.Array, rest: Indices) -> tuple[list[tuple[Indices, dict[str, pa.Array]]], Indices]:
+        groups, misses, steps = [], 0, itertools.count(1)
+        while self._shapes and len(rest) >= kernels.FEW and misses < _MOST_MISSES:
+            texts = items if len(rest) == len(items) else take(items, rest)
+            # Steps of the golden ratio fall in with no period, such as every hundredth message being a bad one.
+            samples = (texts[int(len(texts) * (0.618034 * next(steps) % 1))].as_py() for _ in range(3))
+            shape = next(filter(None, map(self._shapes.of, samples)), None)
+            fits, cells = shape.read(texts) if shape else (np.zeros(len(rest), bool), {})
+            count = np.count_nonzero(fits)
+            misses += count < max(kernels.FEW, len(rest) / 100)
+            if count:
+                groups.append((rest[fits], cells))
+                rest = rest[~fits]
+        return groups, rest
+
+    def _one_by_one(self, text: bytes) -> Iterator[_Outcome]:
+        try:
+            if not text.strip(BLANKS):
+                raise _wrong_size(0)
+            document = parse_json(
+                text, keep_digits=self._fields.go_by_shape or self._senml, typed_by_hand=self._in_a_file
+            )
+        except Refusal as refusal:
+            if self._pack:
+                self._pack[1].lose(text)
+            yield Refusal(*refusal.args), None
+            return
+        try:
+            inner = None if self._pack else self._fields.inner_readings(document)
+            if inner and self._most_readings and len(inner) > self._most_readings:
+                raise _too_many(len(inner))
+            if self._pack and (document := self._pack[1].resolve(document)) is None:
+                return
+        except Refusal as refusal:
+            yield Refusal(*refusal.args), None
+            return
+        if inner is None:
+            yield self._cells(document), None
+        for reading in inner or ():
+            yield self._cells(reading), json.dumps(reading).encode()[:PAYLOAD_BYTES]
+
+    def _cells(self, reading: Any) -> list[str] | Refusal:
+        try:
+            return [spell(item) for spell, item in zip(self._spell, self._fields.pick(reading), strict=True)]
+        except Refusal as refusal:
+            # A copy, without the traceback that would keep the whole message alive.
+            return Refusal(*refusal.args)
+
+
+def _column(texts: list[Any]) -> pa.Array:
+    try:
+        return pa.array(texts, pa.string())
+    except UnicodeEncodeError:
+        # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
+        mended = [text and text.encode("utf-16", "surrogatepass").decode("utf-16", "replace") for text in texts]
+        return pa.array(mended, pa.string())
+
+
+def _wrong_size(size: int | None) -> Refusal:
+    if size:
+        return Refusal("too_large", f"it is larger than the limit of {MESSAGE_BYTES // 2**20} MiB")
+    return Refusal("missing", "the message is a tombstone" if size is None else "the message is empty")
+
+
+def _too_many(count: int) -> Refusal:
+    return Refusal("too_large", f"the message holds {count:,} readings, and the limit is {READINGS_PER_MESSAGE:,}")

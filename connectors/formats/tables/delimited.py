@@ -1,0 +1,187 @@
+"""Reads a text table in blocks, and knows the true line of every row.
+
+Arrow parses a block and is given only lines that are one row each, so its rows map to lines by counting. The few
+others (quotes that span lines or stray, a wrong number of cells) are taken apart here. A stray quote therefore costs
+its own line, not the rest of the file.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ....sampler.readings.batches import Cells, Origins
+from ....sampler.readings.buffers import Indices, bytes_of, cut, line_spans, literal, matches, take, trim
+from ....sampler.readings.notes import say_once
+from ....schemas.conventions import Refusal
+from ....schemas.errors import InputError
+from ....schemas.limits import LINES_PER_ROW, MESSAGE_BYTES
+from .layout import Score, find_layout, is_number_or_time, split_row, squeeze_blanks
+
+csv: Any = pyarrow.csv
+
+TOTAL = r"(?i:(?:grand )?totals?|sum|summe|gesamt|totale):?"
+
+_MOST_UNIT_ROWS = 3
+_UNIT = re.compile(r"|-+|[(\[].*[)\]]|#.*|units?|text|string|str|id|name|ts|utc|iso ?8601|y{2,4}\W?m.*", re.IGNORECASE)
+
+
+class DelimitedTable:
+    def __init__(
+        self, blocks: Iterator[bytes], name: str, score: Score, separator: str | None, unit: str = "line"
+    ) -> None:
+        head = b""
+        for block in blocks:
+            head += block
+            if head.count(b"\n") > 200 or len(head) > MESSAGE_BYTES:
+                break
+        self._layout = layout = find_layout(head, name, score, separator)
+        if sum(map(len, layout.names)) >= MESSAGE_BYTES // 2:
+            raise InputError(f"{name} has no header row: {unit} {layout.header_line + 1} is far too long for one.")
+        self.name, self.names, self.separator = name, layout.names, layout.separator
+        self.sample = [row for row in layout.sample.values() if len(row) >= len(self.names)]
+        self.header_place = f"{name}, {unit} {layout.header_line + 1}"
+        self._prefix = f"{name}, {unit} "
+        self._head, self._blocks = head, blocks
+        self._first_line = layout.header_line + 1
+        header = head.split(b"\n", self._first_line)[layout.header_line]
+        mark = literal(self.separator.encode())
+        # Empty rows, comments, code fences, totals, and the header again where files were joined.
+        self._decoration = (
+            rf'(?s)[\s"\x00\x1a{mark}]*|[\s"]*(?:(?:#[\s#]|//|```).*|#[^{mark}]*|{TOTAL}(?:[\s"]*{mark}){{2}}.*)'
+        )
+        self._header = rf"|(?:\xef\xbb\xbf)?{literal(header)}" if len(header) < 1000 else ""
+
+    def skip_units(self, keys: Sequence[int]) -> None:
+        """Pass over rows of units below the header. They have no number, and nothing that could be a key."""
+        for line, row in list(self._layout.sample.items())[:_MOST_UNIT_ROWS]:
+            if any(map(is_number_or_time, row)) or len(row) < len(self.names):
+                return
+            if not all(_UNIT.fullmatch(row[key].strip()) for key in keys):
+                return
+            say_once(f"{self._prefix}{line + 1} is passed over as a row of units.")
+            self._first_line = line + 1
+            del self.sample[0]
+
+    def header_may_be_data(self) -> None:
+        """A later line like the header is then a row, not the header again."""
+        self._header = ""
+
+    def header_is_a_row(self) -> None:
+        self._first_line = self._layout.header_line
+        self.header_may_be_data()
+
+    def batches(self, wanted: Sequence[int]) -> Iterator[Cells]:
+        """The wanted columns, by their numbers."""
+        line, held = self._first_line + 1, b""
+        body, self._head = self._head.split(b"\n", self._first_line)[-1], b""
+        for block in chain([body], self._blocks, [None]):
+            text = held + (squeeze_blanks(block) if block and self.separator == " " else block or b"")
+            if text:
+                cells, lines, held = self._parse(text, line, list(dict.fromkeys(wanted)), last=block is None)
+                line += lines
+                yield cells
+
+    def _parse(self, block: bytes, line: int, wanted: list[int], last: bool) -> tuple[Cells, int, bytes]:
+        """The rows, how many lines they took, and the end of the block if a row there may go on in the next."""
+        odd: dict[int, list[str] | Refusal] = {}
+        regular, held, texts, slots, count = block, b"", None, None, 0
+        if b'"' in block or len(block) > MESSAGE_BYTES:
+            starts, ends = line_spans(block)
+            slots, count = self._set_aside(block, starts, ends, odd, last)
+            held = block[starts[count] :] if count < len(starts) else b""
+            if odd or held:
+                regular = bytes_of(cut(block, starts[slots], ends[slots] + 1))[0].tobytes()
+                texts = cut(block, starts, ends)
+        columns, uneven = self._with_arrow(regular, wanted)
+        if slots is None:
+            count = len(next(iter(columns.values()))) + len(uneven)
+            slots = np.arange(count)
+        if uneven:
+            odd |= {int(slots[row]): self._fit(split_row(text, self.separator)) for row, text in uneven.items()}
+            slots = np.delete(slots, list(uneven))
+        faults = {}
+        for extra in range(len(self.names), self._layout.width):
+            for row in np.flatnonzero(np.diff(bytes_of(trim(columns.pop(extra), b" \t"))[1])):
+                faults[int(slots[row])] = self._wrong_width(extra + 1)
+        if odd:
+            slots = np.concatenate([slots, list(odd)])
+            order = np.argsort(slots, kind="stable")
+            for number, column in columns.items():
+                added = pa.array(
+                    [None if isinstance(row, Refusal) else row[number] for row in odd.values()], pa.string()
+                )
+                columns[number] = take(pa.concat_arrays([column, added]), order)
+            slots = slots[order]
+            faults |= {slot: row for slot, row in odd.items() if isinstance(row, Refusal)}
+        faults = dict(zip(np.searchsorted(slots, list(faults)).tolist(), faults.values(), strict=True))
+        origins = Origins(self._prefix, slots + line, block if texts is None else texts, slots)
+        return Cells(columns, origins, faults, self._decoration + self._header), count, held
+
+    def _set_aside(
+        self, block: bytes, starts: Indices, ends: Indices, odd: dict[int, list[str] | Refusal], last: bool
+    ) -> tuple[Indices, int]:
+        """Fills `odd`, and stretches `ends` over rows of many lines. Gives Arrow's lines and how many are done."""
+        mark = literal(self.separator.encode())
+        cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}]*)'
+        regular = matches(cut(block, starts, ends), f"{cell}(?:{mark}{cell})*") & (ends - starts <= MESSAGE_BYTES)
+        done = 0
+        for first in np.flatnonzero(~regular).tolist():
+            if first < done:
+                continue
+            text = block[starts[first] : ends[first]]
+            if len(text) > MESSAGE_BYTES:
+                odd[first] = Refusal("too_large", f"the line is longer than the limit of {MESSAGE_BYTES // 2**20} MiB")
+                continue
+            row, end = split_row(text.decode(), self.separator), first
+            # A quote that is open stays so until the number of quotes is even.
+            if row is None and (quotes := text.count(b'"')) % 2:
+                while quotes % 2 and end + 1 < min(len(starts), first + LINES_PER_ROW):
+                    end += 1
+                    quotes += block.count(b'"', starts[end], ends[end])
+                if quotes % 2 and end + 1 == len(starts) and not last:
+                    return np.flatnonzero(regular[:first]), first
+                row = None if quotes % 2 else split_row(block[starts[first] : ends[end]].decode(), self.separator)
+            odd[first] = self._fit(row)
+            if not isinstance(odd[first], Refusal):
+                regular[first : end + 1], ends[first], done = False, ends[end], end + 1
+        return np.flatnonzero(regular), len(starts)
+
+    def _with_arrow(self, block: bytes, wanted: list[int]) -> tuple[dict[int, pa.Array], dict[int, str]]:
+        """The columns, and the rows that are left out for their number of cells."""
+        wanted = wanted + list(range(len(self.names), self._layout.width))
+        uneven: dict[int, str] = {}
+        if not block:
+            return {number: pa.array([], pa.string()) for number in wanted}, uneven
+
+        def set_aside(row: Any) -> str:
+            uneven[row.number - 1] = row.text
+            return "skip"
+
+        names = [str(number) for number in wanted]
+        table = csv.read_csv(
+            pa.py_buffer(block),
+            csv.ReadOptions(
+                use_threads=False, block_size=len(block) + 16, column_names=list(map(str, range(self._layout.width)))
+            ),
+            csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
+            csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string()), include_columns=names),
+        )
+        arrays = (column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns)
+        return dict(zip(wanted, arrays, strict=True)), uneven
+
+    def _fit(self, row: list[str] | None) -> list[str] | Refusal:
+        if row is None:
+            return Refusal("malformed", "a quote in the row is not closed, or has text after it")
+        if len(row) < len(self.names) or any(cell.strip() for cell in row[len(self.names) :]):
+            return self._wrong_width(len(row))
+        return row
+
+    def _wrong_width(self, cells: int) -> Refusal:
+        return Refusal(
+            "malformed", f"the row has {cells} cell{'s' * (cells != 1)}, but the header has {len(self.names)}"
+        )

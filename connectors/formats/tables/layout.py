@@ -1,0 +1,124 @@
+"""Works out from the head of a text table what separates its columns and which line names them."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from ....schemas.errors import InputError
+from ....schemas.reading import clean_text
+
+# How much a row looks like the wanted header.
+Score = Callable[[Sequence[str]], int]
+
+_SEPARATORS = ",;\t| "
+_HEAD_LINES = 200
+_LINES_PER_HEADER = 8
+_HEAD_BYTES = 2**18
+_NUMBER_OR_TIME = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]
+    # Counted from 0, as are the keys of `sample`: the rows just below the header.
+    header_line: int
+    sample: dict[int, list[str]]
+    # Cells in a usual row. Any beyond the names are empty ones, left by a separator at the end of each line.
+    width: int
+
+
+@cache
+def _cell(separator: str) -> re.Pattern[str]:
+    mark, blank = re.escape(separator), "[{}]*+".format(" \t".replace(separator, ""))
+    return re.compile(rf'(?:{blank}"((?:[^"]|"")*+)"{blank}|(?!{blank}")([^{mark}\n]*+))({mark}|\Z)')
+
+
+def split_row(text: str, separator: str) -> list[str] | None:
+    """None if a quote is left open, or has text after it."""
+    if '"' not in text:
+        return text.split(separator)
+    cells, at, pattern = [], 0, _cell(separator)
+    while found := pattern.match(text, at):
+        cells.append(found[2] if found[1] is None else found[1].replace('""', '"'))
+        if not found[3]:
+            return cells
+        at = found.end()
+    return None
+
+
+def squeeze_blanks(block: bytes) -> bytes:
+    """Columns lined up with blanks, as columns with one space between."""
+    return (
+        re.sub(rb'("[^"\n]*")|[ \t]+', lambda found: found[1] or b" ", block)
+        .replace(b" \n", b"\n")
+        .replace(b"\n ", b"\n")
+        .lstrip(b" ")
+    )
+
+
+def is_number_or_time(cell: str) -> bool:
+    return len(cell) < 100 and bool(_NUMBER_OR_TIME.fullmatch(cell.strip()))
+
+
+def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> Layout:
+    lines = head.split(b"\n", _HEAD_LINES)[:-1]
+    while len(lines) > 4 and sum(map(len, lines)) > _HEAD_BYTES:
+        lines.pop()
+    head = b"\n".join(lines) + b"\n"
+    if told := re.match(rb'"?sep=([,;\t|])"?\n', head, re.IGNORECASE):
+        separator = separator or told[1].decode()
+    best: tuple[tuple[int, ...], str, int, dict[int, list[str]]] | None = None
+    for candidate in separator or _SEPARATORS:
+        # Blanks are in titles and times too, so they separate only where nothing else does.
+        if candidate == " " and best and best[0][1]:
+            break
+        rows = _rows((squeeze_blanks(head) if candidate == " " else head).decode().split("\n"), candidate)
+        if rows:
+            merit, line = _best_header(rows, score)
+            if best is None or merit > best[0]:
+                best = merit, candidate, line, rows
+    if best is None:
+        raise InputError(f"{name} is empty." if not head.strip(b" \t\n\0,;") else f"{name} has no header row.")
+    _, separator, line, rows = best
+    names = [clean_text(cell) for cell in rows[line]]
+    sample = {number: row for number, row in rows.items() if number > line}
+    while not names[-1] and not any(row[len(names) - 1].strip() for row in sample.values() if len(row) == len(names)):
+        names.pop()
+    widths = Counter(len(row) for row in sample.values() if len(row) >= len(names) and _filled(row) <= len(names))
+    return Layout(separator, names, line, sample, widths.most_common(1)[0][0] if widths else len(names))
+
+
+def _rows(lines: list[str], separator: str) -> dict[int, list[str]]:
+    """By their last lines: a spreadsheet's header may have a line break before a unit."""
+    rows, first = {}, 0
+    while first < len(lines):
+        ends = range(first, min(first + _LINES_PER_HEADER, len(lines)))
+        attempts = ((end, split_row("\n".join(lines[first : end + 1]), separator)) for end in ends)
+        end, row = next(((end, row) for end, row in attempts if row), (first, []))
+        if any(map(clean_text, row)):
+            rows[end] = row
+        first = end + 1
+    return rows
+
+
+def _filled(row: list[str]) -> int:
+    """The width without empty cells at the end."""
+    return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell.strip()), 0)
+
+
+def _best_header(rows: dict[int, list[str]], score: Score) -> tuple[tuple[int, ...], int]:
+    """The header has the names we look for, is about as wide as the rows below it, and is the first such line."""
+    numbers = list(rows)
+    filled = [_filled(rows[number]) for number in numbers]
+    merits = []
+    for index, number in enumerate(numbers):
+        row, below = rows[number], sorted(filled[index + 1 :]) or [0]
+        covers = filled[index] > 1 and filled[index] >= below[len(below) // 2]
+        points = score(row) if len(row) < 1000 or index < 5 else 0
+        # One usual name in a narrow line is more likely a note such as "Station: Lugano".
+        merits.append((points if covers or points > 1 else 0, int(covers), min(len(row), 2), -index))
+    best = max(merits)
+    return best, numbers[-best[-1]]

@@ -1,0 +1,1 @@
+"""Bytes from files: finding them, unpacking them and decoding their text."""

@@ -1,0 +1,1 @@
+"""The implementations of `client.Client`, one for each library."""

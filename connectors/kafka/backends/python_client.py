@@ -1,0 +1,62 @@
+"""The default client, on kafka-python."""
+
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
+from typing import Any
+
+from kafka import KafkaAdminClient, errors
+from kafka.admin import ConfigResource
+
+from ....schemas.broker import ClientSettings
+from ..client import CALL_SECONDS, CHECK_SECONDS, Client, Consumer, Producer
+from .python_network import explained, parse_options, shared_config, start
+
+
+class PythonClient(Client):
+    def __init__(self, brokers: str, settings: ClientSettings) -> None:
+        super().__init__(brokers, settings)
+        self._options = parse_options(settings.options)
+
+    def start(self, kind: Any, defaults: dict[str, Any]) -> Any:
+        return start(self, kind, shared_config(self) | defaults | self._options)
+
+    def start_admin(self, seconds: float = CALL_SECONDS) -> Any:
+        timeouts = {"bootstrap_timeout_ms": seconds * 1000, "request_timeout_ms": CALL_SECONDS * 1000}
+        return self.start(KafkaAdminClient, timeouts)
+
+    def check(self) -> None:
+        with explained(self, "let us in"), self.start_admin(CHECK_SECONDS) as admin:
+            try:
+                admin.describe_topics([])
+            except errors.RetriableError:
+                listed = ", ".join(f"{broker.host}:{broker.port}" for broker in admin._manager.cluster.brokers())
+                raise self.unreachable(f"its advertised.listeners send clients on to {listed}") from None
+
+    # Imported late, so that a wrong address or password is reported before numba has loaded.
+    def consumer(self, topic: str, group: str | None = None) -> Consumer:
+        from .python_consumer import PythonConsumer
+
+        return PythonConsumer(self, topic, group)
+
+    def producer(self) -> Producer:
+        from .python_producer import PythonProducer
+
+        return PythonProducer(self)
+
+    def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
+        with explained(self, f"create the topic {name}"), self.start_admin() as admin:
+            wanted = {name: {"num_partitions": partitions or -1, "configs": config}}
+            (topic,) = admin.create_topics(wanted, raise_errors=False)["topics"]
+            error = errors.for_code(topic["error_code"])
+            if error not in (errors.NoError, errors.TopicAlreadyExistsError):
+                raise error()
+
+    def _cleanup_policy(self, name: str) -> str:
+        with explained(self, f"describe {name}"), self.start_admin() as admin:
+            resource = ConfigResource("topic", name, ["cleanup.policy"])
+            config = admin.describe_configs([resource], config_filter="all")["topic"][name]
+            # The library drops the error, and with the topic known to exist, only this one is left.
+            if "cleanup.policy" not in config:
+                raise errors.TopicAuthorizationFailedError()
+            return config["cleanup.policy"]["value"]

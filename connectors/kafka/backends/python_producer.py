@@ -1,0 +1,134 @@
+"""The producer on kafka-python, which is handed whole batches in place of records.
+
+The library still numbers batches for idempotence, compresses them, finds leaders and retries.
+"""
+
+# pyright bundles stubs for kafka-python 2, which lack what 3 has added.
+# pyright: reportAttributeAccessIssue=false, reportArgumentType=false
+
+import random
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from kafka import KafkaProducer, TopicPartition, errors
+from kafka.producer.producer_batch import ProducerBatch
+from kafka.record.memory_records import MemoryRecordsBuilder
+
+from ..client import CALL_SECONDS, DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Column, Producer
+from . import wire
+from .python_network import explained
+
+if TYPE_CHECKING:
+    from .python_client import PythonClient
+
+_CONFIG = {
+    "batch_size": 256 * 1024,
+    "max_request_size": LARGEST_MESSAGE_BYTES,
+    "max_block_ms": CALL_SECONDS * 1000,
+    "request_timeout_ms": DELIVERY_SECONDS * 500,
+    "delivery_timeout_ms": DELIVERY_SECONDS * 1000,
+    # Keeps the order even if idempotence is switched off.
+    "max_in_flight_requests_per_connection": 1,
+}
+
+
+class PythonProducer(Producer):
+    def __init__(self, client: "PythonClient") -> None:
+        super().__init__(client)
+        self._start = client.start
+        self._sender: Any = None
+        self._unconfirmed: deque[tuple[ProducerBatch, int]] = deque()
+        self._buffered = 0
+        self._written: dict[tuple[str, int], int] = {}
+
+    def send(self, topic: str, keys: Column, values: Column, partition: int | None = None) -> None:
+        if len(keys) != len(values):
+            raise ValueError("each key needs a value")
+        if not len(keys):
+            return
+        key_column, value_column = _binary(keys), _binary(values)
+        with self._guarded(f"take messages for {topic}"):
+            if self._sender is None:
+                self._sender = self._start(KafkaProducer, _CONFIG)
+                # Splitting a batch that is too large needs a future for each record.
+                self._sender._sender._can_split = lambda *_: False
+            count = len(self._sender.partitions_for(topic))
+            if partition is None and count > 1:
+                places = wire.place(key_column, count, random.randrange(count))
+            else:
+                places = np.full(len(keys), partition or 0)
+            size = self._sender.config["batch_size"]
+            for place in np.flatnonzero(np.bincount(places)):
+                for body, records in wire.encode(key_column, value_column, np.flatnonzero(places == place), size):
+                    self._confirm(leave=SEND_BUFFER_BYTES)
+                    self._enqueue(TopicPartition(topic, int(place)), body, records)
+
+    def _enqueue(self, partition: TopicPartition, body: memoryview, count: int) -> None:
+        records = MemoryRecordsBuilder(2, self._sender.config["compression_attrs"], len(body), offset=count)
+        builder: Any = records._builder
+        builder._buffer += body
+        builder._num_records, builder._last_offset = count, count - 1
+        builder._first_timestamp = builder._max_timestamp = time.time_ns() // 1_000_000
+        batch, queue = ProducerBatch(partition, records), self._sender._accumulator
+        with queue._tp_lock(partition):
+            queue._incomplete.add(batch)
+            queue._batches[partition].append(batch)
+        self._unconfirmed.append((batch, len(body)))
+        self._buffered += len(body)
+        self._sender._sender.wakeup()
+
+    def _confirm(self, leave: int) -> None:
+        """Waits until at most `leave` bytes are unconfirmed."""
+        while self._unconfirmed and (self._buffered > leave or self._unconfirmed[0][0].is_done):
+            batch, size = self._unconfirmed.popleft()
+            self._buffered -= size
+            # The library does not expire batches while it waits for a producer id.
+            deadline = batch.created + self._sender.config["delivery_timeout_ms"] / 1000
+            if not batch.produce_future.wait(max(deadline - time.monotonic(), 0) + 1):
+                raise errors.KafkaTimeoutError("messages were not acknowledged in time")
+            outcome: Any = batch.produce_future.value
+            first_offset, _, error_of = outcome
+            if error_of is not None:
+                raise error_of(0)
+            self._written[tuple(batch.topic_partition)] = first_offset + batch.record_count
+
+    def flush(self) -> dict[tuple[str, int], int]:
+        topics = sorted({batch.topic_partition.topic for batch, _ in self._unconfirmed})
+        with self._guarded(f"take messages for {', '.join(topics)}"):
+            self._confirm(leave=0)
+        written, self._written = self._written, {}
+        return written
+
+    @contextmanager
+    def _guarded(self, doing: str) -> Iterator[None]:
+        """After a failure nothing queued behind it may still go out, or a later message would overtake it."""
+        with explained(self._client, doing):
+            try:
+                yield
+            except errors.KafkaError:
+                self._stop()
+                raise
+
+    def _stop(self) -> None:
+        if self._sender is not None:
+            self._sender._sender.force_close()
+            with suppress(errors.KafkaError):
+                self._sender.close(timeout=0)
+            self._sender._closed = True
+        self._sender, self._buffered, self._written = None, 0, {}
+        self._unconfirmed.clear()
+
+    def close(self) -> None:
+        self._stop()
+        super().close()
+
+
+def _binary(column: Column) -> pa.Array:
+    if isinstance(column, pa.ChunkedArray):
+        return column.cast(pa.large_binary()).combine_chunks()
+    return column.cast(pa.large_binary()) if isinstance(column, pa.Array) else pa.array(column, pa.large_binary())

@@ -1,0 +1,1 @@
+"""What the operator sees of a running flow: logs, metrics and health."""

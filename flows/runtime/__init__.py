@@ -1,0 +1,1 @@
+"""Running a flow: recovery, clusters, stopping and backpressure."""

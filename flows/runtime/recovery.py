@@ -1,0 +1,41 @@
+"""Prepares bytewax's recovery store for a start.
+
+bytewax 0.21.1 leaves the snapshots of an unfinished epoch in the store. A later execution that commits that epoch
+without touching the same key would adopt them, with offsets that do not match. So they are deleted before each start,
+while no worker has the store open. The schema is private to bytewax, which is why its version is pinned.
+"""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from bytewax.recovery import init_db_dir
+
+from ...connectors.store.folder import remove, sync
+from ...schemas.errors import SpacefluidError
+
+
+def prepare_store(path: Path) -> None:
+    if not path.exists():
+        fresh = path.with_name(f"{path.name}.new")
+        remove(fresh)
+        fresh.mkdir()
+        init_db_dir(fresh, 1)
+        fresh.rename(path)
+        sync(path.parent)
+    file = path / "part-0.sqlite3"
+    try:
+        with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=rw", uri=True)) as store, store:
+            store.execute("DELETE FROM snaps WHERE snap_epoch >= ?", [_resume_epoch(store)])
+    except sqlite3.Error as error:
+        raise SpacefluidError(f"The recovery state in {file} cannot be opened: {error}.") from None
+
+
+def _resume_epoch(store: sqlite3.Connection) -> int:
+    """The earliest epoch that some worker of the last execution had not finished."""
+    last = store.execute("SELECT ex_num, worker_count, resume_epoch FROM exs ORDER BY ex_num DESC LIMIT 1").fetchone()
+    if last is None:
+        return 1
+    execution, workers, began_at = last
+    reached = dict(store.execute("SELECT worker_index, worker_frontier FROM fronts WHERE ex_num = ?", [execution]))
+    return min(reached.get(worker, began_at) for worker in range(workers))

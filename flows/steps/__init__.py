@@ -1,0 +1,1 @@
+"""The steps of the dataflow, as plain classes, and the items that pass between them."""

@@ -1,0 +1,199 @@
+"""The steps between Kafka and the open ticks: decoding on every worker, then one gate that keeps the stream's time."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...connectors.kafka.decoder import MessageDecoder
+from ...connectors.kafka.reader import Fetched, Survey
+from ...connectors.store.fleets import Fleets
+from ...sampler.readings.batches import Decoded
+from ...sampler.readings.screening import Screening
+from ...sampler.time.quorum import NO_TIME
+from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
+from ...schemas.settings import Settings
+from ...schemas.times import iso, micros
+from ..runtime.failures import guarded
+from .items import Admitted, Counted, End, Schedule, WatermarkReport
+from .operators import State
+
+MAX_OPEN_TICKS = 100_000
+# Ticks this close to the fleet's time always open, so that one device cannot use the limit up for all.
+_ALWAYS_OPEN = 1_000
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Arrival:
+    partition: int
+    next_offset: int
+    at: int
+    decoded: Decoded
+
+
+class Decoding(threading.local):
+    """Each worker gets a decoder of its own."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._decoder = MessageDecoder(settings)
+
+    @guarded
+    def __call__(self, items: list[Fetched | Survey]) -> list[Arrival | Survey]:
+        return [self._decode(item) if isinstance(item, Fetched) else item for item in items]
+
+    def _decode(self, fetched: Fetched) -> Arrival:
+        records = fetched.records
+        return Arrival(records.partition, fetched.next_offset, fetched.at, self._decoder.decode(records))
+
+
+class Admission:
+    def __init__(self, settings: Settings, fleets: Fleets, state: State | None) -> None:
+        self._settings, self._fleets = settings, fleets
+        self._tick = micros(settings.tick)
+        grace, idle, max_ahead = map(micros, (settings.grace_period, settings.idle, settings.max_ahead))
+        self._watermark = Watermark(Timing(self._tick, grace, idle, max_ahead))
+        self._schedule: Schedule = ()
+        self._offsets: dict[int, int] = {}
+        self._open: set[int] = set()
+        if state:
+            self._watermark.restore(state["clock"])
+            self._schedule, self._offsets, self._open = state["schedule"], dict(state["offsets"]), set(state["open"])
+        self._told: tuple[Schedule, int] | None = None
+        self._listed: set[int] = set()
+        self._surveys: dict[int, Survey] = {}
+        self._ended = False
+
+    def handle(self, items: list[Arrival | Survey]) -> Iterator[Admitted | Counted | WatermarkReport | End]:
+        self._follow_fleet()
+        for item in items:
+            if isinstance(item, Arrival):
+                yield from self._admit(item)
+            else:
+                self._note(item)
+        self._watermark.advance()
+        ending = not self._ended and self._is_drained()
+        if ending and not self._settings.keep_open and self._open:
+            self._watermark.close_before(max(self._open) + self._tick)
+        if self._told != (self._schedule, self._watermark.closed_before):
+            self._told = self._schedule, self._watermark.closed_before
+            self._open = {start for start in self._open if start >= self._watermark.closed_before}
+            yield Admitted(*self._told)
+        yield self._report()
+        if ending:
+            self._ended = True
+            yield End()
+
+    def state(self) -> State:
+        return {
+            "clock": self._watermark.state(),
+            "schedule": self._schedule,
+            "offsets": dict(self._offsets),
+            "open": list(self._open),
+        }
+
+    def _admit(self, arrival: Arrival) -> Iterator[Admitted | Counted]:
+        times, closed_before = arrival.decoded.time, self._watermark.closed_before
+        slots = self._slots(arrival.decoded)
+        screening = Screening(arrival.decoded)
+        screening.refuse_unknown(slots)
+        screening.refuse_future(self._settings, arrival.at)
+        screening.refuse(times < closed_before, "late", "its tick had already closed; see --grace")
+        self._open_ticks(screening, times // self._tick * self._tick)
+        slots, times, values = screening.admitted(slots)
+        self._watermark.observe(
+            arrival.partition, slots, times, arrival.at, len(self._fleets[self._schedule[0][1]].slots)
+        )
+        self._offsets[arrival.partition] = arrival.next_offset
+        decoded = arrival.decoded
+        yield Counted(
+            len(decoded) + len(decoded.rejects) + decoded.filtered, decoded.filtered, rejects=screening.rejects()
+        )
+        if len(slots):
+            yield Admitted(self._schedule, closed_before, slots, times, values)
+
+    def _slots(self, decoded: Decoded) -> NDArray[np.int32]:
+        """Each reading's device, in the fleet as it stands at the reading's time."""
+        slots = self._fleets[self._schedule[0][1]].slots_of(decoded.device_id)
+        for start, revision in self._schedule[1:]:
+            slots = np.where(decoded.time >= start, self._fleets[revision].slots_of(decoded.device_id), slots)
+        return slots
+
+    def _open_ticks(self, screening: Screening, starts: NDArray[np.int64]) -> None:
+        wanted = starts[screening.passed]
+        # Most batches hold long runs of one tick, and comparing neighbours is far cheaper than sorting.
+        new = set(wanted[np.diff(wanted, prepend=NO_TIME) != 0].tolist()) - self._open
+        if (excess := len(self._open) + len(new) - MAX_OPEN_TICKS) > 0:
+            near = max(self._watermark.fleet_time, min(self._open or new)) + _ALWAYS_OPEN * self._tick
+            refused = [start for start in sorted(new)[-excess:] if start > near]
+            detail = f"it would open one more tick, and {MAX_OPEN_TICKS:,} are open already"
+            screening.refuse(np.isin(starts, refused), "too_large", detail)
+            new -= set(refused)
+        self._open |= new
+
+    def _note(self, survey: Survey) -> None:
+        if survey.partitions and not self._listed and self._settings.accept_loss:
+            # The topic may have been made anew, with fewer partitions.
+            self._watermark.forget_all_but(survey.partitions)
+            self._offsets = {number: at for number, at in self._offsets.items() if number in survey.partitions}
+        self._watermark.listed(survey.partitions, survey.at)
+        self._listed |= set(survey.partitions)
+        self._surveys[survey.lane] = survey
+        for partition, seen in survey.seen.items():
+            self._offsets[partition] = seen.next_offset
+            if seen.caught_up_at is not None:
+                self._watermark.caught_up(partition, seen.caught_up_at, survey.in_touch_since)
+            if seen.drained and not self._settings.keep_open:
+                self._watermark.exhausted(partition)
+
+    def _drained(self) -> set[int]:
+        return {number for survey in self._surveys.values() for number, seen in survey.seen.items() if seen.drained}
+
+    def _is_drained(self) -> bool:
+        if not self._settings.drain or not self._listed or self._listed - self._drained():
+            return False
+        # Ticks that may close on what was read do so before a scheduled run ends.
+        return not self._settings.keep_open or self._surveyed_at() > self._watermark.heard_at + WRITE_SKEW
+
+    def _surveyed_at(self) -> int:
+        return min((survey.at for survey in self._surveys.values()), default=NO_TIME)
+
+    def _report(self) -> WatermarkReport:
+        allowed, drained = self._watermark.allowed(), self._drained()
+        ends = {number: seen.end for survey in self._surveys.values() for number, seen in survey.seen.items()}
+        slowest = min(allowed, key=allowed.__getitem__, default=None)
+        lags = {partition: max(0, end - self._offsets[partition]) for partition, end in ends.items()}
+        # One that has gone on past where this run stops will neither be read nor fall idle.
+        in_vain = slowest is not None and slowest in drained and lags[slowest] > 0
+        return WatermarkReport(
+            offsets=dict(self._offsets),
+            lags=lags,
+            allowed=allowed,
+            holding=self._watermark.holding(),
+            awaited=None if slowest is None or in_vain else allowed[slowest],
+            fleet_time=self._watermark.fleet_time,
+            closed_before=self._watermark.closed_before,
+            surveyed_at=self._surveyed_at(),
+        )
+
+    def _follow_fleet(self) -> None:
+        """Take up an edit of the fleet from the first open tick, or later if that would disown readings."""
+        closed_before = self._watermark.closed_before
+        while len(self._schedule) > 1 and self._schedule[1][0] <= closed_before:
+            self._schedule = self._schedule[1:]
+        revision = self._fleets.newest()
+        if not self._schedule:
+            self._schedule = ((NO_TIME, revision),)
+            return
+        last_start, last_revision = self._schedule[-1]
+        if revision == last_revision:
+            return
+        start = max(closed_before, last_start)
+        if self._open and not np.isin(self._fleets[last_revision].slots, self._fleets[revision].slots).all():
+            start = max(start, max(self._watermark.fleet_time, min(self._open)) // self._tick * self._tick + self._tick)
+        self._schedule = (*(entry for entry in self._schedule if entry[0] < start), (start, revision))
+        _log.info("The edited fleet holds from %s.", f"tick {iso(start)}" if start > NO_TIME // 2 else "the first tick")

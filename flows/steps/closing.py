@@ -1,0 +1,127 @@
+"""The step that keeps open ticks, and releases closed ones to the election a group at a time.
+
+Groups are released only as the sink takes earlier ones. That is the flow's backpressure: a slow engine, or a gap that
+`retain` fills with many ticks, never piles fleet-sized arrays up between steps.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+
+from ...connectors.store.fleets import Fleet, Fleets
+from ...sampler.time.quorum import NO_TIME
+from ...sampler.time.ticks import OpenTicks, Tick
+from ...schemas.settings import ReplaySettings
+from ...schemas.tables import REJECTS
+from ...schemas.times import iso, micros
+from .items import Admitted, Closed, ClosingReport, Counted, End, Schedule, Written
+from .operators import State
+
+_GROUPS_IN_FLIGHT = 2
+# The most ticks in a group, and the most devices summed over its ticks.
+_GROUP_LIMITS = {"settled": (512, 1 << 17), "rounds": (16, 1 << 14)}
+
+
+class Closing:
+    def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
+        self._fleets = fleets
+        self._group_limits = _GROUP_LIMITS[settings.engine]
+        self._ticks = OpenTicks(micros(settings.tick), settings.retain)
+        self._schedule: Schedule = ()
+        self._close_before = NO_TIME
+        self._groups = self._taken = self._released = 0
+        # Until the sink has spoken, groups from before a crash may still be in the election.
+        self._written: int | None = None
+        self._ended = False
+        if state:
+            self._ticks.restore(state["ticks"])
+            self._schedule, self._close_before = state["schedule"], state["close_before"]
+            self._groups, self._taken, self._released = state["groups"], state["taken"], state["released"]
+
+    def handle(self, items: list[Admitted | Written | End]) -> Iterator[Closed | Counted | ClosingReport]:
+        for item in items:
+            if isinstance(item, Admitted):
+                self._take(item)
+            elif isinstance(item, Written):
+                self._written = item.groups
+            else:
+                self._ended = True
+        while self._is_due() and self._written is not None and self._groups - self._written < _GROUPS_IN_FLIGHT:
+            yield from self._release()
+        behind = self._is_due()
+        yield ClosingReport(
+            taken=self._taken,
+            released=self._released,
+            open_readings=self._ticks.readings,
+            open_ticks=len(self._ticks),
+            groups=self._groups,
+            behind=behind,
+            ended=self._ended and not behind,
+        )
+
+    def state(self) -> State:
+        return {
+            "ticks": self._ticks.state(),
+            "schedule": self._schedule,
+            "close_before": self._close_before,
+            "groups": self._groups,
+            "taken": self._taken,
+            "released": self._released,
+        }
+
+    def _is_due(self) -> bool:
+        return self._ticks.is_due(self._close_before)
+
+    def _take(self, admitted: Admitted) -> None:
+        self._ticks.add(admitted.slots, admitted.times, admitted.values)
+        self._taken += len(admitted.slots)
+        self._close_before = max(self._close_before, admitted.close_before)
+        # The sender forgets a revision once its ticks have closed; here they may not have been released yet.
+        earlier = [entry for entry in self._schedule if entry[0] < admitted.schedule[0][0]]
+        self._schedule = (*earlier, *admitted.schedule)
+
+    def _end_of_revision(self) -> int:
+        """How far ticks may close under the oldest revision in the schedule."""
+        return min([self._close_before, *(start for start, _ in self._schedule[1:])])
+
+    def _release(self) -> Iterator[Closed | Counted]:
+        while not self._ticks.is_due(before := self._end_of_revision()):
+            self._schedule = self._schedule[1:]
+        fleet = self._fleets[self._schedule[0][1]]
+        most_ticks, most_devices = self._group_limits
+        count = min(most_ticks, max(1, most_devices // len(fleet.roster)))
+        group: list[Tick] = []
+        for tick in islice(self._ticks.close(before, len(fleet.roster)), count):
+            if fleet.revision > 1:
+                tick, rejects = _within(fleet, tick)
+                yield Counted(rejects=rejects)
+            if not np.isnan(tick.values).all():
+                group.append(tick)
+                self._released += tick.used + tick.superseded
+            elif tick.superseded:
+                yield Counted(superseded=tick.superseded)
+        if group:
+            self._groups += 1
+            yield Closed(fleet.revision, group)
+
+
+def _within(fleet: Fleet, tick: Tick) -> tuple[Tick, pa.Table]:
+    """The tick as this revision sees it, and rejects for devices removed after their readings were let in."""
+    orphans = fleet.absent[tick.times[fleet.absent] >= tick.start]
+    rejects = [
+        {
+            "reason": "unknown_device",
+            "detail": f"{device_id} was removed from the device table before this reading's tick closed",
+            "origin": f"open tick {iso(tick.start)}",
+            "payload": json.dumps(
+                {"device_id": device_id, "time": iso(int(tick.times[slot])), "value": tick.values[slot]}
+            ),
+        }
+        for slot, device_id in zip(orphans.tolist(), fleet.roster.take(orphans).to_pylist(), strict=True)
+    ]
+    seen = replace(tick, values=tick.values[fleet.slots], times=tick.times[fleet.slots], used=tick.used - len(orphans))
+    return seen, pa.Table.from_pylist(rejects, REJECTS)

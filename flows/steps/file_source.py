@@ -1,0 +1,60 @@
+"""A replay's source: the spooled readings, a slice at a time and in time order."""
+
+from ...connectors.files.spool import Spool
+from ...sampler.time.quorum import NO_TIME
+from ...schemas.times import micros
+from ..runtime.context import ProcessContext
+from .items import Admitted, Counted, End
+from .operators import State
+
+SPOOL = "spool"
+
+_END_OF_TIME = -NO_TIME
+# A replay's fleet never changes.
+_SCHEDULE = ((NO_TIME, 1),)
+
+
+class FileSource:
+    def __init__(self, process: ProcessContext, state: State | None) -> None:
+        self._status = process.status
+        self._tick = micros(process.settings.tick)
+        self._spool = Spool(process.folder.state / SPOOL)
+        state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
+        self._reject_batches, self._slices = state["reject_batches"], state["slices"]
+        # Readings sent to the open ticks, and readings of any fate that the sink has been told of.
+        self._sent, self._counted = state["sent"], state["counted"]
+        self._ended = False
+
+    def take(self) -> list[Admitted | Counted | End]:
+        closing = self._status.closing
+        # bytewax has no backpressure within an epoch, so the next batch waits until the last has been taken.
+        if self._ended or closing is None or closing.behind or closing.taken < self._sent:
+            return []
+        if self._status.progress.received < self._counted:
+            return []
+        if self._reject_batches < self._spool.reject_batches:
+            rejects = self._spool.rejects(self._reject_batches)
+            self._reject_batches += 1
+            return [self._count(Counted(len(rejects), rejects=rejects))]
+        if self._slices < self._spool.slices:
+            slots, times, values = self._spool.slice(self._slices)
+            next_time = self._spool.next_time(self._slices)
+            close_before = _END_OF_TIME if next_time is None else next_time // self._tick * self._tick
+            self._slices += 1
+            self._sent += len(slots)
+            return [self._count(Counted(len(slots))), Admitted(_SCHEDULE, close_before, slots, times, values)]
+        self._ended = True
+        filtered = self._spool.filtered - self._status.progress.filtered
+        return [self._count(Counted(filtered, filtered)), End()]
+
+    def state(self) -> State:
+        return {
+            "reject_batches": self._reject_batches,
+            "slices": self._slices,
+            "sent": self._sent,
+            "counted": self._counted,
+        }
+
+    def _count(self, counted: Counted) -> Counted:
+        self._counted += counted.received
+        return counted

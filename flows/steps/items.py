@@ -1,0 +1,96 @@
+"""What moves between steps. Each item is a whole batch of columns, never a single reading."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...sampler.time.ticks import Tick
+
+# Pairs of a tick's start and the revision of the fleet that holds from it, oldest first.
+Schedule = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class Admitted:
+    """Readings that belong in an open tick, by their devices' slots, and the time before which ticks may close."""
+
+    schedule: Schedule
+    close_before: int
+    slots: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
+    times: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    values: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class End:
+    """No more readings follow in this run."""
+
+
+@dataclass(frozen=True)
+class Written:
+    """The sink has taken this many groups of ticks, so the next may be released."""
+
+    groups: int
+
+
+@dataclass(frozen=True)
+class Closed:
+    """A group of successive closed ticks under one revision of the fleet, indexed as its topology is."""
+
+    revision: int
+    ticks: list[Tick]
+
+
+@dataclass(frozen=True)
+class Elected:
+    """A group's rows by table, and the Kafka messages that tell of them."""
+
+    revision: int
+    rows: dict[str, pa.Table]
+    seconds: float
+    outbox: pa.Table | None = None
+
+
+@dataclass(frozen=True)
+class Counted:
+    """Readings that have just come in, and those of them that go no further."""
+
+    received: int = 0
+    filtered: int = 0
+    superseded: int = 0
+    rejects: pa.Table | None = None
+
+
+@dataclass(frozen=True)
+class ClosingReport:
+    """The state of the open ticks. `taken` and `released` count readings over the folder's life."""
+
+    taken: int
+    released: int
+    open_readings: int
+    open_ticks: int
+    groups: int
+    # Closed ticks are waiting for the election.
+    behind: bool
+    ended: bool
+
+
+@dataclass(frozen=True)
+class WatermarkReport:
+    offsets: dict[int, int]
+    lags: dict[int, int]
+    allowed: dict[int, int]
+    holding: int | None
+    # The least time that a partition allows, of those from which this run may yet hear.
+    awaited: int | None
+    fleet_time: int
+    closed_before: int
+    # The wall time as of which the broker last answered for every partition.
+    surveyed_at: int
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """bytewax snapshots a sink only in an epoch in which it got an item."""

@@ -1,0 +1,76 @@
+"""A stream's source: one part for each lane of partitions, whose state is their next offsets."""
+
+import logging
+from contextlib import closing
+from datetime import datetime
+from typing import Any
+
+from ...connectors.kafka.client import Client
+from ...connectors.kafka.reader import Fetched, Reader, Survey
+from ...schemas.errors import InputError
+from ...schemas.settings import Settings
+from ...schemas.times import micros
+from ..runtime.context import ProcessContext
+from .operators import State
+
+# Lanes bound how many processes can share the reading, so a topic of few partitions is given room to grow.
+_FEWEST_LANES = 8
+
+_log = logging.getLogger(__name__)
+
+
+def first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
+    """Where a first start begins. It is stored before anything is read, so that a crash cannot move it."""
+    client.check()
+    with closing(client.consumer(settings.topic)) as consumer:
+        partitions = consumer.partitions()
+        if not partitions and settings.drain:
+            raise InputError(f"The topic {settings.topic} does not exist on {settings.brokers}; check --topic.")
+        if not partitions:
+            _log.warning("The topic %s does not exist yet; waiting for it.", settings.topic)
+        if resuming or not partitions:
+            offsets = {}
+        elif settings.start in ("earliest", "latest"):
+            side = 0 if settings.start == "earliest" else 1
+            offsets = {partition: bounds[side] for partition, bounds in consumer.bounds(partitions).items()}
+        else:
+            offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
+    lanes = max(_FEWEST_LANES, len(partitions))
+    return {"kind": "kafka", "topic": settings.topic, "from": settings.start, "lanes": lanes, "first_offsets": offsets}
+
+
+class KafkaSource:
+    def __init__(self, process: ProcessContext, settings: Settings, client: Client, source: dict[str, Any]) -> None:
+        """`source` is from the folder's manifest, which fixes the lanes and the first offsets for good."""
+        self._process = process
+        self._lanes: int = source["lanes"]
+        self._first_offsets = {int(partition): offset for partition, offset in source["first_offsets"].items()}
+        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused)
+
+    def lanes(self) -> list[str]:
+        return [f"{lane:04d}" for lane in range(self._process.number, self._lanes, self._process.processes)]
+
+    def lane(self, name: str, state: State | None) -> "_Lane":
+        lane = int(name)
+        first = {
+            partition: offset for partition, offset in self._first_offsets.items() if partition % self._lanes == lane
+        }
+        return _Lane(self.reader, lane, state["offsets"] if state else first)
+
+
+class _Lane:
+    def __init__(self, reader: Reader, lane: int, offsets: dict[int, int]) -> None:
+        self._reader, self._lane, self._offsets = reader, lane, offsets
+        reader.adopt(lane, offsets)
+
+    def take(self) -> list[Fetched | Survey]:
+        items = self._reader.take(self._lane)
+        for item in items:
+            if isinstance(item, Fetched):
+                self._offsets[item.records.partition] = item.next_offset
+            elif item.partitions:
+                self._offsets = {partition: seen.next_offset for partition, seen in item.seen.items()}
+        return items
+
+    def state(self) -> State:
+        return {"offsets": dict(self._offsets)}

@@ -1,0 +1,109 @@
+"""Adapts plain classes to bytewax's steps and sources.
+
+No step uses a timer: after a resume, bytewax fires an overdue one inside an epoch that is already committed.
+"""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, timedelta
+from typing import Any, Protocol
+
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow, Stream
+from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition, StatelessSourcePartition
+
+from ...connectors.store.folder import FORMAT_VERSION
+from ..runtime.control import Control
+from ..runtime.failures import guarded
+
+# The key of steps that see the whole fleet. Like step names, it is part of the stored recovery state.
+FLEET = "fleet"
+
+# No classes of ours, so that moving a class never strands a stored snapshot.
+State = dict[str, Any]
+
+
+class Logic(Protocol):
+    def handle(self, items: list[Any]) -> Iterable[Any]: ...
+
+    def state(self) -> State: ...
+
+
+class Part(Protocol):
+    def take(self) -> list[Any]:
+        """Whatever is ready. Must not block."""
+        ...
+
+    def state(self) -> State: ...
+
+
+def versioned(state: State) -> State:
+    return {"format_version": FORMAT_VERSION, **state}
+
+
+def fleet_step(name: str, streams: list[Stream[Any]], build: Callable[[State | None], Logic]) -> Stream[Any]:
+    """A stateful step that sees every item of these streams, on one worker."""
+    merged = op.merge(f"{name}_merge", *streams) if len(streams) > 1 else streams[0]
+    keyed = op.key_on(f"{name}_key", merged, lambda _: FLEET)
+    return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, guarded(lambda state: _Step(build(state)))))
+
+
+def only(name: str, stream: Stream[Any], *kinds: type) -> Stream[Any]:
+    return op.filter(name, stream, lambda item: isinstance(item, kinds))
+
+
+def source(
+    name: str, flow: Dataflow, control: Control, parts: list[str], build: Callable[[str, State | None], Part]
+) -> Stream[Any]:
+    """A source with these parts on this process. It ends when the flow is told to stop, and only then."""
+    return op.input(name, flow, _Source(control, parts, build))
+
+
+class _Step(op.StatefulBatchLogic[Any, Any, State]):
+    def __init__(self, logic: Logic) -> None:
+        self._logic = logic
+
+    @guarded
+    def on_batch(self, values: list[Any]) -> tuple[Iterable[Any], bool]:
+        return list(self._logic.handle(values)), self.RETAIN
+
+    @guarded
+    def snapshot(self) -> State:
+        return versioned(self._logic.state())
+
+
+class _Source(FixedPartitionedSource[Any, State]):
+    def __init__(self, control: Control, parts: list[str], build: Callable[[str, State | None], Part]) -> None:
+        self._control, self._parts, self._build = control, parts, build
+
+    def list_parts(self) -> list[str]:
+        return self._parts
+
+    @guarded
+    def build_part(self, step_id: str, for_part: str, resume_state: State | None) -> "SourcePart":
+        return SourcePart(self._control, self._build(for_part, resume_state))
+
+
+class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[Any]):
+    # A part that has been silent for a while is asked less often, so that an idle service costs little.
+    _EAGER_FOR = timedelta(milliseconds=250)
+    _DOZE = timedelta(milliseconds=20)
+
+    def __init__(self, control: Control, part: Part) -> None:
+        self._control, self._part = control, part
+        self._busy_at = datetime.now(UTC)
+
+    @guarded
+    def next_batch(self) -> list[Any]:
+        if self._control.stopping:
+            raise StopIteration
+        if items := self._part.take():
+            self._busy_at = datetime.now(UTC)
+        return items
+
+    def next_awake(self) -> datetime | None:
+        now = datetime.now(UTC)
+        return None if now - self._busy_at < self._EAGER_FOR else now + self._DOZE
+
+    @guarded
+    def snapshot(self) -> State:
+        return versioned(self._part.state())

@@ -1,0 +1,1 @@
+"""Devices, their places and the links between them."""

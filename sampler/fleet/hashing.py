@@ -1,0 +1,70 @@
+"""A lasting hash table over an Arrow column of text: open addressing, at most half full, every hit compared in full."""
+
+import numpy as np
+import pyarrow as pa
+
+from ..compiled import Array, kernel
+
+
+class HashTable:
+    def __init__(self, texts: pa.StringArray) -> None:
+        self._texts = texts
+        self._slots = np.full(2 << len(texts).bit_length(), -1, np.int32)
+        self._probe(texts, insert=True)
+
+    def find(self, texts: pa.StringArray) -> np.ndarray:
+        """Each text's row in the column, or -1."""
+        rows = self._probe(texts, insert=False)
+        if texts.null_count:
+            rows[texts.is_null().to_numpy(zero_copy_only=False)] = -1
+        return rows
+
+    def _probe(self, texts: pa.StringArray, insert: bool) -> np.ndarray:
+        rows = np.empty(len(texts), np.int32)
+        if len(texts):
+            _probe(self._slots, *_buffers(self._texts), *_buffers(texts), insert, rows)
+        return rows
+
+
+def _buffers(texts: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
+    _, offset_buffer, letter_buffer = texts.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32, len(texts) + 1, 4 * texts.offset)
+    letters = np.frombuffer(letter_buffer or b"", np.uint8)
+    # Some Arrow buffers are writable, and numba would compile again for those.
+    offsets.flags.writeable = letters.flags.writeable = False
+    return offsets, letters
+
+
+@kernel
+def _probe(
+    slots: Array,
+    known_offsets: Array,
+    known_letters: Array,
+    offsets: Array,
+    letters: Array,
+    insert: bool,
+    rows: Array,
+) -> None:
+    mask = len(slots) - 1
+    # Hashing first leaves the second loop short enough for its cache misses to overlap.
+    for text in range(len(rows)):
+        code = np.uint64(0xCBF29CE484222325)  # FNV-1a, with a last multiplication to mix the high bits.
+        for place in range(offsets[text], offsets[text + 1]):
+            code = (code ^ np.uint64(letters[place])) * np.uint64(0x100000001B3)
+        code = (code ^ code >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+        rows[text] = np.int64(code >> np.uint64(33)) & mask
+    for text in range(len(rows)):
+        slot, start, length = np.int64(rows[text]), offsets[text], offsets[text + 1] - offsets[text]
+        while slots[slot] >= 0:
+            row = slots[slot]
+            known_start = known_offsets[row]
+            if known_offsets[row + 1] - known_start == length:
+                same = 0
+                while same < length and known_letters[known_start + same] == letters[start + same]:
+                    same += 1
+                if same == length:
+                    break
+            slot = (slot + 1) & mask
+        if insert:
+            slots[slot] = text
+        rows[text] = slots[slot]

@@ -1,0 +1,102 @@
+"""The whole sampler in one call, on tables in memory."""
+
+import sys
+import warnings
+from collections import Counter
+from datetime import timedelta
+from itertools import islice
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+from pydantic import ValidationError
+
+from ..schemas.errors import InputError
+from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
+from ..schemas.times import micros
+from .fleet.topology import build_topology, did_you_mean
+from .readings.frames import Readings, with_text_ids
+from .strategies.election import Election
+from .strategies.rows import tabulate
+from .time.ticks import OpenTicks
+
+_ROWS_AT_ONCE = 250_000
+
+
+class Sampled(NamedTuple):
+    """Arrow tables with the columns of the stored tables of the same names."""
+
+    assignments: pa.Table
+    samples: pa.Table
+    rejects: pa.Table
+
+
+class _Settings(ElectionSettings, TickSettings, TopologySettings):
+    pass
+
+
+def sample(
+    readings: Any, devices: Any, *, tick: str | timedelta, tolerance: float, links: Any = None, **settings: Any
+) -> Sampled:
+    """Divide a fleet into regions of similar readings, tick by tick, as `spacefluid replay` does.
+
+    Each table is an Arrow table, a pandas or polars frame, or a dict of columns:
+
+    - `readings`: device_id, time and value, in any order. Times with no zone are UTC.
+    - `devices`: device_id, lat and lon or x and y, and any other columns.
+    - `links`: a and b. Without it, each device is linked to its nearest.
+
+    `settings` are retain, metric, strength, hold, fewest, epsilon, hop_cost, class_limits, class_penalty, neighbours,
+    max_range, connect and barrier. A metric or strength may be a function.
+
+    Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
+    """
+    chosen = _validated({"tick": tick, "tolerance": tolerance, **settings})
+    links = None if links is None else with_text_ids(links, "links", ("a", "b"))
+    topology = build_topology(with_text_ids(devices, "devices", ("device_id",)), links, chosen)
+    election = Election(topology, chosen)
+    usable = Readings.of(readings, topology.ids)
+    _tell_of(usable.rejects, len(usable.values))
+
+    ticks = OpenTicks(micros(chosen.tick), chosen.retain)
+    ticks.add(usable.devices, usable.times, usable.values)
+    elected = (election.elect(each.start, each.values, each.times) for each in ticks.close(None, len(topology)))
+    parts = [tabulate(topology, [])]
+    while batch := list(islice(elected, _ROWS_AT_ONCE // len(topology) + 1)):
+        parts.append(tabulate(topology, batch))
+    assignments, samples = (pa.concat_tables(tables) for tables in zip(*parts, strict=True))
+    return Sampled(assignments, samples, usable.rejects)
+
+
+def _validated(settings: dict[str, Any]) -> _Settings:
+    # There is no wall clock here for max_ahead to refer to.
+    known = [name for name in _Settings.model_fields if name != "max_ahead"]
+    for name, given in settings.items():
+        if name not in known:
+            raise InputError(f"sample() has no setting {name!r}{did_you_mean(name, known)}")
+        if name in ("metric", "strength") and callable(given):
+            settings[name] = _name_of(given, name)
+    try:
+        return _Settings(**settings)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        place = f"{problem['loc'][0]} is {settings[str(problem['loc'][0])]!r}, but " if problem["loc"] else ""
+        raise InputError(f"{place}{cause}.") from None
+
+
+def _name_of(function: Any, setting: str) -> str:
+    """The same `module:function` that the command line would take."""
+    module, name = getattr(function, "__module__", None), getattr(function, "__name__", "")
+    if getattr(sys.modules.get(module or ""), name, None) is not function:
+        raise InputError(f"{setting} must be a function made with def at the top level of a module or a notebook.")
+    return f"{module}:{name}"
+
+
+def _tell_of(rejects: pa.Table, used: int) -> None:
+    if not len(rejects):
+        return
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in Counter(rejects["reason"].to_pylist()).most_common())
+    story = f"({reasons}); the first is {rejects['origin'][0]}: {rejects['detail'][0]}."
+    if not used:
+        raise InputError(f"Every reading was rejected {story}")
+    warnings.warn(f"{len(rejects):,} of {len(rejects) + used:,} readings are in `rejects` {story}", stacklevel=3)

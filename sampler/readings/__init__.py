@@ -1,0 +1,1 @@
+"""The one validator: raw cells from any source become readings or rejects."""

@@ -1,0 +1,38 @@
+"""Turns away readings that were decoded well but have no place in a tick."""
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...schemas.sampling import TickSettings
+from ...schemas.tables import Reason
+from ...schemas.times import format_duration, micros
+from .batches import Decoded
+
+
+class Screening:
+    """One batch's passage through the checks. A reading is rejected for the first check that it fails."""
+
+    def __init__(self, decoded: Decoded) -> None:
+        self._decoded = decoded
+        self._rejects = [decoded.rejects]
+        self.passed = np.ones(len(decoded.time), bool)
+
+    def refuse(self, failing: NDArray[np.bool_], reason: Reason, detail: str) -> None:
+        if len(rows := np.flatnonzero(failing & self.passed)):
+            self._rejects.append(self._decoded.refuse(rows, reason, detail))
+            self.passed[rows] = False
+
+    def refuse_unknown(self, slots: NDArray[np.int32]) -> None:
+        self.refuse(slots < 0, "unknown_device", "the device is not in the device table")
+
+    def refuse_future(self, settings: TickSettings, now: int) -> None:
+        detail = f"the time is more than {format_duration(settings.max_ahead)} (--max-ahead) past the wall clock"
+        self.refuse(self._decoded.time > now + micros(settings.max_ahead), "future", detail)
+
+    def admitted(self, slots: NDArray[np.int32]) -> tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]:
+        rows = slice(None) if self.passed.all() else self.passed
+        return slots[rows], self._decoded.time[rows], self._decoded.value[rows]
+
+    def rejects(self) -> pa.Table:
+        return pa.concat_tables(self._rejects)

@@ -1,0 +1,126 @@
+"""Decides each row's fate, the same way for every source: filtered out, rejected for one reason, or a reading."""
+
+import logging
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...schemas.conventions import Conventions, Refusal
+from ...schemas.inputs import InputSettings, split_condition, split_range
+from ...schemas.reading import clean_text
+from ...schemas.spelled_times import zone_named
+from .batches import NO_REJECTS, Cells, Decoded
+from .buffers import as_strings, distinct, matches, take
+from .convert import Converter
+from .notes import say_once
+
+DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+_GOOD, _FILTERED, _DECORATION = -1, -2, -3
+
+
+def _assuming_utc() -> None:
+    say_once("Times with no offset are read as UTC; --timezone names another zone.")
+
+
+def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions:
+    low, high = split_range(settings.valid)
+    sentinels: set[str | float] = set(settings.missing)
+    for text in settings.missing:
+        with suppress(ValueError):
+            sentinels.add(float(text.replace(",", ".")))
+    return Conventions(
+        time_format="unix" if settings.format == "senml" else settings.time_format,
+        zone=zone_named(settings.timezone) if settings.timezone else None,
+        repeated_hour=settings.repeated_hour,
+        decimal=DECIMAL_MARKS[settings.decimal],
+        has_numbers=has_numbers,
+        sentinels=frozenset(sentinels),
+        low=low,
+        high=high,
+        on_assuming_utc=_assuming_utc,
+    )
+
+
+class Validator:
+    def __init__(self, settings: InputSettings, conventions: Conventions) -> None:
+        self._converter = Converter(conventions)
+        self._wanted: dict[str, set[str]] = {}
+        for field, value in map(split_condition, settings.where):
+            self._wanted.setdefault(f"where {field}", set()).add(_comparable(value))
+        # The latest batch's first row of two meanings, as a sentence, and how many such rows it had.
+        self.doubt: tuple[str, int] | None = None
+
+    def passes(self, cells: Cells) -> NDArray[np.bool_]:
+        """Which rows --where keeps."""
+        passes = np.ones(len(cells), bool)
+        for role, wanted in self._wanted.items():
+            texts, codes = distinct(as_strings(cells.columns[role]))
+            passes &= np.array([_comparable(text) in wanted for text in texts.to_pylist()], bool)[codes]
+        return passes
+
+    def decide(self, cells: Cells) -> Decoded:
+        self.doubt = None
+        # A refusal's index, or one of the negative fates.
+        fates = np.full(len(cells), _GOOD)
+        refusals = list(cells.faults.values())
+        if self._wanted:
+            fates[~self.passes(cells)] = _FILTERED
+        fates[list(cells.faults)] = np.arange(len(refusals))
+        rows = np.flatnonzero(fates == _GOOD)
+        ids, times, values = (
+            cells.columns[role] if len(rows) == len(cells) else take(cells.columns[role], rows)
+            for role in ("device_id", "time", "value")
+        )
+        ids, times, values = self._converter.ids(ids), self._converter.times(times), self._converter.values(values)
+        if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
+            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins)
+
+        # A row with several faults is refused for its id before its time, and for its time before its value.
+        for converted in (values, times, ids):
+            fates[rows[converted.refused]] = converted.causes + len(refusals)
+            refusals += converted.refusals
+        good = np.flatnonzero(fates[rows] == _GOOD)
+        if cells.decoration:
+            suspects = fates >= 0
+            if self._wanted:
+                suspects |= ~matches(as_strings(cells.columns["time"]), r"(?s)\D*\d.*")
+            fates[cells.decorative(np.flatnonzero(suspects & (fates != _GOOD)))] = _DECORATION
+        return Decoded(
+            take(ids.results, good),
+            times.results[good],
+            values.results[good],
+            self._rejects(cells, fates, refusals),
+            int(np.count_nonzero(fates == _FILTERED)),
+            cells.origins.take(rows[good]),
+        )
+
+    def warn_of_doubt(self, source: str) -> None:
+        if self.doubt:
+            sentence = self.doubt[0]
+            # Once for each advice, which is what follows the semicolon.
+            about = f"{source} {sentence.rpartition(';')[2]}"
+            say_once(f"{sentence} Such readings are rejected.", about=about, level=logging.WARNING)
+
+    def _rejects(self, cells: Cells, fates: NDArray[np.intp], refusals: list[Refusal]) -> pa.Table:
+        rows = np.flatnonzero(fates >= 0)
+        if not len(rows):
+            return NO_REJECTS
+        causes = fates[rows]
+        doubtful = rows[np.array([refusal.ambiguous for refusal in refusals])[causes]]
+        if len(doubtful):
+            self.doubt = f"{cells.origins.place(doubtful[0])}: {refusals[fates[doubtful[0]]]}.", len(doubtful)
+        reasons = pa.array([refusal.reason for refusal in refusals], pa.string())
+        details = pa.array([refusal.detail for refusal in refusals], pa.string())
+        return cells.origins.rejects(rows, take(reasons, causes), take(details, causes))
+
+
+def _comparable(text: str | None) -> str:
+    """Text is compared as it stands, except that 1.0 is 1 and True is true."""
+    text = "null" if text is None else clean_text(text)
+    whole, point, fraction = text.partition(".")
+    if point and fraction.isdecimal() and whole.removeprefix("-").isdecimal():
+        return text.rstrip("0").removesuffix(".")
+    return text.lower() if text.lower() in ("true", "false") else text

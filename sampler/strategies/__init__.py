@@ -1,0 +1,1 @@
+"""Ways to divide a closed tick into regions."""

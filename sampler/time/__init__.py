@@ -1,0 +1,1 @@
+"""Ticks, and the watermark that decides when they close."""

@@ -1,0 +1,241 @@
+"""Decides when ticks close on a partitioned stream. Wall times come in as arguments; this module reads no clock.
+
+Three ideas keep readings from being made late by anything but their own delay.
+
+- A time counts once three devices have reached it, so one wrong clock moves nothing.
+- Each partition allows a time, and the least of them rules. Three of its own devices can grant it at any moment.
+- A partition with fewer devices left, or none, allows more only once the broker has confirmed that it is read to its
+  end, and only what the fleet had reached shortly before that confirmation. Readings that arrive later elsewhere may
+  have siblings here which nobody has seen yet.
+"""
+
+from bisect import bisect_right
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...schemas.times import SECOND
+from .quorum import NO_TIME, QUORUM, Front, Window, advancing, extended, front_in, front_of, least, merged, since
+
+# How far apart one producer's writes to different partitions may land.
+WRITE_SKEW = SECOND // 2
+# In a backlog, a device is taken to have left after this many readings from the others.
+_ABSENT_AFTER = 10_000
+_HISTORY = 60 * SECOND
+
+
+@dataclass(frozen=True)
+class Timing:
+    tick: int
+    grace: int
+    idle: int
+    max_ahead: int
+
+
+@dataclass
+class _Heard:
+    """Who is furthest ahead: ever, among the last readings, and among those of the last while."""
+
+    heard_at: int = NO_TIME
+    readings: int = 0
+    front: Front = field(default_factory=dict)
+    by_count: Window = field(default_factory=list)
+    by_wall: Window = field(default_factory=list)
+
+    def hear(self, heard: Front, readings: int, at: int, memory: int) -> None:
+        self.heard_at, self.readings = max(self.heard_at, at), self.readings + readings
+        self.by_count = extended(
+            since(self.by_count, self.readings - _ABSENT_AFTER), self.readings, heard, _ABSENT_AFTER
+        )
+        self.by_wall = extended(self.by_wall, self.heard_at, advancing(self.front, heard), memory)
+        self.front = merged(self.front, heard)
+
+
+@dataclass
+class _Partition(_Heard):
+    allows: int = NO_TIME
+    caught_up_at: int = NO_TIME
+    idle: bool = False
+
+
+@dataclass
+class _Fleet(_Heard):
+    time: int = NO_TIME
+    # How long after their time the readings came that last moved it.
+    delay: int = -NO_TIME
+    # The newest reading, though never later than its own arrival.
+    newest: int = NO_TIME
+    # Since when, and how often, too few devices to agree on a time have moved on without the others.
+    stalled_since: int = NO_TIME
+    lone_moves: int = 0
+
+
+class Watermark:
+    def __init__(self, timing: Timing) -> None:
+        self._timing = timing
+        self._partitions: dict[int, _Partition] = {}
+        self._fleet = _Fleet()
+        self._history = [(NO_TIME, NO_TIME)]
+        self._listed_at = NO_TIME
+        self._exhausted: set[int] = set()
+        # A reading before this is late. Always the start of a tick.
+        self.closed_before = NO_TIME
+
+    @property
+    def fleet_time(self) -> int:
+        return self._fleet.time
+
+    @property
+    def heard_at(self) -> int:
+        return self._fleet.heard_at
+
+    def listed(self, partitions: list[int], at: int) -> None:
+        """At this wall time the topic had these partitions, and no others."""
+        for partition in partitions:
+            self._partitions.setdefault(partition, _Partition(heard_at=at))
+        self._listed_at = max(self._listed_at, at)
+
+    def forget_all_but(self, partitions: list[int]) -> None:
+        self._partitions = {number: here for number, here in self._partitions.items() if number in partitions}
+
+    def observe(
+        self, partition: int, devices: NDArray[np.int32], times: NDArray[np.int64], at: int, fleet_size: int
+    ) -> None:
+        """Readings that are neither late nor otherwise rejected arrived at this wall time."""
+        if not len(devices):
+            return
+        here = self._partitions.setdefault(partition, _Partition(heard_at=at))
+        heard, idle = front_of(devices, times), self._timing.idle
+        here.hear(heard, len(devices), at, idle)
+        # Confirmations trim this closely, but none comes during a backlog.
+        here.by_wall = since(here.by_wall, at - 10 * idle - SECOND)
+        here.idle = False
+        # What it allowed while it was quiet no longer holds if older readings turn up.
+        here.allows = min(here.allows, int(times.min()))
+        if len(present := front_in(here.by_count)) == QUORUM or here.readings > _ABSENT_AFTER:
+            here.allows = max(here.allows, least(present))
+        self._move_fleet(heard, len(devices), at, fleet_size)
+
+    def caught_up(self, partition: int, at: int, in_touch_since: int) -> None:
+        """All that the partition held at this wall time has been observed. Silence counts only while in touch."""
+        here, silent_since = self._partitions[partition], at - self._timing.idle
+        here.caught_up_at = max(here.caught_up_at, at)
+        here.idle = max(here.heard_at, in_touch_since) <= silent_since
+        if in_touch_since <= silent_since:
+            here.by_wall = since(here.by_wall, silent_since)
+        speaking = list(front_in(here.by_wall).values())
+        if self._is_live():
+            # Among so few devices, one whose clock runs far behind would hold up a live fleet for good.
+            speaking = [time for time in speaking if self._near(time, at)] or speaking
+        if speaking or (in_touch_since <= silent_since and (here.front or here.idle)):
+            here.allows = max(here.allows, min([*speaking, self._fleet_time_at(at - WRITE_SKEW)]))
+
+    def exhausted(self, partition: int) -> None:
+        """Nothing more will be read from this partition, so it holds no tick open."""
+        self._exhausted.add(partition)
+
+    def advance(self) -> int:
+        """Close what can be closed, and return `closed_before`."""
+        tick, grace = self._timing.tick, self._timing.grace
+        agreed = min([self._fleet_time_at(self._listed_at), *self.allowed().values()])
+        self.close_before((agreed - grace) // tick * tick)
+        if self._is_quiet():
+            wall = min(partition.caught_up_at for partition in self._partitions.values())
+            self.close_before(min(wall - grace, self._agreed() + tick) // tick * tick)
+            # Later ticks rest on one or two clocks, so the others get their usual delay to reach them.
+            self.close_before(min(wall - grace - max(0, self._fleet.delay), self._fleet.newest + tick) // tick * tick)
+        return self.closed_before
+
+    def close_before(self, time: int) -> None:
+        self.closed_before = max(self.closed_before, time)
+
+    def allowed(self) -> dict[int, int]:
+        """The time that each partition allows, of those that may bring more."""
+        return {number: here.allows for number, here in self._partitions.items() if number not in self._exhausted}
+
+    def holding(self) -> int | None:
+        """The partition but for which another tick would close."""
+        allowed = {number: time for number, time in self.allowed().items() if not self._partitions[number].idle}
+        slowest = min(allowed, key=allowed.__getitem__, default=None)
+        tick, grace = self._timing.tick, self._timing.grace
+        if slowest is None or (allowed[slowest] - grace) // tick >= (self._fleet.time - grace) // tick:
+            return None
+        return slowest
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "partitions": {number: asdict(here) for number, here in self._partitions.items()},
+            "fleet": asdict(self._fleet),
+            "closed_before": self.closed_before,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        state = deepcopy(state)
+        # Whether a partition is idle has to be confirmed afresh.
+        self._partitions = {
+            number: _Partition(**here | {"idle": False}) for number, here in state["partitions"].items()
+        }
+        self._fleet = _Fleet(**state["fleet"])
+        self._history = [(NO_TIME, self._fleet.time)]
+        self.closed_before = state["closed_before"]
+
+    def _move_fleet(self, heard: Front, readings: int, at: int, fleet_size: int) -> None:
+        fleet, before = self._fleet, self._fleet.front
+        # How long the rest of a fleet is waited for. In a large one, they are more likely delayed than gone.
+        large = fleet_size >= 2 * QUORUM and len(before) == QUORUM
+        patience = max(self._timing.idle, self._timing.max_ahead if large else 0)
+        fleet.hear(heard, readings, at, patience)
+        at = fleet.heard_at
+        fleet.by_wall = since(fleet.by_wall, at - patience - 1)
+        fleet.newest = max(fleet.newest, min(max(heard.values()), at))
+        has_quorum = len(fleet.front) >= min(QUORUM, fleet_size)
+        agreed = least(fleet.front) if has_quorum else NO_TIME
+        if fleet.readings > _ABSENT_AFTER and len(present := front_in(fleet.by_count)) == 2:
+            # Only two are left in a backlog. The slower of two is still proof against one wrong clock.
+            agreed = max(agreed, least(present))
+        if agreed > fleet.time:
+            fleet.time, fleet.delay, fleet.lone_moves = agreed, at - agreed, 0
+        elif fleet.front != before:
+            if not has_quorum and (least(fleet.front), len(fleet.front)) != (least(before), len(before)):
+                fleet.delay = at - least(fleet.front)
+            fleet.stalled_since = fleet.stalled_since if fleet.lone_moves else at
+            fleet.lone_moves += 1
+            if fleet.lone_moves >= QUORUM and at - fleet.stalled_since >= patience:
+                self._follow_survivors(at)
+        if fleet.time > self._history[-1][1]:
+            self._history.append((at, fleet.time))
+            while len(self._history) > 2 and self._history[1][0] < at - _HISTORY:
+                del self._history[0]
+
+    def _follow_survivors(self, at: int) -> None:
+        """One or two devices have carried on alone for a while. They count if they keep step with the wall clock."""
+        fleet = self._fleet
+        survivors = front_in(fleet.by_wall)
+        if not self._near(time := least(survivors), at):
+            return
+        if len(survivors) == 2:
+            fleet.delay = at - time
+        if len(survivors) < QUORUM and self._is_live():
+            fleet.time = max(fleet.time, min(time, at - max(0, fleet.delay)))
+
+    def _fleet_time_at(self, wall: int) -> int:
+        place = bisect_right(self._history, wall, key=lambda entry: entry[0])
+        return self._history[place - 1][1] if place else NO_TIME
+
+    def _near(self, time: int, wall: int) -> bool:
+        return abs(time - wall) <= self._timing.max_ahead
+
+    def _agreed(self) -> int:
+        """The fleet's time or, before three devices have reported, the slowest one's."""
+        return max(self._fleet.time, least(self._fleet.front))
+
+    def _is_live(self) -> bool:
+        return abs(self._fleet.delay) <= self._timing.max_ahead
+
+    def _is_quiet(self) -> bool:
+        """A live stream has fallen silent, as opposed to a backfill that has paused."""
+        was_live = bool(self._fleet.front) and self._near(self._agreed(), self._fleet.heard_at)
+        return was_live and bool(self._partitions) and all(here.idle for here in self._partitions.values())

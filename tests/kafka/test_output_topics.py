@@ -1,0 +1,104 @@
+import json
+import math
+import pickle
+import zlib
+from datetime import UTC, datetime
+from pathlib import Path
+
+import jsonschema
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support.feeds import feed_settings, joined, outboxes, random_ticks, truth
+
+from spacefluid.connectors.kafka.json_columns import json_objects
+from spacefluid.connectors.kafka.output_topics import OutputEncoder
+from spacefluid.schemas import InputError
+from spacefluid.schemas.messages import json_schemas
+from spacefluid.schemas.tables import ASSIGNMENTS, SAMPLES, TIME
+from spacefluid.schemas.times import iso, micros
+
+BOTH = feed_settings(changes=True, members=True)
+TIMES = st.integers(micros(datetime(1, 1, 1, tzinfo=UTC)), micros(datetime(9999, 12, 31, tzinfo=UTC)))
+
+
+@given(st.lists(st.tuples(st.text(), st.floats(), st.integers(-(2**63), 2**63 - 1), TIMES | st.just(10**15))))
+def test_json_reads_back_exactly(rows):
+    kinds = {"text": pa.string(), "float": pa.float64(), "int": pa.int64(), "time": TIME}
+    columns = {name: pa.array([row[at] for row in rows], kind) for at, (name, kind) in enumerate(kinds.items())}
+    for written, (text, number, count, time) in zip(json_objects(columns).to_pylist(), rows, strict=True):
+        # repr tells 1.0 from 1, and -0.0 from 0.0.
+        expected = {"text": text, "float": number if math.isfinite(number) else None, "int": count, "time": iso(time)}
+        assert repr(json.loads(written)) == repr(expected)
+
+
+def test_the_plain_topic_holds_each_row_with_its_ticks_count():
+    ticks = random_ticks(5)
+    sent = OutputEncoder(feed_settings(), None).messages(*joined(ticks)).to_pylist()
+    expected = [
+        row | {"tick": iso(micros(row["tick"])), "sampled_at": iso(micros(row["sampled_at"])), "regions": len(samples)}
+        for _, samples in ticks
+        for row in samples.to_pylist()
+    ]
+    assert [json.loads(message["value"]) for message in sent] == expected
+    assert [(m["topic"], m["key"].decode()) for m in sent] == [("readings.samples", r["region_id"]) for r in expected]
+
+
+def test_change_topics_carry_exactly_the_changes():
+    ticks = random_ticks(40)
+    before, standing = ({}, {}), {"readings.samples": {}, "readings.members": {}}
+    for outbox, (tick, *now) in zip(outboxes(BOTH, ticks), truth(ticks), strict=True):
+        *messages, marker = (row for row in outbox.to_pylist() if row["key"] is not None)
+        for topic, field, old, new in zip(standing, ("value", "region_id"), before, now, strict=True):
+            sent = [(m["key"].decode(), m["value"]) for m in messages if m["topic"] == topic]
+            changes = [(key, new.get(key)) for key in sorted(old | new) if old.get(key) != new.get(key)]
+            assert sorted((key, value and json.loads(value)[field]) for key, value in sent) == changes
+            standing[topic] |= dict(sent)
+        assert (marker["topic"], marker["key"]) == ("readings.samples", b"")
+        assert json.loads(marker["value"]) == {
+            "format_version": 1,
+            "tick": iso(micros(tick)),
+            "regions": len(now[0]),
+            "devices": len(now[1]),
+            "offsets": {topic: {} for topic in standing},
+            "checksums": {
+                topic: sum(zlib.crc32(value) for value in values.values() if value) % 2**32
+                for topic, values in standing.items()
+            },
+        }
+        before = now
+
+
+@pytest.mark.parametrize("changes", [False, True])
+@pytest.mark.parametrize("members", [False, True])
+def test_the_bytes_depend_neither_on_batches_nor_on_restarts(changes, members):
+    settings, ticks = feed_settings(changes=changes, members=members), random_ticks(12)
+    state, parts = None, []
+    for batch in (ticks[:1], ticks[1:7], [(ASSIGNMENTS.empty_table(), SAMPLES.empty_table())], ticks[7:]):
+        feed = OutputEncoder(settings, state)
+        parts.append(feed.messages(*joined(batch)))
+        state = pickle.loads(pickle.dumps(feed.state()))
+    assert pa.concat_tables(parts).equals(pa.concat_tables(outboxes(settings, ticks)))
+
+
+def test_state_from_a_newer_release_is_refused():
+    with pytest.raises(InputError, match="upgrade"):
+        OutputEncoder(BOTH, {"format_version": 2})
+
+
+def test_the_published_schemas_are_current_and_describe_what_is_sent(spacefluid):
+    schemas, folder = json_schemas(), Path(__file__).parents[2] / "docs" / "schemas"
+    assert {file.stem: json.loads(file.read_text()) for file in folder.glob("*.json")} == schemas, "run make schemas"
+    assert json.loads(spacefluid("schema", "marker").stdout) == schemas["marker"]
+    for settings, samples in (BOTH, "sample-change"), (feed_settings(), "sample"):
+        for row in outboxes(settings, random_ticks(1))[0].to_pylist():
+            name = "marker" if row["key"] == b"" else "assignment" if row["topic"].endswith("members") else samples
+            if row["value"]:
+                jsonschema.validate(json.loads(row["value"]), schemas[name])
+                assert list(json.loads(row["value"])) == list(schemas[name]["properties"])
+    reading = {"device_id": "V12", "time": "2017-03-01T05:00:00Z", "value": 31.5}
+    jsonschema.validate(reading, schemas["reading"])
+    jsonschema.validate([reading], schemas["reading"])
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"device_id": "V12"}, schemas["reading"])
