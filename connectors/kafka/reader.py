@@ -20,7 +20,9 @@ from ...schemas.errors import SpacefluidError
 from ...schemas.records import Records
 from ...schemas.settings import Settings
 from ...schemas.times import SECOND
-from .client import BrokerUnavailable, Client, Consumer, OffsetOutOfRange
+from .client import Client
+from .consumer import Consumer
+from .errors import BrokerUnavailable, OffsetOutOfRange
 
 _SURVEY_EVERY = SECOND // 5
 _POLL_SECONDS = 0.05

@@ -13,7 +13,9 @@ from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message,
 from confluent_kafka.admin import OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
 
 from ....schemas.records import Records
-from ..client import CALL_SECONDS, FETCH_BYTES, PARTITION_FETCH_BYTES, Client, Consumer, OffsetOutOfRange, When
+from ..client import Client
+from ..consumer import CALL_SECONDS, FETCH_BYTES, PARTITION_FETCH_BYTES, Consumer, When
+from ..errors import OffsetOutOfRange
 from .confluent_network import Handle, is_passing, start_admin
 
 _CONFIG = {

@@ -20,15 +20,8 @@ from kafka.protocol.consumer import OffsetSpec
 
 from ....schemas.errors import SpacefluidError
 from ....schemas.records import Records
-from ..client import (
-    CALL_SECONDS,
-    FETCH_BYTES,
-    PARTITION_FETCH_BYTES,
-    BrokerUnavailable,
-    Consumer,
-    OffsetOutOfRange,
-    When,
-)
+from ..consumer import CALL_SECONDS, FETCH_BYTES, PARTITION_FETCH_BYTES, Consumer, When
+from ..errors import BrokerUnavailable, OffsetOutOfRange
 from . import wire
 from .python_network import explained
 
