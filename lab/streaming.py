@@ -45,10 +45,8 @@ def feed_topic(
             client.ensure_topic(settings.topic, partitions)
             with closing(client.producer()) as producer:
                 for table in tables:
-                    for start in range(0, len(table), _MESSAGES_AT_ONCE):
-                        part = table.slice(start, _MESSAGES_AT_ONCE)
-                        columns = {name: part[name].combine_chunks() for name in part.column_names}
-                        producer.send(settings.topic, columns["device_id"].cast(pa.binary()), json_objects(columns))
+                    for part in table.to_batches(_MESSAGES_AT_ONCE):
+                        producer.send(settings.topic, part["device_id"], json_objects(part))
                     producer.flush()
                     sent += len(table)
             break

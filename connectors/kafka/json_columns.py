@@ -1,7 +1,6 @@
 """Arrow columns to one JSON object a row, with no Python per row. The same row always gives the same bytes."""
 
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -11,10 +10,10 @@ pc: Any = pyarrow.compute
 _TEXT = pa.large_string()
 
 
-def json_objects(columns: Mapping[str, pa.Array | pa.ChunkedArray]) -> pa.Array:
+def json_objects(rows: pa.Table | pa.RecordBatch) -> pa.Array:
     """Columns are text, integers, floats or UTC times. Floats read back exactly; what JSON cannot hold is null."""
     parts: list[Any] = []
-    for name, column in columns.items():
+    for name, column in zip(rows.column_names, rows.columns, strict=True):
         whole = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
         parts += [f"{',' if parts else '{'}{json.dumps(name)}:", _literals(whole).fill_null("null")]
     return _joined(*parts, "}").cast(pa.large_binary())

@@ -31,6 +31,7 @@ OUTBOX = pa.schema(
 )
 # A marker's value still lacks its offsets. A clearing stands for a tombstone on every key that the topic holds.
 _MESSAGE, _MARKER, _CLEARING = range(3)
+_STATE_VERSION = 2
 
 
 class _ChangeTopic:
@@ -38,10 +39,8 @@ class _ChangeTopic:
 
     def __init__(self, name: str, fields: list[str], watched: list[str], state: dict[str, Any]) -> None:
         self.name = name
-        self._fields = fields
-        self._key = fields[1]
-        self._watched = watched
-        saved = state.get(name)
+        self._fields, self._key, self._watched = fields, fields[1], watched
+        saved = pa.ipc.open_stream(state[name]).read_all() if state.get(name) else None
         self.standing: pa.Table | None = saved if saved is not None and saved.column_names[0] == self._key else None
 
     def advance(self, tick: int, rows: pa.Table) -> Iterator[pa.Table]:
@@ -63,7 +62,7 @@ class _ChangeTopic:
                 same &= pc.equal(now[column], before[column].take(known)).to_numpy()
             crcs = before["crc"].to_numpy()[known]
         changed = rows.select(self._fields).filter(~same)
-        values = json_objects(dict(zip(self._fields, changed.columns, strict=True)))
+        values = json_objects(changed)
         crcs[~same] = np.fromiter(map(zlib.crc32, values.to_numpy(zero_copy_only=False)), np.uint32, len(values))
         self.standing = now.append_column("crc", pa.array(crcs))
         yield _outbox(_MESSAGE, tick, self.name, changed[self._key], values)
@@ -77,7 +76,7 @@ class OutputEncoder:
     """A pure step. A change topic that the state does not know starts with a clearing and one whole tick."""
 
     def __init__(self, settings: OutputSettings, state: dict[str, Any] | None) -> None:
-        if state and state["format_version"] > FEED_VERSION:
+        if state and state["format_version"] > _STATE_VERSION:
             raise InputError("A newer release wrote the state of the output topics; upgrade spacefluid.")
         standing = state["topics"] if state else {}
         self._samples_topic = settings.samples_name
@@ -109,14 +108,13 @@ class OutputEncoder:
         return pa.concat_tables(parts).combine_chunks()
 
     def state(self) -> dict[str, Any]:
-        """Arrow tables never change, so they need no copy."""
-        return {"format_version": FEED_VERSION, "topics": {topic.name: topic.standing for topic in self._changing}}
+        standing = {topic.name: ipc_bytes(topic.standing) for topic in self._changing if topic.standing is not None}
+        return {"format_version": _STATE_VERSION, "topics": standing}
 
     def _counted(self, samples: pa.Table) -> pa.Table:
         ticks = samples["tick"].cast(pa.int64()).to_numpy()
         counts = np.unique(ticks, return_counts=True)[1]
-        columns = {name: samples[name] for name in Sample.model_fields}
-        values = json_objects(columns | {"regions": pa.array(np.repeat(counts, counts))})
+        values = json_objects(samples.select(Sample.model_fields).append_column("regions", [counts.repeat(counts)]))
         return _outbox(_MESSAGE, ticks, self._samples_topic, samples["region_id"], values)
 
     def _marker(self, tick: int, regions: int, devices: int) -> pa.Table:
@@ -131,6 +129,12 @@ class OutputEncoder:
         }
         # A plain samples topic holds rows of the table and nothing else.
         return _outbox(_MARKER, tick, self._changing[0].name, pa.array([MARKER_KEY]), pa.array([json.dumps(marker)]))
+
+
+def ipc_bytes(table: pa.Table) -> bytes:
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
 
 
 def _by_tick(table: pa.Table) -> Iterator[tuple[int, slice]]:

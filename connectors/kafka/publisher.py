@@ -38,7 +38,7 @@ def send_readings(
             rows = slice(start, stop)
             if stop > start:
                 columns = {"device_id": ids[rows], "time": pa.array(times[rows], TIME), "value": pa.array(values[rows])}
-                producer.send(topic, ids[rows], json_objects(columns))
+                producer.send(topic, ids[rows], json_objects(pa.table(columns)))
             sent, start = sent + stop - start, stop
             yield sent
     producer.flush()

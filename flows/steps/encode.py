@@ -1,9 +1,14 @@
 """The step that turns elected ticks into Kafka messages. They wait in the outbox until their commit is durable."""
 
+import io
+import pickle
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
-from ...connectors.kafka.output_topics import OutputEncoder
+import pyarrow as pa
+
+from ...connectors.kafka.output_topics import OutputEncoder, ipc_bytes
 from ...schemas.settings import Settings
 from .items import Elected
 from .operators import State
@@ -19,3 +24,17 @@ class Encode:
 
     def state(self) -> State:
         return {"feed": self._feed.state()}
+
+
+def upgraded_snapshot(pickled: bytes) -> bytes:
+    """Format 1 pickled Arrow tables, by way of two private functions of pyarrow. This makes IPC bytes of them."""
+    return pickle.dumps(_WithoutPrivateFunctions(io.BytesIO(pickled)).load())
+
+
+class _WithoutPrivateFunctions(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if name == "_restore_array":
+            return lambda array: pa.Array.from_buffers(array[0], array[1], array[4], array[2], array[3])
+        if name == "_reconstruct_table":
+            return lambda columns, schema: ipc_bytes(pa.table(columns, schema))
+        return super().find_class(module, name)

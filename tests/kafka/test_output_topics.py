@@ -1,7 +1,11 @@
 import json
 import math
 import pickle
+import pickletools
+import sqlite3
+import zipfile
 import zlib
+from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,9 +15,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.feeds import feed_settings, joined, outboxes, random_ticks, truth
+from support.service import ids
 
 from spacefluid.connectors.kafka.json_columns import json_objects
 from spacefluid.connectors.kafka.output_topics import OutputEncoder
+from spacefluid.flows.steps.encode import upgraded_snapshot
 from spacefluid.schemas import InputError
 from spacefluid.schemas.messages import json_schemas
 from spacefluid.schemas.tables import ASSIGNMENTS, SAMPLES, TIME
@@ -27,7 +33,7 @@ TIMES = st.integers(micros(datetime(1, 1, 1, tzinfo=UTC)), micros(datetime(9999,
 def test_json_reads_back_exactly(rows):
     kinds = {"text": pa.string(), "float": pa.float64(), "int": pa.int64(), "time": TIME}
     columns = {name: pa.array([row[at] for row in rows], kind) for at, (name, kind) in enumerate(kinds.items())}
-    for written, (text, number, count, time) in zip(json_objects(columns).to_pylist(), rows, strict=True):
+    for written, (text, number, count, time) in zip(json_objects(pa.table(columns)).to_pylist(), rows, strict=True):
         # repr tells 1.0 from 1, and -0.0 from 0.0.
         expected = {"text": text, "float": number if math.isfinite(number) else None, "int": count, "time": iso(time)}
         assert repr(json.loads(written)) == repr(expected)
@@ -82,9 +88,37 @@ def test_the_bytes_depend_neither_on_batches_nor_on_restarts(changes, members):
     assert pa.concat_tables(parts).equals(pa.concat_tables(outboxes(settings, ticks)))
 
 
+def names_no_class(pickled):
+    return not any("GLOBAL" in code.name for code, _, _ in pickletools.genops(pickled))
+
+
+def test_state_holds_only_builtins():
+    encoder = OutputEncoder(BOTH, None)
+    encoder.messages(*joined(random_ticks(3)))
+    assert names_no_class(pickle.dumps(encoder.state()))
+
+
+def test_a_snapshot_of_format_1_loads_without_pyarrows_private_functions(tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "formats" / "format-1.zip") as archive:
+        file = archive.extract("settled/state/recovery/part-0.sqlite3", tmp_path)
+    with closing(sqlite3.connect(file)) as store:
+        [(stored,)] = store.execute("SELECT ser_change FROM snaps WHERE step_id = 'spacefluid.tell'")
+    monkeypatch.delattr(pa.lib, "_restore_array", raising=False)
+    monkeypatch.delattr(pa.lib, "_reconstruct_table", raising=False)
+    upgraded = upgraded_snapshot(stored)
+    assert names_no_class(upgraded)
+    state = pickle.loads(upgraded)
+    assert pickle.loads(upgraded_snapshot(upgraded)) == state
+    _, members = (pa.ipc.open_stream(table).read_all() for table in state["feed"]["topics"].values())
+    assert members.column_names == ["device_id", "region_id", "crc"]
+    assert len(members) > 8
+    leaders = {region.partition("@")[0] for region in members["region_id"].to_pylist()}
+    assert leaders < set(members["device_id"].to_pylist()) <= set(ids(12))
+
+
 def test_state_from_a_newer_release_is_refused():
     with pytest.raises(InputError, match="upgrade"):
-        OutputEncoder(BOTH, {"format_version": 2})
+        OutputEncoder(BOTH, {"format_version": 99})
 
 
 def test_the_published_schemas_are_current_and_describe_what_is_sent(spacefluid):
