@@ -10,7 +10,8 @@ from threading import Event
 
 import pyarrow as pa
 
-from ..connectors.kafka.client import BrokerUnavailable, open_client
+from ..connectors.kafka.client import open_client
+from ..connectors.kafka.errors import BrokerUnavailable
 from ..connectors.kafka.json_columns import json_objects
 from ..schemas.broker import BrokerSettings
 from ..schemas.times import SECOND, micros

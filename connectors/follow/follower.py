@@ -10,7 +10,8 @@ from pydantic import ValidationError
 
 from ...schemas.broker import BrokerSettings, FollowSettings
 from ...schemas.errors import InputError
-from ..kafka.client import BrokerUnavailable, open_client
+from ..kafka.client import open_client
+from ..kafka.errors import BrokerUnavailable
 from .folder import FolderSource
 from .source import Source, WholeTick, last
 from .topics import TopicSource

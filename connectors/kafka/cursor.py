@@ -5,7 +5,8 @@ import time
 from collections import deque
 from collections.abc import Iterator
 
-from .client import Consumer, OffsetOutOfRange
+from .consumer import Consumer
+from .errors import OffsetOutOfRange
 
 _POLL_MESSAGES = 20_000
 _FAR = 5 * _POLL_MESSAGES

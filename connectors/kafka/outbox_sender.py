@@ -16,7 +16,10 @@ import pyarrow as pa
 from ...schemas.errors import SpacefluidError
 from ...schemas.settings import Settings
 from ..store.folder import Folder, sync
-from .client import BrokerUnavailable, Client, Consumer, Producer
+from .client import Client
+from .consumer import Consumer
+from .errors import BrokerUnavailable
+from .producer import Producer
 from .output_topics import deliver
 
 _SECONDS_BETWEEN_REPORTS = 2

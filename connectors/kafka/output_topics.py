@@ -21,7 +21,8 @@ from ...schemas.broker import OutputSettings
 from ...schemas.errors import InputError
 from ...schemas.messages import CHECKSUM_MODULUS, FEED_VERSION, MARKER_KEY, MARKER_PARTITION, Assignment, Sample
 from ...schemas.times import iso
-from .client import Client, Producer
+from .client import Client
+from .producer import Producer
 from .cursor import Cursor
 from .json_columns import json_objects, pc
 

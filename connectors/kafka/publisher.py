@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ...schemas.tables import TIME
 from ...schemas.times import SECOND
-from .client import Producer
+from .producer import Producer
 from .json_columns import json_objects
 
 _MESSAGES_AT_ONCE = 20_000

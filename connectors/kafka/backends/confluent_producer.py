@@ -3,10 +3,11 @@
 from typing import Any
 
 import confluent_kafka as confluent
-import pyarrow as pa
 from confluent_kafka import KafkaError, KafkaException
 
-from ..client import CALL_SECONDS, DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Client, Column, Producer
+from ..client import Client
+from ..consumer import CALL_SECONDS
+from ..producer import DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Column, Producer, binary
 from .confluent_network import Handle
 
 _CONFIG = {
@@ -24,7 +25,8 @@ _CONFIG = {
 
 class ConfluentProducer(Producer):
     def __init__(self, client: Client) -> None:
-        super().__init__(client)
+        super().__init__(client.consumer)
+        self._client = client
         self._sender: Handle | None = None
         self._written: dict[tuple[str, int], int] = {}
         self._failures: list[tuple[str, KafkaError]] = []
@@ -41,7 +43,7 @@ class ConfluentProducer(Producer):
         self._sender = self._sender or Handle(self._client, confluent.Producer, _CONFIG)
         sender, place = self._sender.native, -1 if partition is None else int(partition)
         produce = sender.produce
-        for key, value in zip(_listed(keys), _listed(values), strict=True):
+        for key, value in zip(binary(keys).to_pylist(), binary(values).to_pylist(), strict=True):
             while True:
                 try:
                     produce(topic, value, key, place, delivered)
@@ -79,7 +81,3 @@ class ConfluentProducer(Producer):
     def close(self) -> None:
         self._stop()
         super().close()
-
-
-def _listed(column: Any) -> Any:
-    return column.cast(pa.large_binary()).to_pylist() if isinstance(column, pa.Array | pa.ChunkedArray) else column

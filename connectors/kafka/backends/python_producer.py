@@ -14,12 +14,12 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 from kafka import KafkaProducer, TopicPartition, errors
 from kafka.producer.producer_batch import ProducerBatch
 from kafka.record.memory_records import MemoryRecordsBuilder
 
-from ..client import CALL_SECONDS, DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Column, Producer
+from ..consumer import CALL_SECONDS
+from ..producer import DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Column, Producer, binary
 from . import wire
 from .python_network import explained
 
@@ -39,8 +39,8 @@ _CONFIG = {
 
 class PythonProducer(Producer):
     def __init__(self, client: "PythonClient") -> None:
-        super().__init__(client)
-        self._start = client.start
+        super().__init__(client.consumer)
+        self._client = client
         self._sender: Any = None
         self._unconfirmed: deque[tuple[ProducerBatch, int]] = deque()
         self._buffered = 0
@@ -51,10 +51,10 @@ class PythonProducer(Producer):
             raise ValueError("each key needs a value")
         if not len(keys):
             return
-        key_column, value_column = _binary(keys), _binary(values)
+        key_column, value_column = binary(keys), binary(values)
         with self._guarded(f"take messages for {topic}"):
             if self._sender is None:
-                self._sender = self._start(KafkaProducer, _CONFIG)
+                self._sender = self._client.start(KafkaProducer, _CONFIG)
                 # Splitting a batch that is too large needs a future for each record.
                 self._sender._sender._can_split = lambda *_: False
             count = len(self._sender.partitions_for(topic))
@@ -126,9 +126,3 @@ class PythonProducer(Producer):
     def close(self) -> None:
         self._stop()
         super().close()
-
-
-def _binary(column: Column) -> pa.Array:
-    if isinstance(column, pa.ChunkedArray):
-        return column.cast(pa.large_binary()).combine_chunks()
-    return column.cast(pa.large_binary()) if isinstance(column, pa.Array) else pa.array(column, pa.large_binary())
