@@ -1,79 +1,75 @@
-"""The dataflows. Wiring only; the names of the flow and its steps are keys of the stored recovery state.
+"""The dataflows. Wiring only.
 
 file ---------------------+
-                          +-> close ticks -> elect (settled or rounds) -> tell -> tables and outbox
-Kafka -> decode -> admit -+        ^                                                  |
-                                   +------------------- pulse <-----------------------+
+                          +-> close ticks -> elect (settled or rounds) -> encode -> tables and outbox
+Kafka -> decode -> admit -+        ^                                                    |
+                                   +------------------- feedback <----------------------+
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 
 from ..schemas.settings import Settings
-from .monitoring.status import Status
+from . import names
 from .rounds import elect_in_rounds
-from .runtime.backpressure import pace_replay, pace_stream
 from .runtime.context import ProcessContext
 from .steps.admission import Admission, Decoding
 from .steps.closing import Closing
 from .steps.encode import Encode
 from .steps.file_source import FileSource
-from .steps.items import Admitted, Closed, ClosingReport, Counted, End, Heartbeat, WatermarkReport, Written
+from .steps.items import Elected, Intake
 from .steps.kafka_source import KafkaSource
-from .steps.operators import FLEET, fleet_step, only, source
+from .steps.operators import Call, calls, fleet_step, source
 from .steps.settled import Settled
 from .steps.sink import SinkFeedback, Tables, TableSink
 
-_NAME = "spacefluid"
-
 
 def replay_flow(process: ProcessContext) -> tuple[Dataflow, TableSink]:
-    flow = Dataflow(_NAME)
-    intake = source("file", flow, process.control, _on_first(process), lambda _, state: FileSource(process, state))
+    flow = Dataflow(names.FLOW)
+    intake = source(names.FILE, flow, process.control, _on_first(process), lambda _, state: FileSource(process, state))
     groups, reports = _elect(flow, process, intake)
-    return flow, _write(process, [groups, *reports], partial(pace_replay, process))
+    return flow, _write(process, groups, reports)
 
 
 def stream_flow(process: ProcessContext, settings: Settings, kafka: KafkaSource) -> tuple[Dataflow, TableSink]:
-    flow = Dataflow(_NAME)
-    messages = source("kafka", flow, process.control, kafka.lanes(), kafka.lane)
+    flow = Dataflow(names.FLOW)
+    messages = source(names.KAFKA, flow, process.control, kafka.lanes(), kafka.lane)
     decoded = op.flat_map_batch("decode", messages, Decoding(settings))
-    intake = fleet_step("admit", [decoded], partial(Admission, settings, process.fleets))
+    intake = fleet_step(names.ADMIT, [decoded], partial(Admission, settings, process.fleets))
     groups, reports = _elect(flow, process, intake)
-    told = fleet_step("tell", [groups], partial(Encode, settings))
-    return flow, _write(process, [told, *reports], partial(pace_stream, process))
+    encoded = fleet_step(names.ENCODE, [groups], partial(Encode, settings))
+    return flow, _write(process, encoded, reports)
 
 
-def _elect(flow: Dataflow, process: ProcessContext, intake: Stream[Any]) -> tuple[Stream[Any], list[Stream[Any]]]:
+def _elect(
+    flow: Dataflow, process: ProcessContext, intake: Stream[Intake]
+) -> tuple[Stream[Elected], list[Stream[Call[Tables]]]]:
     """Groups of elected ticks, and the counts and reports that pass the election by."""
     settings, fleets = process.settings, process.fleets
-    pulse = source("pulse", flow, process.control, _on_first(process), lambda *_: SinkFeedback(process.status))
-    written = only("written", pulse, Written)
-    admitted = only("admitted", intake, Admitted, End)
-    closing = fleet_step("close", [admitted, written], partial(Closing, settings, fleets))
-    closed = only("closed", closing, Closed)
+    beats = source(names.FEEDBACK, flow, process.control, _on_first(process), lambda *_: SinkFeedback(process.status))
+    written = op.filter_map("written", beats, lambda beat: beat.written)
+    inputs = [calls("intake", intake, Closing.take), calls("room", written, Closing.note_written)]
+    released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets))
+    closed = op.flat_map("closed", released, lambda release: release.groups)
     if settings.engine == "rounds":
         groups = elect_in_rounds(flow, process, closed, written)
     else:
-        groups = fleet_step("settle", [closed], partial(Settled, settings, fleets))
+        groups = fleet_step(names.SETTLE, [closed], partial(Settled, settings, fleets))
     return groups, [
-        only("intake_reports", intake, Counted, WatermarkReport),
-        only("closing_reports", closing, Counted, ClosingReport),
-        only("heartbeats", pulse, Heartbeat),
+        calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
+        calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),
+        calls("heartbeats", beats, Tables.note_heartbeat),
     ]
 
 
-def _write(process: ProcessContext, streams: list[Stream[Any]], pace: Callable[[Status], None]) -> TableSink:
-    sink = TableSink(
-        partial(Tables, process.folder, process.fleets, process.status, pace) if process.is_first else None
-    )
-    op.output("tables", op.key_on("tables_key", op.merge("tables_merge", *streams), lambda _: FLEET), sink)
+def _write(process: ProcessContext, groups: Stream[Elected], reports: list[Stream[Call[Tables]]]) -> TableSink:
+    sink = TableSink(partial(Tables, process) if process.is_first else None)
+    merged = op.merge("tables_merge", calls("groups", groups, Tables.write_group), *reports)
+    op.output(names.TABLES, op.key_on("tables_key", merged, lambda _: names.FLEET), sink)
     return sink
 
 
 def _on_first(process: ProcessContext) -> list[str]:
-    return [FLEET] if process.is_first else []
+    return [names.FLEET] if process.is_first else []

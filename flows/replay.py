@@ -186,7 +186,8 @@ def _run(process: ProcessContext, others: LocalProcesses, interruption: Interrup
 
     def meanwhile() -> None:
         others.check()
-        report("Electing", process.status.progress.used + process.status.progress.superseded, total)
+        progress = process.status.now.progress
+        report("Electing", progress.used + progress.superseded, total)
 
     flow, sink = replay_flow(process)
     with leading(process):

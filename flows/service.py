@@ -136,7 +136,7 @@ def _lead(
             return
         sink.publish_last()
         sender.finish()
-        if process.status.complete:
+        if status.now.complete:
             journal.conclude()
         else:
             # Another process may have been the one that was told to stop.

@@ -1,5 +1,7 @@
 import ast
 import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -12,13 +14,37 @@ def package_of(file):
     return ".".join(["spacefluid", *file.parent.parts])
 
 
+def imports_of(file):
+    """The files of ours that it imports, late imports too, but not those that only a type checker sees."""
+    tree = ast.parse((ROOT / file).read_text())
+    tree.body = [
+        node for node in tree.body if not (isinstance(node, ast.If) and "TYPE_CHECKING" in ast.dump(node.test))
+    ]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("spacefluid")):
+            module = Path(*resolve_name("." * node.level + (node.module or ""), package_of(file)).split(".")[1:])
+            for name in node.names:
+                places = (module / f"{name.name}.py", module / name.name / "__init__.py", Path(f"{module}.py"))
+                yield next((place for place in places if place in SOURCES), module / "__init__.py")
+
+
+IMPORTS = {file: set(imports_of(file)) for file in SOURCES}
+
+
 def test_imports_point_down():
-    for file in SOURCES:
-        for node in ast.walk(ast.parse((ROOT / file).read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                module = resolve_name("." * node.level + (node.module or ""), package_of(file))
-                folder = f"{module}.{node.names[0].name}".split(".")[1]
-                assert LEVELS[folder] <= LEVELS[file.parts[0]], f"{file} imports {folder}"
+    assert sum(map(len, IMPORTS.values())) > len(SOURCES)
+    for file, imported in IMPORTS.items():
+        for other in imported:
+            assert LEVELS[other.parts[0]] <= LEVELS[file.parts[0]], f"{file} imports {other}"
+
+
+def test_there_is_no_import_circle():
+    TopologicalSorter(IMPORTS).prepare()
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(file.parent for file in SOURCES if file.parent != Path("cli/commands"))
+    assert {folder: size for folder, size in sizes.items() if size > 18} == {}
 
 
 def test_every_package_is_in_the_wheel():

@@ -54,12 +54,13 @@ def stored_settings(settings: ReplaySettings) -> dict[str, Any]:
 def changed_setting(stored: Manifest, settings: ReplaySettings, *, stream: bool) -> str | None:
     """Words for the first setting that differs from those which made the folder."""
     wanted = stored_settings(settings)
+    # A release that did not know a setting behaved as its default does.
+    defaults = stored_settings(ReplaySettings.model_construct(tick=settings.tick, tolerance=settings.tolerance))
     for name in _STORED:
         if name == "unit" or (stream and name in _SCREENING):
             continue
-        if stored.settings.get(name, wanted[name]) != wanted[name]:
-            before, now = (_shown(value) for value in (stored.settings[name], wanted[name]))
-            return f"--{name.replace('_', '-')} {before}, not {now}"
+        if (before := stored.settings.get(name, defaults[name])) != wanted[name]:
+            return f"--{name.replace('_', '-')} {_shown(before)}, not {_shown(wanted[name])}"
     return None
 
 

@@ -81,6 +81,17 @@ def replace_file(path: Path, content: bytes) -> None:
     sync(path.parent)
 
 
+def move_in(targets: dict[Path, Path]) -> None:
+    """Rename each file to its target, in this order and durably, making folders as needed."""
+    changed: set[Path] = set()
+    for file, target in targets.items():
+        changed |= {target.parent, *(parent.parent for parent in target.parents if not parent.exists())}
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file.rename(target)
+    for path in changed:
+        sync(path)
+
+
 def remove(path: Path) -> None:
     """Remove a file or a whole folder, if it is there."""
     if path.is_dir() and not path.is_symlink():

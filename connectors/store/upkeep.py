@@ -18,9 +18,9 @@ import pyarrow.parquet as pq
 
 from ...schemas.errors import SpacefluidError
 from ...schemas.tables import TABLES
-from .commits import DAY_COLUMN, ROW_GROUP, parquet_writer
 from .folder import UNDATED, Folder, file_name, remove, replace_file, sync
 from .swap import finish_swap, swap_in
+from .tables import DAY_COLUMN, ROW_GROUP, parquet_writer
 
 _TARGET_BYTES = 128 << 20
 # A day that is still growing is merged only when it has this many small files of similar size.

@@ -16,7 +16,7 @@ from ...schemas.errors import InputError
 from ...schemas.settings import Settings, split_address
 from ...schemas.times import SECOND
 from ..runtime.fleet_files import FleetWatch
-from .status import Status
+from .status import SharedStatus, Status
 
 _SECONDS_WITHOUT_BROKER = 15
 _SECONDS_WITHOUT_SNAPSHOT = 60
@@ -36,7 +36,7 @@ def health_problem(status: Status, interval: timedelta) -> str | None:
 
 @contextmanager
 def monitoring(
-    settings: Settings, status: Status, interval: timedelta, sender: OutboxSender, watch: FleetWatch
+    settings: Settings, status: SharedStatus, interval: timedelta, sender: OutboxSender, watch: FleetWatch
 ) -> Iterator[None]:
     if settings.http is None:
         yield
@@ -54,11 +54,11 @@ def monitoring(
             if route == "/metrics":
                 code, body, kind = (
                     HTTPStatus.OK,
-                    render_metrics(status, len(sender.waiting()), watch.broken),
+                    render_metrics(status.now, len(sender.waiting()), watch.broken),
                     CONTENT_TYPE,
                 )
             elif route == "/healthz":
-                problem = health_problem(status, interval)
+                problem = health_problem(status.now, interval)
                 code, body = (
                     HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK,
                     f"{problem or 'ok'}\n".encode(),

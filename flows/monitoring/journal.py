@@ -6,7 +6,7 @@ import time
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.times import format_duration, iso
-from .status import Report, Status
+from .status import Report, SharedStatus
 
 _SECONDS_BETWEEN_LINES = 10
 # A partition is named once it has held the same tick this long; they take turns at it for moments all the time.
@@ -18,8 +18,8 @@ _log = logging.getLogger(__name__)
 
 
 class Journal:
-    def __init__(self, settings: Settings, status: Status, report: Report) -> None:
-        self._settings, self._status, self._report = settings, status, report
+    def __init__(self, settings: Settings, status: SharedStatus, report: Report) -> None:
+        self._settings, self._shared, self._status, self._report = settings, status, status.now, report
         self._line_at = 0.0
         self._ticks = 0
         self._rejected: dict[str, int] | None = None
@@ -28,6 +28,7 @@ class Journal:
         self._first_offsets: dict[int, int] = {}
 
     def look(self) -> None:
+        self._status = self._shared.now
         if self._status.groups_written is None:
             return
         if self._rejected is None:
@@ -40,6 +41,7 @@ class Journal:
 
     def conclude(self) -> None:
         """Say why a run that was asked to keep ticks open kept them."""
+        self._status = self._shared.now
         self._wait, self._explain_at = self._current_wait(), 0.0
         self._explain_wait()
 

@@ -3,7 +3,8 @@
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ...connectors.store.folder import Progress
 from ..steps.items import ClosingReport, WatermarkReport
@@ -12,8 +13,10 @@ from ..steps.items import ClosingReport, WatermarkReport
 Report = Callable[[str, float, float | None], None]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Status:
+    """One moment. Nothing in it changes afterwards, so its figures agree with each other on any thread."""
+
     progress: Progress = field(default_factory=Progress)
     watermark: WatermarkReport | None = None
     closing: ClosingReport | None = None
@@ -26,7 +29,20 @@ class Status:
     ticks_elected: int = 0
     last_tick: int | None = None
     snapshot_at: float = field(default_factory=time.monotonic)
-    # Every reading of this run has reached the sink.
-    complete: bool = False
-    # Set when a commit has been published.
-    published: threading.Event = field(default_factory=threading.Event)
+
+    @property
+    def complete(self) -> bool:
+        """Every reading of this run has reached the sink."""
+        return self.closing is not None and self.closing.ended and self.closing.groups == self.groups_written
+
+
+class SharedStatus:
+    def __init__(self) -> None:
+        self.now = Status()
+        # Set when a commit has been published.
+        self.published = threading.Event()
+        self._lock = threading.Lock()
+
+    def update(self, **changes: Any) -> None:
+        with self._lock:
+            self.now = replace(self.now, **changes)

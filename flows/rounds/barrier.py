@@ -14,8 +14,8 @@ from ...sampler.time.ticks import Tick
 from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
 from ..runtime.context import ProcessContext
 from ..steps.elected import elected
-from ..steps.items import Closed, Elected, Written
-from ..steps.operators import State
+from ..steps.items import Closed, Elected
+from ..steps.operators import Call, State
 from .mail import ROLL_CALL, Answers, Begin, Home, Links, Outcome, Routes, Start, Wake
 
 
@@ -30,13 +30,15 @@ class Barrier:
         self._homes: dict[str, int] = {}
         self._unanswered = 0
 
-    def handle(self, items: list[Closed | Answers | Written]) -> Iterator[Wake | Links | Begin | Elected]:
-        """`Written` only rouses the step, so that groups from before a crash begin again."""
-        for item in items:
-            if isinstance(item, Closed):
-                self._groups.append(item)
-            elif isinstance(item, Answers):
-                self._hear(item)
+    def take(self, group: Closed) -> None:
+        self._groups.append(group)
+
+    def rouse(self, _: int) -> None:
+        """Any input makes groups from before a crash begin again."""
+
+    def handle(self, calls: list[Call["Barrier"]]) -> Iterator[Wake | Links | Begin | Elected]:
+        for call in calls:
+            call(self)
         if self._began_at is not None and len(self._outcomes) == len(self._groups[0].ticks[0].values):
             yield self._release(self._groups.popleft(), time.perf_counter() - self._began_at)
             self._began_at, self._outcomes = None, []
@@ -46,7 +48,7 @@ class Barrier:
     def state(self) -> State:
         return {"groups": [(group.revision, [dict(vars(tick)) for tick in group.ticks]) for group in self._groups]}
 
-    def _hear(self, item: Answers) -> None:
+    def hear(self, item: Answers) -> None:
         for answer in item.answers:
             if isinstance(answer, Home):
                 self._homes[answer.device_id] = answer.process

@@ -14,10 +14,13 @@ from bytewax.inputs import DynamicSource, StatelessSourcePartition
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ...schemas.settings import MOST_PROCESSES
+from ..names import numbered_part
 from ..runtime.context import ProcessContext
 from ..runtime.failures import guarded
 from ..steps.operators import SourcePart, State
 from .mail import FINAL, Answers, Begin, Home, Joined, Letter, Mail, Outcome, Reply, Routes, Wake, Woken
+
+Post = Begin | Mail | Woken | Answers
 
 
 def bundle_mail(joined: list[tuple[str, Joined]]) -> list[Mail | Answers]:
@@ -47,7 +50,7 @@ class _Round:
     inboxes: dict[int, list[Letter]] = field(default_factory=lambda: defaultdict(list))
 
 
-class District(StatefulSinkPartition[Any, None]):
+class District(StatefulSinkPartition[Post, None]):
     """Both ends of the loop: a sink for mail, and a source of wakes."""
 
     def __init__(self) -> None:
@@ -59,7 +62,7 @@ class District(StatefulSinkPartition[Any, None]):
         self._ids: dict[int, str] = {}
 
     @guarded
-    def write_batch(self, values: list[Begin | Mail | Woken | Answers]) -> None:
+    def write_batch(self, values: list[Post]) -> None:
         for item in values:
             if isinstance(item, Mail):
                 self._sort(item)
@@ -115,7 +118,7 @@ class District(StatefulSinkPartition[Any, None]):
             self._out.extend([Wake(device_id, FINAL, []) for device_id in self._ids.values()])
 
 
-class DistrictSource(DynamicSource[Any]):
+class DistrictSource(DynamicSource[Wake | Woken | Answers]):
     def __init__(self, process: ProcessContext, district: District) -> None:
         self._process, self._district = process, district
 
@@ -123,14 +126,16 @@ class DistrictSource(DynamicSource[Any]):
         return SourcePart(self._process.control, self._district)
 
 
-class DistrictSink(FixedPartitionedSink[Any, None]):
+class DistrictSink(FixedPartitionedSink[Post, None]):
     """Lists the same parts in a cluster of any size, since bytewax cannot resume once a part has vanished."""
 
     def __init__(self, process: ProcessContext, district: District) -> None:
         self._process, self._district = process, district
 
     def list_parts(self) -> list[str]:
-        return [f"{number:04d}" for number in range(self._process.number, MOST_PROCESSES, self._process.processes)]
+        return [
+            numbered_part(number) for number in range(self._process.number, MOST_PROCESSES, self._process.processes)
+        ]
 
     def part_fn(self, item_key: str) -> int:
         return int(item_key)

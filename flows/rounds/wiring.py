@@ -15,36 +15,48 @@ since rounds run in lockstep they end with the same regions, rounds and messages
 """
 
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 
 from ...sampler.strategies.protocol import Rule
+from .. import names
 from ..runtime.context import ProcessContext
 from ..runtime.failures import guarded
-from ..steps.items import Elected
-from ..steps.operators import fleet_step, only
+from ..steps.items import Closed, Elected
+from ..steps.operators import calls, fleet_step
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
 from .districts import District, DistrictSink, DistrictSource, bundle_mail
 from .mail import Answers, Begin, Links, Wake, Woken
 
+Item = TypeVar("Item")
+Kind = TypeVar("Kind")
 
-def elect_in_rounds(flow: Dataflow, process: ProcessContext, closed: Stream[Any], written: Stream[Any]) -> Stream[Any]:
+
+def elect_in_rounds(
+    flow: Dataflow, process: ProcessContext, closed: Stream[Closed], written: Stream[int]
+) -> Stream[Elected]:
     district, rule = District(), Rule(process.settings)
     looped = op.input("loop", flow, DistrictSource(process, district))
-    answers = only("answers", looped, Answers)
-    barrier = fleet_step("barrier", [closed, written, answers], partial(Barrier, process))
+    answers = calls("heard", only("answers", looped, Answers), Barrier.hear)
+    inputs = [calls("unsettled", closed, Barrier.take), calls("rousing", written, Barrier.rouse), answers]
+    barrier = fleet_step(names.BARRIER, inputs, partial(Barrier, process))
 
-    calls = op.merge("calls", only("wakes", looped, Wake), only("roll_call", barrier, Wake))
-    wakes = op.key_on("wakes_by_device", calls, lambda wake: wake.device_id)
-    replies = op.stateful_batch("device", wakes, guarded(lambda _: DeviceStep(rule, process.number)))
+    woken = op.merge("woken", only("wakes", looped, Wake), only("roll_call", barrier, Wake))
+    wakes = op.key_on("wakes_by_device", woken, lambda wake: wake.device_id)
+    replies = op.stateful_batch(names.DEVICE, wakes, guarded(lambda _: DeviceStep(rule, process.number)))
     links = op.key_on("links_by_device", only("links", barrier, Links), lambda links: links.device_id)
-    addressed = op.stateful_batch("join_links", op.merge("join_merge", replies, links), lambda _: LinkJoin())
+    addressed = op.stateful_batch(names.JOIN_LINKS, op.merge("join_merge", replies, links), lambda _: LinkJoin())
     mail = op.flat_map_batch("bundle_mail", addressed, guarded(bundle_mail))
 
     post = op.merge("post", mail, only("begins", barrier, Begin), only("counts", looped, Woken))
     by_district = op.key_on("post_by_district", post, lambda item: str(item.district))
-    op.output("districts", by_district, DistrictSink(process, district))
+    op.output(names.DISTRICTS, by_district, DistrictSink(process, district))
     return only("settled_groups", barrier, Elected)
+
+
+def only(name: str, post: Stream[Item], kind: type[Kind]) -> Stream[Kind]:
+    """The loop carries all kinds of item in one stream, since their order matters."""
+    return op.filter_map(name, post, lambda item: item if isinstance(item, kind) else None)

@@ -8,13 +8,7 @@ _BUFFERED_READINGS = 200_000
 _BUFFERED_TICKS = 1_000
 
 
-def pace_replay(process: ProcessContext, status: Status) -> None:
-    if status.complete:
-        status.progress.finished = True
-        process.control.stop()
-
-
-def pace_stream(process: ProcessContext, status: Status) -> None:
+def pace(process: ProcessContext, status: Status) -> None:
     """Without this, partitions of different density drift apart in a backlog, and open ticks fill the memory."""
     if status.complete:
         process.control.stop()

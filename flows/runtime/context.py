@@ -6,7 +6,7 @@ from pathlib import Path
 from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder
 from ...schemas.settings import ReplaySettings
-from ..monitoring.status import Status
+from ..monitoring.status import SharedStatus
 from .control import Control
 
 
@@ -15,7 +15,7 @@ class ProcessContext:
     settings: ReplaySettings
     number: int = 0
     addresses: tuple[str, ...] = ()
-    status: Status = field(default_factory=Status)
+    status: SharedStatus = field(default_factory=SharedStatus)
 
     def __post_init__(self) -> None:
         self.folder = Folder(self.settings.out)

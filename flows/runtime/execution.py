@@ -66,7 +66,7 @@ def execute(
     def look() -> None:
         if interruption:
             process.control.stop()
-            if process.is_first and process.status.groups_written is None:
+            if process.is_first and process.status.now.groups_written is None:
                 # Nothing has begun, and the others may never join.
                 raise PeerLost
         meanwhile()
@@ -104,7 +104,7 @@ def execute(
         try:
             return wait_for(thread, interruption, look_for_panic)
         except PeerLost:
-            if interruption or (process.control.stopping and not process.status.complete):
+            if interruption or (process.control.stopping and not process.status.now.complete):
                 return False
             raise
 

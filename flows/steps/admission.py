@@ -2,7 +2,6 @@
 
 import logging
 import threading
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,7 @@ from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
 from ...schemas.settings import Settings
 from ...schemas.times import iso, micros
 from ..runtime.failures import guarded
-from .items import Admitted, Counted, End, Schedule, WatermarkReport
+from .items import Admitted, Counted, Intake, IntakeReport, Schedule, WatermarkReport
 from .operators import State
 
 MAX_OPEN_TICKS = 100_000
@@ -68,11 +67,15 @@ class Admission:
         self._surveys: dict[int, Survey] = {}
         self._ended = False
 
-    def handle(self, items: list[Arrival | Survey]) -> Iterator[Admitted | Counted | WatermarkReport | End]:
+    def handle(self, items: list[Arrival | Survey]) -> list[Intake]:
+        admitted: list[Admitted] = []
+        counted: list[Counted] = []
         self._follow_fleet()
         for item in items:
             if isinstance(item, Arrival):
-                yield from self._admit(item)
+                readings, counts = self._admit(item)
+                admitted.append(readings)
+                counted.append(counts)
             else:
                 self._note(item)
         self._watermark.advance()
@@ -82,11 +85,9 @@ class Admission:
         if self._told != (self._schedule, self._watermark.closed_before):
             self._told = self._schedule, self._watermark.closed_before
             self._open = {start for start in self._open if start >= self._watermark.closed_before}
-            yield Admitted(*self._told)
-        yield self._report()
-        if ending:
-            self._ended = True
-            yield End()
+            admitted.append(Admitted(*self._told))
+        self._ended |= ending
+        return [Intake(admitted, IntakeReport(counted, self._report()), ending)]
 
     def state(self) -> State:
         return {
@@ -96,7 +97,7 @@ class Admission:
             "open": list(self._open),
         }
 
-    def _admit(self, arrival: Arrival) -> Iterator[Admitted | Counted]:
+    def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
         times, closed_before = arrival.decoded.time, self._watermark.closed_before
         slots = self._slots(arrival.decoded)
         screening = Screening(arrival.decoded)
@@ -110,11 +111,9 @@ class Admission:
         )
         self._offsets[arrival.partition] = arrival.next_offset
         decoded = arrival.decoded
-        yield Counted(
-            len(decoded) + len(decoded.rejects) + decoded.filtered, decoded.filtered, rejects=screening.rejects()
-        )
-        if len(slots):
-            yield Admitted(self._schedule, closed_before, slots, times, values)
+        received = len(decoded) + len(decoded.rejects) + decoded.filtered
+        admitted = Admitted(self._schedule, closed_before, slots, times, values)
+        return admitted, Counted(received, decoded.filtered, rejects=screening.rejects())
 
     def _slots(self, decoded: Decoded) -> NDArray[np.int32]:
         """Each reading's device, in the fleet as it stands at the reading's time."""

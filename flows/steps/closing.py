@@ -18,8 +18,8 @@ from ...sampler.time.ticks import OpenTicks, Tick
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import REJECTS
 from ...schemas.times import iso, micros
-from .items import Admitted, Closed, ClosingReport, Counted, End, Schedule, Written
-from .operators import State
+from .items import Admitted, Closed, ClosingReport, Counted, Intake, Release, Schedule
+from .operators import Call, State
 
 _GROUPS_IN_FLIGHT = 2
 # The most ticks in a group, and the most devices summed over its ticks.
@@ -42,18 +42,23 @@ class Closing:
             self._schedule, self._close_before = state["schedule"], state["close_before"]
             self._groups, self._taken, self._released = state["groups"], state["taken"], state["released"]
 
-    def handle(self, items: list[Admitted | Written | End]) -> Iterator[Closed | Counted | ClosingReport]:
-        for item in items:
-            if isinstance(item, Admitted):
-                self._take(item)
-            elif isinstance(item, Written):
-                self._written = item.groups
-            else:
-                self._ended = True
+    def take(self, intake: Intake) -> None:
+        for admitted in intake.admitted:
+            self._add(admitted)
+        self._ended |= intake.ended
+
+    def note_written(self, groups: int) -> None:
+        self._written = groups
+
+    def handle(self, calls: list[Call["Closing"]]) -> list[Release]:
+        for call in calls:
+            call(self)
+        groups: list[Closed] = []
+        counted: list[Counted] = []
         while self._is_due() and self._written is not None and self._groups - self._written < _GROUPS_IN_FLIGHT:
-            yield from self._release()
+            groups += self._release(counted)
         behind = self._is_due()
-        yield ClosingReport(
+        report = ClosingReport(
             taken=self._taken,
             released=self._released,
             open_readings=self._ticks.readings,
@@ -61,7 +66,9 @@ class Closing:
             groups=self._groups,
             behind=behind,
             ended=self._ended and not behind,
+            counted=counted,
         )
+        return [Release(groups, report)]
 
     def state(self) -> State:
         return {
@@ -76,7 +83,7 @@ class Closing:
     def _is_due(self) -> bool:
         return self._ticks.is_due(self._close_before)
 
-    def _take(self, admitted: Admitted) -> None:
+    def _add(self, admitted: Admitted) -> None:
         self._ticks.add(admitted.slots, admitted.times, admitted.values)
         self._taken += len(admitted.slots)
         self._close_before = max(self._close_before, admitted.close_before)
@@ -88,7 +95,8 @@ class Closing:
         """How far ticks may close under the oldest revision in the schedule."""
         return min([self._close_before, *(start for start, _ in self._schedule[1:])])
 
-    def _release(self) -> Iterator[Closed | Counted]:
+    def _release(self, counted: list[Counted]) -> Iterator[Closed]:
+        """Readings that go no further are added to `counted`."""
         while not self._ticks.is_due(before := self._end_of_revision()):
             self._schedule = self._schedule[1:]
         fleet = self._fleets[self._schedule[0][1]]
@@ -98,12 +106,12 @@ class Closing:
         for tick in islice(self._ticks.close(before, len(fleet.roster)), count):
             if fleet.revision > 1:
                 tick, rejects = _within(fleet, tick)
-                yield Counted(rejects=rejects)
+                counted.append(Counted(rejects=rejects))
             if not np.isnan(tick.values).all():
                 group.append(tick)
                 self._released += tick.used + tick.superseded
             elif tick.superseded:
-                yield Counted(superseded=tick.superseded)
+                counted.append(Counted(superseded=tick.superseded))
         if group:
             self._groups += 1
             yield Closed(fleet.revision, group)

@@ -4,7 +4,7 @@ from ...connectors.files.spool import Spool
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.times import micros
 from ..runtime.context import ProcessContext
-from .items import Admitted, Counted, End
+from .items import Admitted, Counted, Intake, IntakeReport
 from .operators import State
 
 SPOOL = "spool"
@@ -25,27 +25,27 @@ class FileSource:
         self._sent, self._counted = state["sent"], state["counted"]
         self._ended = False
 
-    def take(self) -> list[Admitted | Counted | End]:
-        closing = self._status.closing
+    def take(self) -> list[Intake]:
+        closing, progress = (status := self._status.now).closing, status.progress
         # bytewax has no backpressure within an epoch, so the next batch waits until the last has been taken.
         if self._ended or closing is None or closing.behind or closing.taken < self._sent:
             return []
-        if self._status.progress.received < self._counted:
+        if progress.received < self._counted:
             return []
         if self._reject_batches < self._spool.reject_batches:
             rejects = self._spool.rejects(self._reject_batches)
             self._reject_batches += 1
-            return [self._count(Counted(len(rejects), rejects=rejects))]
+            return [Intake([], self._count(Counted(len(rejects), rejects=rejects)))]
         if self._slices < self._spool.slices:
             slots, times, values = self._spool.slice(self._slices)
             next_time = self._spool.next_time(self._slices)
             close_before = _END_OF_TIME if next_time is None else next_time // self._tick * self._tick
             self._slices += 1
             self._sent += len(slots)
-            return [self._count(Counted(len(slots))), Admitted(_SCHEDULE, close_before, slots, times, values)]
+            return [Intake([Admitted(_SCHEDULE, close_before, slots, times, values)], self._count(Counted(len(slots))))]
         self._ended = True
-        filtered = self._spool.filtered - self._status.progress.filtered
-        return [self._count(Counted(filtered, filtered)), End()]
+        filtered = self._spool.filtered - progress.filtered
+        return [Intake([], self._count(Counted(filtered, filtered)), ended=True)]
 
     def state(self) -> State:
         return {
@@ -55,6 +55,6 @@ class FileSource:
             "counted": self._counted,
         }
 
-    def _count(self, counted: Counted) -> Counted:
+    def _count(self, counted: Counted) -> IntakeReport:
         self._counted += counted.received
-        return counted
+        return IntakeReport([counted])

@@ -24,18 +24,6 @@ class Admitted:
 
 
 @dataclass(frozen=True)
-class End:
-    """No more readings follow in this run."""
-
-
-@dataclass(frozen=True)
-class Written:
-    """The sink has taken this many groups of ticks, so the next may be released."""
-
-    groups: int
-
-
-@dataclass(frozen=True)
 class Closed:
     """A group of successive closed ticks under one revision of the fleet, indexed as its topology is."""
 
@@ -75,6 +63,7 @@ class ClosingReport:
     # Closed ticks are waiting for the election.
     behind: bool
     ended: bool
+    counted: list[Counted]
 
 
 @dataclass(frozen=True)
@@ -92,5 +81,30 @@ class WatermarkReport:
 
 
 @dataclass(frozen=True)
+class IntakeReport:
+    counted: list[Counted]
+    # A file has none.
+    watermark: WatermarkReport | None = None
+
+
+@dataclass(frozen=True)
+class Intake:
+    """What a file or a topic has just brought. With `ended`, no more readings follow in this run."""
+
+    admitted: list[Admitted]
+    report: IntakeReport
+    ended: bool = False
+
+
+@dataclass(frozen=True)
+class Release:
+    groups: list[Closed]
+    report: ClosingReport
+
+
+@dataclass(frozen=True)
 class Heartbeat:
     """bytewax snapshots a sink only in an epoch in which it got an item."""
+
+    # How many groups of ticks the sink has taken, if that is news.
+    written: int | None

@@ -5,31 +5,35 @@ No step uses a timer: after a resume, bytewax fires an overdue one inside an epo
 
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition, StatelessSourcePartition
 
 from ...connectors.store.folder import FORMAT_VERSION
+from ..names import FLEET
 from ..runtime.control import Control
 from ..runtime.failures import guarded
 
-# The key of steps that see the whole fleet. Like step names, it is part of the stored recovery state.
-FLEET = "fleet"
-
 # No classes of ours, so that moving a class never strands a stored snapshot.
 State = dict[str, Any]
+Item = TypeVar("Item")
+Step = TypeVar("Step")
+Given = TypeVar("Given", covariant=True)
+# An item together with the method that takes it, so that a step with several inputs need not tell them apart.
+Call = Callable[[Step], None]
 
 
-class Logic(Protocol):
-    def handle(self, items: list[Any]) -> Iterable[Any]: ...
+class Logic(Protocol[Item, Given]):
+    def handle(self, items: list[Item], /) -> Iterable[Given]: ...
 
     def state(self) -> State: ...
 
 
-class Part(Protocol):
-    def take(self) -> list[Any]:
+class Part(Protocol[Item]):
+    def take(self) -> list[Item]:
         """Whatever is ready. Must not block."""
         ...
 
@@ -40,26 +44,32 @@ def versioned(state: State) -> State:
     return {"format_version": FORMAT_VERSION, **state}
 
 
-def fleet_step(name: str, streams: list[Stream[Any]], build: Callable[[State | None], Logic]) -> Stream[Any]:
+def fleet_step(
+    name: str, streams: list[Stream[Item]], build: Callable[[State | None], Logic[Item, Given]]
+) -> Stream[Given]:
     """A stateful step that sees every item of these streams, on one worker."""
     merged = op.merge(f"{name}_merge", *streams) if len(streams) > 1 else streams[0]
     keyed = op.key_on(f"{name}_key", merged, lambda _: FLEET)
     return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, guarded(lambda state: _Step(build(state)))))
 
 
-def only(name: str, stream: Stream[Any], *kinds: type) -> Stream[Any]:
-    return op.filter(name, stream, lambda item: isinstance(item, kinds))
+def calls(name: str, stream: Stream[Item], method: Callable[[Step, Item], None]) -> Stream[Call[Step]]:
+    return op.map(name, stream, lambda item: partial(_call, method, item))
+
+
+def _call(method: Callable[[Step, Item], None], item: Item, step: Step) -> None:
+    method(step, item)
 
 
 def source(
-    name: str, flow: Dataflow, control: Control, parts: list[str], build: Callable[[str, State | None], Part]
-) -> Stream[Any]:
+    name: str, flow: Dataflow, control: Control, parts: list[str], build: Callable[[str, State | None], Part[Item]]
+) -> Stream[Item]:
     """A source with these parts on this process. It ends when the flow is told to stop, and only then."""
     return op.input(name, flow, _Source(control, parts, build))
 
 
 class _Step(op.StatefulBatchLogic[Any, Any, State]):
-    def __init__(self, logic: Logic) -> None:
+    def __init__(self, logic: Logic[Any, Any]) -> None:
         self._logic = logic
 
     @guarded
@@ -72,7 +82,7 @@ class _Step(op.StatefulBatchLogic[Any, Any, State]):
 
 
 class _Source(FixedPartitionedSource[Any, State]):
-    def __init__(self, control: Control, parts: list[str], build: Callable[[str, State | None], Part]) -> None:
+    def __init__(self, control: Control, parts: list[str], build: Callable[[str, State | None], Part[Any]]) -> None:
         self._control, self._parts, self._build = control, parts, build
 
     def list_parts(self) -> list[str]:
@@ -88,7 +98,7 @@ class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[A
     _EAGER_FOR = timedelta(milliseconds=250)
     _DOZE = timedelta(milliseconds=20)
 
-    def __init__(self, control: Control, part: Part) -> None:
+    def __init__(self, control: Control, part: Part[Any]) -> None:
         self._control, self._part = control, part
         self._busy_at = datetime.now(UTC)
 

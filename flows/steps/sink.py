@@ -5,21 +5,25 @@ snapshot publishes what the one before it staged. Delivery to the tables is exac
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable
-from typing import Any
 
 import pyarrow as pa
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ...connectors.store.commits import Commits
 from ...connectors.store.fleet_rows import fleet_rows
-from ...connectors.store.fleets import Fleets
-from ...connectors.store.folder import Folder, Progress
+from ...connectors.store.folder import Progress
+from ...connectors.store.outbox import OUTBOX
+from ...schemas.settings import Settings
 from ...schemas.times import iso
-from ..monitoring.status import Status
+from ..monitoring.status import SharedStatus
+from ..names import FLEET
+from ..runtime.backpressure import pace
+from ..runtime.context import ProcessContext
 from ..runtime.failures import guarded
-from .items import ClosingReport, Counted, Elected, Heartbeat, WatermarkReport, Written
-from .operators import FLEET, State, versioned
+from .items import ClosingReport, Counted, Elected, Heartbeat, IntakeReport
+from .operators import Call, State, versioned
 
 _SECONDS_BETWEEN_HEARTBEATS = 0.05
 
@@ -27,27 +31,24 @@ _SECONDS_BETWEEN_HEARTBEATS = 0.05
 class SinkFeedback:
     """A source beside the sink. It keeps snapshots coming in a quiet stream, and tells the flow what the sink took."""
 
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: SharedStatus) -> None:
         self._status = status
         self._beat_at = 0.0
         self._told: int | None = None
 
-    def take(self) -> list[Heartbeat | Written]:
-        items: list[Heartbeat | Written] = []
-        if time.monotonic() - self._beat_at >= _SECONDS_BETWEEN_HEARTBEATS:
-            self._beat_at = time.monotonic()
-            items.append(Heartbeat())
-        if (written := self._status.groups_written) is not None and written != self._told:
-            self._told = written
-            items.append(Written(written))
-        return items
+    def take(self) -> list[Heartbeat]:
+        told, self._told = self._told, self._status.now.groups_written
+        if self._told == told and time.monotonic() - self._beat_at < _SECONDS_BETWEEN_HEARTBEATS:
+            return []
+        self._beat_at = time.monotonic()
+        return [Heartbeat(None if self._told == told else self._told)]
 
     def state(self) -> State:
         self._beat_at = 0.0
         return {}
 
 
-class TableSink(FixedPartitionedSink[Any, State]):
+class TableSink(FixedPartitionedSink[Call["Tables"], State]):
     """Has its one part on the first process, which alone writes to the tables."""
 
     def __init__(self, build: Callable[[State | None], "Tables"] | None) -> None:
@@ -69,11 +70,9 @@ class TableSink(FixedPartitionedSink[Any, State]):
             self._tables.publish()
 
 
-class Tables(StatefulSinkPartition[Any, State]):
-    def __init__(
-        self, folder: Folder, fleets: Fleets, status: Status, react: Callable[[Status], None], state: State | None
-    ) -> None:
-        self._fleets, self._status, self._react = fleets, status, react
+class Tables(StatefulSinkPartition[Call["Tables"], State]):
+    def __init__(self, process: ProcessContext, state: State | None) -> None:
+        self._process, self._fleets, self._status = process, process.fleets, process.status
         state = state or {"commit": 0, "groups": 0, "in_ticks": 0, "progress": {}}
         self._staged: int = state["commit"]
         self._published = self._staged
@@ -82,29 +81,38 @@ class Tables(StatefulSinkPartition[Any, State]):
         self._in_ticks: int = state["in_ticks"]
         self._progress = Progress.model_validate(state["progress"])
         self._staged_progress = self._progress.model_copy(deep=True)
-        self._commits = Commits(folder, self._staged)
-        status.progress, status.rejected_at_start = self._progress, self._progress.rejected
-        status.groups_written = self._groups
-        status.published.set()
+        self._commits = Commits(process.folder, self._staged)
+        self._is_stream = isinstance(process.settings, Settings)
+        self._closing: ClosingReport | None = None
+        self._status.update(rejected_at_start=self._progress.rejected)
+        self._share()
+        self._status.published.set()
 
     @guarded
-    def write_batch(self, values: list[Any]) -> None:
-        status = self._status
-        for item in values:
-            if isinstance(item, Elected):
-                self._write_group(item)
-            elif isinstance(item, Counted):
-                self._count(item)
-            elif isinstance(item, ClosingReport):
-                status.closing = item
-            elif isinstance(item, WatermarkReport):
-                status.watermark = item
-                self._progress.offsets = item.offsets
-        if closing := status.closing:
+    def write_batch(self, values: list[Call["Tables"]]) -> None:
+        for call in values:
+            call(self)
+        if closing := self._closing:
             self._progress.open = closing.open_readings + closing.released - self._in_ticks
-            status.complete = closing.ended and closing.groups == self._groups
-        status.groups_written = self._groups
-        self._react(status)
+        self._share()
+        self._progress.finished |= self._status.now.complete and not self._is_stream
+        pace(self._process, self._status.now)
+
+    def _share(self) -> None:
+        self._status.update(progress=self._progress.model_copy(), closing=self._closing, groups_written=self._groups)
+
+    def note_intake(self, report: IntakeReport) -> None:
+        self._count(report.counted)
+        if report.watermark:
+            self._progress.offsets = report.watermark.offsets
+            self._status.update(watermark=report.watermark)
+
+    def note_closing(self, report: ClosingReport) -> None:
+        self._count(report.counted)
+        self._closing = report
+
+    def note_heartbeat(self, _: Heartbeat) -> None:
+        pass
 
     @guarded
     def snapshot(self) -> State:
@@ -112,7 +120,7 @@ class Tables(StatefulSinkPartition[Any, State]):
         changed = self._progress != self._staged_progress
         self._staged_progress = self._progress.model_copy(deep=True)
         self._staged = self._commits.stage(self._staged_progress if changed else None)
-        self._status.snapshot_at = time.monotonic()
+        self._status.update(snapshot_at=time.monotonic())
         progress = self._progress.model_dump()
         return versioned(
             {"commit": self._staged, "groups": self._groups, "in_ticks": self._in_ticks, "progress": progress}
@@ -124,27 +132,29 @@ class Tables(StatefulSinkPartition[Any, State]):
             self._published = self._staged
             self._status.published.set()
 
-    def _count(self, counted: Counted) -> None:
+    def _count(self, counts: list[Counted]) -> None:
         progress = self._progress
-        progress.received += counted.received
-        progress.filtered += counted.filtered
-        progress.superseded += counted.superseded
-        if counted.rejects is not None and len(counted.rejects):
-            rejected = dict(progress.rejected)
-            for tally in counted.rejects["reason"].value_counts().to_pylist():
-                rejected[tally["values"]] = rejected.get(tally["values"], 0) + tally["counts"]
-            progress.rejected = rejected
-            self._commits.add({"rejects": counted.rejects})
+        for counted in counts:
+            progress.received += counted.received
+            progress.filtered += counted.filtered
+            progress.superseded += counted.superseded
+            if counted.rejects is not None and len(counted.rejects):
+                tallies = {
+                    tally["values"]: tally["counts"] for tally in counted.rejects["reason"].value_counts().to_pylist()
+                }
+                # A new dict, since other threads hold the old one.
+                progress.rejected = dict(Counter(progress.rejected) + Counter(tallies))
+                self._commits.add({"rejects": counted.rejects})
 
-    def _write_group(self, group: Elected) -> None:
-        progress, status, rows = self._progress, self._status, group.rows
+    def write_group(self, group: Elected) -> None:
+        progress, status, rows = self._progress, self._status.now, group.rows
         starts = rows["ticks"]["tick"].cast(pa.int64()).to_pylist()
         ticks = rows["ticks"].drop_columns("tick").to_pydict()
         if group.revision != progress.fleet_revision:
             old = self._fleets[progress.fleet_revision] if progress.fleet_revision else None
             rows = rows | fleet_rows(old, self._fleets[group.revision], starts[0])
             progress.fleet_revision = group.revision
-        self._commits.add(rows, group.outbox)
+        self._commits.add(rows if group.outbox is None else rows | {OUTBOX: group.outbox})
         self._groups += 1
         self._in_ticks += sum(ticks["used"]) + sum(ticks["superseded"])
         progress.used += sum(ticks["used"])
@@ -156,6 +166,10 @@ class Tables(StatefulSinkPartition[Any, State]):
         progress.samples += len(rows["samples"])
         progress.max_error = max(progress.max_error, float(rows["samples"]["max_error"].to_numpy().max()))
         progress.last_tick = iso(starts[-1])
-        status.last_tick, status.regions, status.live_devices = starts[-1], ticks["regions"][-1], ticks["devices"][-1]
-        status.election_seconds += group.seconds
-        status.ticks_elected += len(starts)
+        self._status.update(
+            last_tick=starts[-1],
+            regions=ticks["regions"][-1],
+            live_devices=ticks["devices"][-1],
+            election_seconds=status.election_seconds + group.seconds,
+            ticks_elected=status.ticks_elected + len(starts),
+        )

@@ -1,0 +1,13 @@
+"""The names under which bytewax stores state. It drops the state of a renamed step in silence, so none may change."""
+
+FLOW = "spacefluid"
+# The key of the steps that see the whole fleet.
+FLEET = "fleet"
+KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
+ADMIT, CLOSE, SETTLE, ENCODE, TABLES = "admit", "close", "settle", "tell", "tables"
+BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
+
+
+def numbered_part(number: int) -> str:
+    """The key of a lane of Kafka partitions, or of a district."""
+    return f"{number:04d}"
