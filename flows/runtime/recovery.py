@@ -13,6 +13,8 @@ from bytewax.recovery import init_db_dir
 
 from ...connectors.store.folder import remove, sync
 from ...schemas.errors import SpacefluidError
+from .. import names
+from ..steps.encode import upgraded_snapshot
 
 
 def prepare_store(path: Path) -> None:
@@ -27,6 +29,9 @@ def prepare_store(path: Path) -> None:
     try:
         with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=rw", uri=True)) as store, store:
             store.execute("DELETE FROM snaps WHERE snap_epoch >= ?", [_resume_epoch(store)])
+            store.create_function("upgraded", 1, upgraded_snapshot)
+            upgrade = "UPDATE snaps SET ser_change = upgraded(ser_change) WHERE step_id = ? AND ser_change NOT NULL"
+            store.execute(upgrade, [f"{names.FLOW}.{names.ENCODE}"])
     except sqlite3.Error as error:
         raise SpacefluidError(f"The recovery state in {file} cannot be opened: {error}.") from None
 
