@@ -19,8 +19,8 @@ from ..store.folder import Folder, sync
 from .client import Client
 from .consumer import Consumer
 from .errors import BrokerUnavailable
-from .producer import Producer
 from .output_topics import deliver
+from .producer import Producer
 
 _SECONDS_BETWEEN_REPORTS = 2
 

@@ -22,9 +22,9 @@ from ...schemas.errors import InputError
 from ...schemas.messages import CHECKSUM_MODULUS, FEED_VERSION, MARKER_KEY, MARKER_PARTITION, Assignment, Sample
 from ...schemas.times import iso
 from .client import Client
-from .producer import Producer
 from .cursor import Cursor
 from .json_columns import json_objects, pc
+from .producer import Producer
 
 OUTBOX = pa.schema(
     {"kind": pa.int8(), "tick": pa.int64(), "topic": pa.string(), "key": pa.large_binary(), "value": pa.large_binary()},

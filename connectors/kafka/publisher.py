@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from ...schemas.tables import TIME
 from ...schemas.times import SECOND
-from .producer import Producer
 from .json_columns import json_objects
+from .producer import Producer
 
 _MESSAGES_AT_ONCE = 20_000
 _LONGEST_SLEEP = 0.5
