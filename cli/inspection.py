@@ -10,14 +10,17 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..connectors.files.guess import ROWS, Glimpse, glimpse_file, glimpse_json, guess_settings
-from ..connectors.files.readings import ReadingsFile, read_readings
+from ..connectors.files.guess import guess_settings
+from ..connectors.files.readings import read_readings
 from ..connectors.files.survey import Survey
 from ..connectors.fleet.devices import read_devices
 from ..connectors.fleet.links import read_links
 from ..connectors.fleet.positions import devices_from_readings
+from ..connectors.formats.format import Content, Format
+from ..connectors.formats.json.document import ROWS, glimpse_json
+from ..connectors.formats.registry import open_source
 from ..connectors.formats.roles import LAT, LON, X, Y, reading_roles
-from ..connectors.formats.tables.cells import TableCells
+from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
 from ..connectors.kafka.decoder import MessageDecoder
 from ..sampler.readings.batches import Decoded
@@ -26,11 +29,13 @@ from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
 from ..schemas.inspection import InspectSettings
 from ..schemas.records import Records
-from ..schemas.sampling import TickSettings
-from ..schemas.times import format_duration, iso, micros
+from ..schemas.times import format_duration, iso
 from .config import load_settings
 from .logs import printable
 from .progress import show_progress
+
+# Each column or JSON path, with its cells in the first rows.
+Glimpse = dict[str, list[str]]
 
 _MOST_LISTED = 30
 _TOPIC_SECONDS = 20
@@ -40,25 +45,25 @@ _TOPIC_BYTES = 128 * 2**20
 def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
     paths = expand(patterns)
     _say("Input", str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""))
-    glimpse = glimpse_file(paths[0], settings)
-    _say("Format", glimpse.form)
-    _say("Fields" if glimpse.is_json else "Columns", _listed(list(glimpse.columns), _MOST_LISTED))
-    files: list[ReadingsFile] = []
+    with open_source(paths[0], settings) as (source, content):
+        glimpse, is_json = source.glimpse(), not isinstance(source, Table)
+    _say("Format", ", ".join(filter(None, (source.description, content.file.compression))))
+    _say("Fields" if is_json else "Columns", _listed(list(glimpse), _MOST_LISTED))
+    files: list[tuple[str, str]] = []
     devices = _devices(settings)
+
+    def on_read(source: Format, content: Content) -> None:
+        files.append((getattr(source, "mapping", ""), content.text.encoding * (content.file.kind == "text")))
 
     def survey_with(settings: InspectSettings) -> Survey:
         files.clear()
         with show_progress() as report:
-            return _survey(
-                read_readings(paths, settings, lambda done: report("Reading", done, 1), files.append), devices
-            )
+            return _survey(read_readings(paths, settings, lambda done: report("Reading", done, 1), on_read), devices)
 
-    settings, survey = _with_guesses(settings, glimpse, survey_with)
-    encodings = dict.fromkeys(file.source.text.encoding for file in files if file.source.text)
-    if encodings:
+    settings, survey = _with_guesses(settings, guess_settings(glimpse, is_json, settings), survey_with)
+    if encodings := dict.fromkeys(encoding for _, encoding in files if encoding):
         _say("Encoding", ", ".join(encodings))
-    reader = files[0].reader
-    _say("Mapping", reader.describe() if isinstance(reader, TableCells) else _mapping(settings, glimpse))
+    _say("Mapping", files[0][0] or _mapping(settings, glimpse))
     _describe(survey)
     fleet = [] if settings.devices or _carry_positions(paths, settings, glimpse) else ["--devices", "devices.csv"]
     _suggest(
@@ -74,10 +79,11 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
     _say("Input", f"topic {topic}, with {partitions} partition{'s' * (partitions != 1)}")
     _say("Messages", f"{count:,} read, from the newest of about {stored:,}")
     glimpse = glimpse_json(text for records in batches[:16] for text in records.values[:ROWS].to_pylist())
-    _say("Fields", _listed(list(glimpse.columns), _MOST_LISTED))
+    _say("Fields", _listed(list(glimpse), _MOST_LISTED))
     devices = _devices(settings)
+    guesses = guess_settings(glimpse, True, settings)
     settings, survey = _with_guesses(
-        settings, glimpse, lambda settings: _survey(map(MessageDecoder(settings).decode, batches), devices)
+        settings, guesses, lambda settings: _survey(map(MessageDecoder(settings).decode, batches), devices)
     )
     _say("Mapping", _mapping(settings, glimpse))
     _describe(survey)
@@ -121,24 +127,23 @@ def _devices(settings: InspectSettings) -> pa.Array | None:
 
 
 def _survey(batches: Iterable[Decoded], devices: pa.Array | None) -> Survey:
-    survey = Survey(devices, time.time_ns() // 1000 + micros(TickSettings.model_fields["max_ahead"].default))
+    survey = Survey(devices, time.time_ns() // 1000)
     for decoded in batches:
         survey.add(decoded)
     return survey
 
 
 def _with_guesses(
-    settings: InspectSettings, glimpse: Glimpse, survey_with: Callable[[InspectSettings], Survey]
+    settings: InspectSettings, guesses: dict[str, Any], survey_with: Callable[[InspectSettings], Survey]
 ) -> tuple[InspectSettings, Survey]:
     """The settings as given if they yield readings, and else with guesses for what they leave open."""
-    guesses = guess_settings(glimpse, settings)
     try:
         survey = survey_with(settings)
         if survey.readings:
             guesses = {name: guess for name, guess in guesses.items() if name == "where"}
         if not guesses:
             return settings, survey
-        first_reject = next(iter(survey.examples.values()), "there are no readings")
+        first_reject = next(iter(survey.rejects.examples.values()), "there are no readings")
         problem = "The input mixes several signals." if survey.readings else f"{first_reject}."
     except InputError as error:
         if not guesses:
@@ -154,7 +159,7 @@ def _with_guesses(
 def _mapping(settings: InspectSettings, glimpse: Glimpse) -> str:
     if settings.format == "senml":
         return "SenML, where a record's resolved name is its device"
-    names = list(glimpse.columns)
+    names = list(glimpse)
     sources = {"device_id": settings.id_from_key and "the key", "time": settings.time_from_record and "the record"}
     parts = []
     for name, role in list(reading_roles(settings).items())[:3]:
@@ -172,13 +177,13 @@ def _describe(survey: Survey) -> None:
         usual = interval and format_duration(timedelta(microseconds=round(interval, -6 if interval > 1e7 else 0)))
         _say("Interval", f"usually {usual}" if usual else "unknown: no device reports twice")
         _say("Values", " to ".join(f"{end:.15g}" for end in survey.values))
-    _say("Rejects", f"{survey.rejected.total():,}" if survey.rejected else "none")
-    for reason, count in survey.rejected.most_common():
-        _say("", f"{count:,} {reason}, such as {survey.examples[reason]}")
+    _say("Rejects", f"{survey.rejects.counts.total():,}" if survey.rejects.counts else "none")
+    for reason, count in survey.rejects.counts.most_common():
+        _say("", f"{count:,} {reason}, such as {survey.rejects.examples[reason]}")
 
 
 def _carry_positions(paths: list[Path], settings: InspectSettings, glimpse: Glimpse) -> bool:
-    names = [name.rpartition(".")[2] for name in glimpse.columns]
+    names = [name.rpartition(".")[2] for name in glimpse]
     pairs = (LAT, LON), (X, Y)
     if not settings.lat_field and not any(one.candidates(names) and other.candidates(names) for one, other in pairs):
         _say("Positions", "not in the readings, so a device table is needed: device_id with lat,lon or x,y")

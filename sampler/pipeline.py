@@ -7,19 +7,25 @@ from datetime import timedelta
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from pydantic import ValidationError
 
 from ..schemas.errors import InputError
+from ..schemas.inputs import InputSettings
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
 from ..schemas.times import micros
+from .fleet.lookup import IdIndex
 from .fleet.topology import build_topology, did_you_mean
-from .readings.frames import Readings, with_text_ids
+from .readings.buffers import pc
+from .readings.frames import decode_frame, with_text_ids
+from .readings.screening import screen
 from .strategies.election import Election
 from .strategies.rows import tabulate
 from .time.ticks import OpenTicks
 
 _ROWS_AT_ONCE = 250_000
+_ABOUT_CELLS = ("decimal", "missing", "valid", "time_format", "timezone", "repeated_hour")
 
 
 class Sampled(NamedTuple):
@@ -30,7 +36,7 @@ class Sampled(NamedTuple):
     rejects: pa.Table
 
 
-class _Settings(ElectionSettings, TickSettings, TopologySettings):
+class _Settings(ElectionSettings, TickSettings, TopologySettings, InputSettings):
     pass
 
 
@@ -46,7 +52,8 @@ def sample(
     - `links`: a and b. Without it, each device is linked to its nearest.
 
     `settings` are retain, metric, strength, hold, fewest, epsilon, hop_cost, class_limits, class_penalty, neighbours,
-    max_range, connect and barrier. A metric or strength may be a function.
+    max_range, connect and barrier. A metric or strength may be a function. decimal, missing, valid, time_format,
+    timezone and repeated_hour say how cells are written.
 
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """
@@ -54,22 +61,26 @@ def sample(
     links = None if links is None else with_text_ids(links, "links", ("a", "b"))
     topology = build_topology(with_text_ids(devices, "devices", ("device_id",)), links, chosen)
     election = Election(topology, chosen)
-    usable = Readings.of(readings, topology.ids)
-    _tell_of(usable.rejects, len(usable.values))
+    decoded = decode_frame(readings, chosen)
+    slots = IdIndex(topology.ids).find(decoded.device_id)
+    screening = screen(decoded, slots, chosen, None)
+    rejects = screening.rejects()
+    rejects = rejects.take(np.argsort(pc.ascii_ltrim(rejects["origin"], "row ").cast(pa.int64()).to_numpy()))
+    _tell_of(rejects, int(screening.passed.sum()))
 
     ticks = OpenTicks(micros(chosen.tick), chosen.retain)
-    ticks.add(usable.devices, usable.times, usable.values)
+    ticks.add(*screening.admitted(slots))
     elected = (election.elect(each.start, each.values, each.times) for each in ticks.close(None, len(topology)))
     parts = [tabulate(topology, [])]
     while batch := list(islice(elected, _ROWS_AT_ONCE // len(topology) + 1)):
         parts.append(tabulate(topology, batch))
     assignments, samples = (pa.concat_tables(tables) for tables in zip(*parts, strict=True))
-    return Sampled(assignments, samples, usable.rejects)
+    return Sampled(assignments, samples, rejects)
 
 
 def _validated(settings: dict[str, Any]) -> _Settings:
     # There is no wall clock here for max_ahead to refer to.
-    known = [name for name in _Settings.model_fields if name != "max_ahead"]
+    known = [*sorted(_Settings.model_fields.keys() - InputSettings.model_fields.keys() - {"max_ahead"}), *_ABOUT_CELLS]
     for name, given in settings.items():
         if name not in known:
             raise InputError(f"sample() has no setting {name!r}{did_you_mean(name, known)}")

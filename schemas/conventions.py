@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import TYPE_CHECKING
 
+from .errors import InputError
+
 if TYPE_CHECKING:
     from .tables import Reason
 
@@ -23,6 +25,10 @@ class Refusal(ValueError):
 
     def __str__(self) -> str:
         return self.detail
+
+
+def sentence(place: str, refusal: Refusal | str) -> InputError:
+    return InputError(f"{place}: {refusal}" + ("" if str(refusal).endswith("?") else "."))
 
 
 def quoted(text: str) -> str:

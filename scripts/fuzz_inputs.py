@@ -27,11 +27,12 @@ IS_COMPILED = os.environ.setdefault("NUMBA_DISABLE_JIT", "1") == "0"
 UNINSTRUMENTED = ["spacefluid.connectors.formats.json.scan"] if IS_COMPILED else []
 
 with atheris.instrument_imports(include=["spacefluid"], exclude=UNINSTRUMENTED):
-    from spacefluid.connectors.files.guess import glimpse_file, guess_settings
+    from spacefluid.connectors.files.guess import guess_settings
     from spacefluid.connectors.files.readings import read_readings
     from spacefluid.connectors.fleet.devices import read_devices
     from spacefluid.connectors.fleet.links import read_links
     from spacefluid.connectors.fleet.positions import devices_from_readings
+    from spacefluid.connectors.formats.registry import open_source
     from spacefluid.connectors.io import text
     from spacefluid.connectors.kafka.decoder import MessageDecoder
     from spacefluid.sampler.readings import convert as columns
@@ -109,7 +110,8 @@ def try_input(data: bytes) -> None:
             text.read_text(FILE)
             read_links(FILE, pa.table({"device_id": ["Zürich", "007", "V12"]})).validate(full=True)
         else:
-            guess_settings(glimpse_file(FILE, settings), settings)
+            with open_source(FILE, settings) as (source, _):
+                guess_settings(source.glimpse(), bool(source.messages), settings)
             devices_from_readings([FILE], settings, fleet).validate(full=True)
 
 

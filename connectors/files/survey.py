@@ -1,7 +1,6 @@
 """Sums up decoded readings for someone who has yet to choose their settings."""
 
 import math
-from collections import Counter
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +8,8 @@ import pyarrow as pa
 from ...sampler.fleet.lookup import IdIndex
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.buffers import distinct, pc
+from ...sampler.readings.screening import RejectTally, screen
+from ...schemas.sampling import TickSettings
 from ...schemas.times import DAY, SECOND
 
 # The interval and the spread are estimates, from this many readings.
@@ -22,24 +23,21 @@ _TICKS = (
 
 
 class Survey:
-    def __init__(self, known: pa.Array | None, latest: int) -> None:
-        """Readings of other than the `known` devices, or after `latest`, count as rejects."""
-        self._known, self._latest = None if known is None else IdIndex(known), latest
+    def __init__(self, known: pa.Array | None, now: int) -> None:
+        """With no `known` devices, any device counts as known."""
+        self._known, self._now = None if known is None else IdIndex(known), now
         self._ids = [pa.array([], pa.string())]
         self._kept: list[tuple[pa.Array, np.ndarray, np.ndarray]] = []
         self.readings = self.filtered = 0
         self.times, self.values = (math.inf, -math.inf), (math.inf, -math.inf)
-        self.rejected: Counter[str] = Counter()
-        self.examples: dict[str, str] = {}
+        self.rejects = RejectTally()
 
     def add(self, decoded: Decoded) -> None:
         self.filtered += decoded.filtered
-        known = np.ones(len(decoded), bool) if self._known is None else self._known.find(decoded.device_id) >= 0
-        good = known & (decoded.time <= self._latest)
-        self._count(decoded.rejects)
-        self._count(decoded.refuse(np.flatnonzero(~known), "unknown_device", "the device is not in the device table"))
-        self._count(decoded.refuse(np.flatnonzero(known & ~good), "future", "its time is yet to come"))
-        if not good.any():
+        slots = np.zeros(len(decoded), np.int32) if self._known is None else self._known.find(decoded.device_id)
+        screening = screen(decoded, slots, TickSettings.model_construct(), self._now)
+        self.rejects.add(screening.rejects())
+        if not (good := screening.passed).any():
             return
         ids, times, values = decoded.device_id.filter(good), decoded.time[good], decoded.value[good]
         if self.readings < _MOST_KEPT:
@@ -79,10 +77,3 @@ class Survey:
         values = np.concatenate([values for _, _, values in self._kept] or [np.zeros(1)]) / 4
         low, high = np.quantile(values, [0.25, 0.75])
         return float(f"{high - low or values.max() - values.min() or 1:.1g}")
-
-    def _count(self, rejects: pa.Table) -> None:
-        for entry in pc.value_counts(rejects["reason"]).to_pylist():
-            reason = entry["values"]
-            self.rejected[reason] += entry["counts"]
-            row = rejects["reason"].index(reason).as_py()
-            self.examples.setdefault(reason, f"{rejects['origin'][row]}: {rejects['detail'][row]}")

@@ -1,6 +1,5 @@
 """Reads a device table."""
 
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -8,18 +7,18 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ...sampler.readings.buffers import Indices, as_strings, distinct
+from ...sampler.readings.batches import Cells
+from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, trim
 from ...sampler.readings.convert import Converted, Converter
 from ...sampler.readings.notes import say_once
 from ...sampler.readings.validate import DECIMAL_MARKS
-from ...schemas.conventions import Conventions, Refusal, quoted
+from ...schemas.conventions import Conventions, Refusal, quoted, sentence
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
 from ..formats.roles import ID, Role, coordinate_roles, listed, recognised
-from ..formats.tables.cells import sentence
 from ..formats.tables.delimited import TOTAL
 from .attributes import free_name, marks_in, typed
-from .listings import Listing, open_listing, read_whole
+from .listings import ids_in, open_listing, read_whole
 
 BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
 _MOST_NAMED = 3
@@ -29,41 +28,37 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
     """A row per device, in the file's order: device_id, then lat,lon or x,y if there are any, then the rest."""
     roles = {"device_id": replace(ID, flag="--device-id-field", given=settings.device_id_field)}
     roles |= coordinate_roles(settings)
-    with open_listing(path, lambda names: recognised(roles.values(), names), settings) as (table, source):
+    with open_listing(path, lambda names: recognised(roles.values(), names), settings) as (table, content):
         try:
             mapping = _map(table.names, roles, needs_position=settings.links is None)
         except Refusal as refusal:
             raise sentence(table.header_place, refusal) from None
         listing = read_whole(table, [mapping["device_id"]])
     last = len(listing) - 1
-    if last > 0 and re.fullmatch(
-        TOTAL, str(as_strings(listing.columns[mapping["device_id"]][last:])[0].as_py()).strip()
-    ):
-        say_once(f"{listing.prefix}{listing.numbers[last]} is passed over as a row of totals.")
-        listing = listing.take(np.arange(last))
+    if last > 0 and matches(trim(as_strings(listing.columns[mapping["device_id"]][last:]), b" \t"), TOTAL).all():
+        say_once(f"{listing.origins.place(last)} is passed over as a row of totals.")
+        listing = listing.without(np.array([last]))
     if not len(listing):
         raise InputError(f"{path} lists no devices.")
 
     # Coordinates nearly always have fractions, so they show the table's decimal mark.
     marks = "".join(marks_in(listing.columns[number]) for number in list(mapping.values())[1:])
-    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], marks_seen=marks, has_numbers=source.has_numbers)
-    columns = {"device_id": listing.ids(mapping["device_id"])}
-    for name in list(mapping)[1:]:
-        if (position := _position(listing, name, mapping[name], conventions, settings.links is not None)) is not None:
+    conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], marks_seen=marks, has_numbers=table.has_numbers)
+    columns = {"device_id": ids_in(listing, mapping["device_id"])}
+    for name, number in list(mapping.items())[1:]:
+        found = parse_coordinates(listing.columns[number], name, conventions)
+        if (position := _position(listing, name, number, table.names[number], found, bool(settings.links))) is not None:
             columns[name] = position
     if len(columns) == 2:
         raise InputError(f"{path} gives {list(columns)[1]}, but the other coordinate's column is empty.")
-    for number, name in enumerate(listing.names):
+    for number, name in enumerate(table.names):
         if number not in mapping.values():
-            column = (
-                typed(listing.columns[number], conventions)
-                if source.file.kind != "parquet"
-                else listing.columns[number]
-            )
+            column = listing.columns[number]
+            column = column if content.file.kind == "parquet" else typed(column, conventions)
             if name or column.null_count < len(column):
                 columns[free_name(name or f"column_{number + 1}", columns)] = column
-    devices = pa.table(columns)
-    return merge_repeats(devices, settings, lambda rows: two_lines(listing.prefix, listing.numbers[rows]))
+    prefix, numbers = listing.origins.prefix, listing.origins.numbers
+    return merge_repeats(pa.table(columns), settings, lambda rows: two_lines(prefix, numbers[rows]))
 
 
 def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, int]:
@@ -100,9 +95,8 @@ def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> C
     return Converter(conventions).values(cells)
 
 
-def _position(listing: Listing, name: str, number: int, conventions: Conventions, may_lack: bool) -> pa.Array | None:
+def _position(listing: Cells, name: str, number: int, title: str, found: Converted, may_lack: bool) -> pa.Array | None:
     """Null where a device has none and may lack one, and None if none has."""
-    found = parse_coordinates(listing.columns[number], name, conventions)
     lacking = np.zeros(len(listing), bool)
     if may_lack:
         lacking[found.refused] = np.array([cause.reason == "missing" for cause in found.refusals], bool)[found.causes]
@@ -111,12 +105,13 @@ def _position(listing: Listing, name: str, number: int, conventions: Conventions
     for wrong in np.flatnonzero(~lacking[found.refused])[:1]:
         row, refusal = int(found.refused[wrong]), found.refusals[found.causes[wrong]]
         written = (as_strings(listing.columns[number])[row].as_py() or "").strip()
-        problem = f"{listing.names[number]} is {quoted(written) if written else 'empty'}, but it must be a number"
+        problem = f"{title} is {quoted(written) if written else 'empty'}, but it must be a number"
         raise listing.error(row, refusal if refusal.ambiguous else problem)
     noun, bound = BOUNDS.get(name, ("", np.inf))
     for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
-        written = f"{listing.names[number]} is {found.results[row]:.15g}"
-        raise listing.error(row, f"{written}, but a {noun} lies between -{bound} and {bound}")
+        raise listing.error(
+            row, f"{title} is {found.results[row]:.15g}, but a {noun} lies between -{bound} and {bound}"
+        )
     return pa.array(found.results, mask=lacking)
 
 

@@ -9,12 +9,11 @@ import pyarrow as pa
 
 from ...sampler.readings.buffers import as_mask, pc
 from ...sampler.readings.notes import say_once
-from ...schemas.conventions import Refusal, quoted
+from ...schemas.conventions import Refusal, quoted, sentence
 from ...schemas.inputs import TextSettings
 from ..formats.roles import Role, listed, recognised
-from ..formats.tables.cells import sentence
 from ..formats.tables.delimited import DelimitedTable
-from .listings import open_listing, read_whole
+from .listings import ids_in, open_listing, read_whole
 
 _ENDS = (
     Role("first end", "", ("a", "from source src fromid sourceid devicea device1 ida id1 nodea node1 u")),
@@ -49,7 +48,7 @@ def read_links(path: Path, devices: pa.Table, settings: TextSettings | None = No
         listing = read_whole(table, ends)
     if not len(listing):
         say_once(f"{path} lists no links, so each device is a region of its own.", level=logging.WARNING)
-    a, b = (listing.ids(number) for number in ends)
+    a, b = (ids_in(listing, number) for number in ends)
     a_is_known, b_is_known = (as_mask(pc.is_in(ids, known)) for ids in (a, b))
     unknown = np.flatnonzero(~(a_is_known & b_is_known))
     if len(unknown):

@@ -71,6 +71,7 @@ LAT = Role("latitude", "--lat-field", ("lat", "latitude"))
 LON = Role("longitude", "--lon-field", ("lon", "longitude lng long"))
 X = Role("x", "", ("x", "easting"))
 Y = Role("y", "", ("y", "northing"))
+SIGNAL = Role("signal", "", ("parameter pollutant variable metric quantity valuetype unit",))
 COORDINATES = ("lat", "lon", "x", "y")
 
 

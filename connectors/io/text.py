@@ -9,6 +9,8 @@ import codecs
 import logging
 import re
 from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 from ...sampler.readings.notes import say_once
@@ -17,6 +19,7 @@ from ...schemas.limits import MESSAGE_BYTES
 from .files import OpenFile, open_file
 
 PIECE_BYTES = 2 * 2**20
+HEAD_BYTES = 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,6 +32,7 @@ _OTHER_SCRIPT = re.compile(
     "[\udc80-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]|(?:[\udc81-\udc9f][^\n]){2}[\udc81-\udc9f]"
 )
 _WESTERN = {chr(0xDC00 + byte): bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_PREAMBLE = re.compile(rb"(?:[ \t\0]*+(?:(?:#|//|```)[^\n]*+)?\n)*+[ \t]*+")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1e]")
 
 
@@ -39,7 +43,28 @@ class TextFile:
         self._file = file
         self._declared = encoding
         self._decoder: codecs.IncrementalDecoder | None = None
+        self._rest = iter(self)
         self.encoding = "utf-8"
+
+    @cached_property
+    def head(self) -> bytes:
+        """Enough to tell the format by. Having looked at it, read on with `pieces`."""
+        head = b""
+        for piece in self._rest:
+            head += piece
+            if len(head) >= (HEAD_BYTES if head.count(b"\n") > 1 else 3 * MESSAGE_BYTES):
+                break
+        if re.match(rb"<[?!a-zA-Z]+[\s>].*<", _PREAMBLE.sub(b"", head, 1)[:1000], re.DOTALL):
+            raise InputError(f"{self._file.name} is HTML or XML, not a table or JSON; it may be a failed download.")
+        return head
+
+    @cached_property
+    def start(self) -> int:
+        """Where the head's leading comments and empty lines end."""
+        return len(self.head) - len(_PREAMBLE.sub(b"", self.head, 1))
+
+    def pieces(self, start: int = 0) -> Iterator[bytes]:
+        return chain([self.head[start:]], self._rest)
 
     def __iter__(self) -> Iterator[bytes]:
         held = b""

@@ -12,7 +12,7 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
 from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.records import Records
-from ..formats.json.cells import JsonCells
+from ..formats.registry import FORMATS
 from ..formats.roles import reading_roles
 
 
@@ -20,7 +20,8 @@ class MessageDecoder:
     """What becomes of a message depends on it and the settings alone, never on its batch. Use one per thread."""
 
     def __init__(self, settings: InputSettings) -> None:
-        if settings.format in ("csv", "wide"):
+        found = next((form for form in FORMATS if form.messages and settings.format in form.flags), None)
+        if found is None:
             raise InputError(f"--format {settings.format} is for files; Kafka messages are json or senml.")
         self._settings = settings
         roles = reading_roles(settings)
@@ -28,14 +29,14 @@ class MessageDecoder:
             del roles["device_id"]
         if settings.time_from_record:
             del roles["time"]
-        self._json = JsonCells(settings, roles, in_a_file=False)
+        self._reader = found.messages(settings, roles)
         self._validator = Validator(settings, conventions_of(settings, has_numbers=True))
 
     def decode(self, records: Records) -> Decoded:
         messages = _as_binary(records.values)
         prefix = f"{records.topic}, partition {records.partition}, offset "
         origins = Origins(prefix, records.offsets, messages, np.arange(len(messages)), records.timestamps)
-        cells, owners = self._json.from_messages(messages, origins)
+        cells, owners = self._reader.from_messages(messages, origins)
         columns = dict(cells.columns)
         if self._settings.id_from_key:
             # A key is copied for each reading of its message.

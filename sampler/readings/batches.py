@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...schemas.conventions import Refusal
+from ...schemas.conventions import Refusal, sentence
+from ...schemas.errors import InputError
 from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.tables import REJECTS, TIME, Reason
 from .buffers import Indices, as_strings, cut, from_numpy, line_spans, matches, pc, shortened, take
@@ -73,6 +74,9 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.origins.numbers)
+
+    def error(self, row: int, problem: Refusal | str) -> InputError:
+        return sentence(self.origins.place(row), problem)
 
     def decorative(self, rows: Indices) -> Indices:
         """Those of the rows that are mere decoration."""

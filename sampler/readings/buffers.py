@@ -85,3 +85,7 @@ def distinct(column: pa.Array) -> tuple[pa.Array, NDArray[np.int32]]:
     """The different items, null among them, and which of them each row holds."""
     encoded = pc.dictionary_encode(column, null_encoding="encode")
     return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def different_texts(column: pa.Array) -> pa.Array:
+    return pc.unique(as_strings(column)).drop_null()

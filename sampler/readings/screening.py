@@ -1,5 +1,7 @@
 """Turns away readings that were decoded well but have no place in a tick."""
 
+from collections import Counter
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -8,6 +10,7 @@ from ...schemas.sampling import TickSettings
 from ...schemas.tables import Reason
 from ...schemas.times import format_duration, micros
 from .batches import Decoded
+from .buffers import pc
 
 
 class Screening:
@@ -36,3 +39,27 @@ class Screening:
 
     def rejects(self) -> pa.Table:
         return pa.concat_tables(self._rejects)
+
+
+def screen(decoded: Decoded, slots: NDArray[np.int32], settings: TickSettings, now: int | None) -> Screening:
+    """The checks that every source shares. A slot is -1 for an unknown device. With no `now`, no time is future."""
+    screening = Screening(decoded)
+    screening.refuse_unknown(slots)
+    if now is not None:
+        screening.refuse_future(settings, now)
+    return screening
+
+
+class RejectTally:
+    """How many rejects there were for each reason, and the first of each."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self.examples: dict[str, str] = {}
+
+    def add(self, rejects: pa.Table) -> None:
+        for entry in pc.value_counts(rejects["reason"]).to_pylist():
+            reason = entry["values"]
+            self.counts[reason] += entry["counts"]
+            row = rejects["reason"].index(reason).as_py()
+            self.examples.setdefault(reason, f"{rejects['origin'][row]}: {rejects['detail'][row]}")

@@ -1,28 +1,31 @@
 """Decides each row's fate, the same way for every source: filtered out, rejected for one reason, or a reading."""
 
 import logging
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...schemas.conventions import Conventions, Refusal
+from ...schemas.conventions import Conventions, Refusal, quoted
 from ...schemas.inputs import InputSettings, split_condition, split_range
 from ...schemas.reading import clean_text
-from ...schemas.spelled_times import zone_named
+from ...schemas.spelled_numbers import decimal_marks
+from ...schemas.spelled_times import day_comes_first, zone_named
 from .batches import NO_REJECTS, Cells, Decoded
-from .buffers import as_strings, distinct, matches, take
+from .buffers import as_strings, different_texts, distinct, matches, pc, take
 from .convert import Converter
 from .notes import say_once
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 _GOOD, _FILTERED, _DECORATION = -1, -2, -3
-
-
-def _assuming_utc() -> None:
-    say_once("Times with no offset are read as UTC; --timezone names another zone.")
+_MOST_EVIDENCE = 2000
+_EITHER_ORDER = r"\s*\d\d?[-/.]\d\d?[-/.]\d{4}.*"
+_DATE_AND_HOUR = r"\s*(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])\s*"
 
 
 def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions:
@@ -40,8 +43,30 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
         sentinels=frozenset(sentinels),
         low=low,
         high=high,
-        on_assuming_utc=_assuming_utc,
+        on_assuming_utc=lambda: say_once("Times with no offset are read as UTC; --timezone names another zone."),
     )
+
+
+def with_evidence(conventions: Conventions, name: str, head: Cells, whole: Iterable[Cells] = ()) -> Conventions:
+    """Adds what the first rows prove. A sorted file may reach the 13th of a month only later, in its `whole`."""
+    if head.columns["value"].type == pa.string():
+        values = pc.unique(head.columns["value"]).drop_null()
+        if (commas := matches(values, ".*,.*")).any():
+            kinds = (take(values, np.flatnonzero(kind)[:_MOST_EVIDENCE]).to_pylist() for kind in (commas, ~commas))
+            conventions = replace(conventions, marks_seen=decimal_marks(chain(*kinds)))
+    if conventions.time_format or pa.types.is_temporal(head.columns["time"].type):
+        return conventions
+    times = different_texts(head.columns["time"])
+    if matches(times, _EITHER_ORDER).sum() > len(times) / 2:
+        orders = (day_comes_first(different_texts(cells.columns["time"]).to_pylist()) for cells in chain([head], whole))
+        day_first = next((order for order in orders if order is not None), None)
+        if day_first is not None:
+            say_once(f"{name} has its {'days before its months' if day_first else 'months before its days'}.")
+        return replace(conventions, day_first=day_first)
+    if len(times) and matches(times, _DATE_AND_HOUR).all():
+        problem = f"times like {quoted(times[0].as_py().strip())} may be dates with an hour, or seconds since 1970"
+        raise head.error(0, f"{problem}; give --time-format %Y%m%d%H or unix")
+    return conventions
 
 
 class Validator:

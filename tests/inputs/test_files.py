@@ -14,7 +14,6 @@ import pyarrow.parquet as pq
 import pytest
 from support.inputs import NOON, read, reading, readings_of, rejects_of
 
-from spacefluid.connectors.files import sources
 from spacefluid.connectors.files.readings import read_readings
 from spacefluid.connectors.fleet.devices import read_devices
 from spacefluid.connectors.fleet.positions import devices_from_readings
@@ -34,7 +33,7 @@ def path(tmp_path):
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(text, "PIECE_BYTES", 997)
-    monkeypatch.setattr(sources, "_HEAD_BYTES", 997)
+    monkeypatch.setattr(text, "HEAD_BYTES", 997)
 
 
 @pytest.mark.parametrize(

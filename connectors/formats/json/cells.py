@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -18,29 +18,27 @@ from ....schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES, READINGS_PER_MESSAG
 from ....schemas.reading import as_text, id_as_text
 from ..roles import Role
 from .fields import Fields, parse_json
-from .senml import Pack
 from .shapes import Shapes
 from .structure import BLANKS, BLANKS_AND_MARK, split_arrays
 
 _MOST_MISSES = 4
 _MAY_OPEN_AN_ARRAY = np.array([byte in b"[" + BLANKS_AND_MARK for byte in range(256)])
-_SENML_FIELDS = {"device_id": "n", "time": "t", "value": "v"}
 
 # One reading's cells or its refusal, and its text if that is not the whole item's.
 _Outcome = tuple[list[str] | Refusal, bytes | None]
 
 
 class JsonCells:
-    def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool) -> None:
-        self._senml = settings.format == "senml"
-        if self._senml:
-            roles = {name: role.named(role.given or _SENML_FIELDS.get(name)) for name, role in roles.items()}
+    """A dialect of JSON overrides `_readings`, and gives up `_shapes`."""
+
+    def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool = False) -> None:
         self._fields = Fields(roles, settings.readings_field)
-        self._shapes = Shapes(self._fields) if self._fields.go_by_shape and not self._senml else None
+        self._shapes = Shapes(self._fields) if self._fields.go_by_shape else None
+        self._keep_digits = self._fields.go_by_shape
         self._spell = [id_as_text if name == "device_id" else as_text for name in roles]
         self._in_a_file = in_a_file
         self._most_readings = None if in_a_file else READINGS_PER_MESSAGE
-        self._pack: tuple[int, Pack] | None = None
+        self._messages = 0
 
     def from_messages(self, messages: pa.Array, origins: Origins) -> tuple[Cells, Indices]:
         """The cells, and which message each row came from."""
@@ -55,9 +53,9 @@ class JsonCells:
         arrays = fitting[_MAY_OPEN_AN_ARRAY[data[bounds[fitting]]]]
         if len(arrays):
             items, owners, faults = self._split(messages, arrays, faults)
-        self._pack = None
         origins = replace(origins.take(owners), source=items, slots=np.arange(len(items)))
-        cells, from_item = self.from_items(items, origins, owners, faults)
+        cells, from_item = self.from_items(items, origins, owners + self._messages, faults)
+        self._messages += len(messages)
         return cells, owners[from_item]
 
     def from_items(
@@ -71,9 +69,8 @@ class JsonCells:
 
         singles: list[tuple[int, _Outcome]] = [(item, (refusal, None)) for item, refusal in faults.items()]
         for item, text in zip(rest.tolist(), take(items, rest).to_pylist(), strict=True):
-            if self._senml and (self._pack is None or self._pack[0] != packs[item]):
-                self._pack = int(packs[item]), Pack(-1 if origins.timestamps is None else int(origins.timestamps[item]))
-            singles += [(item, outcome) for outcome in self._one_by_one(text)]
+            timestamp = -1 if origins.timestamps is None else int(origins.timestamps[item])
+            singles += [(item, outcome) for outcome in self._one_by_one(text, int(packs[item]), timestamp)]
         rows = [[None] * len(self._spell) if isinstance(row, Refusal) else row for _, (row, _) in singles]
         columns = {role: _column([row[at] for row in rows]) for at, role in enumerate(self._fields.roles)}
         groups.insert(0, (np.array([item for item, _ in singles], np.intp), columns))
@@ -129,31 +126,25 @@ class JsonCells:
                 rest = rest[~fits]
         return groups, rest
 
-    def _one_by_one(self, text: bytes) -> Iterator[_Outcome]:
+    def _one_by_one(self, text: bytes, array: int, timestamp: int) -> list[_Outcome]:
         try:
-            if not text.strip(BLANKS):
-                raise _wrong_size(0)
-            document = parse_json(
-                text, keep_digits=self._fields.go_by_shape or self._senml, typed_by_hand=self._in_a_file
-            )
+            readings, are_inner = self._readings(text, array, timestamp)
+            if self._most_readings and len(readings) > self._most_readings:
+                raise _too_many(len(readings))
         except Refusal as refusal:
-            if self._pack:
-                self._pack[1].lose(text)
-            yield Refusal(*refusal.args), None
-            return
-        try:
-            inner = None if self._pack else self._fields.inner_readings(document)
-            if inner and self._most_readings and len(inner) > self._most_readings:
-                raise _too_many(len(inner))
-            if self._pack and (document := self._pack[1].resolve(document)) is None:
-                return
-        except Refusal as refusal:
-            yield Refusal(*refusal.args), None
-            return
-        if inner is None:
-            yield self._cells(document), None
-        for reading in inner or ():
-            yield self._cells(reading), json.dumps(reading).encode()[:PAYLOAD_BYTES]
+            return [(Refusal(*refusal.args), None)]
+        return [(self._cells(one), json.dumps(one).encode()[:PAYLOAD_BYTES] if are_inner else None) for one in readings]
+
+    def _readings(self, text: bytes, array: int, timestamp: int) -> tuple[list[Any], bool]:
+        """The readings in one item of the numbered array, and whether they are parts of the item."""
+        document = self._parse(text)
+        inner = self._fields.inner_readings(document)
+        return ([document], False) if inner is None else (inner, True)
+
+    def _parse(self, text: bytes) -> Any:
+        if not text.strip(BLANKS):
+            raise _wrong_size(0)
+        return parse_json(text, keep_digits=self._keep_digits, typed_by_hand=self._in_a_file)
 
     def _cells(self, reading: Any) -> list[str] | Refusal:
         try:
@@ -164,12 +155,10 @@ class JsonCells:
 
 
 def _column(texts: list[Any]) -> pa.Array:
-    try:
+    with suppress(UnicodeEncodeError):
         return pa.array(texts, pa.string())
-    except UnicodeEncodeError:
-        # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
-        mended = [text and text.encode("utf-16", "surrogatepass").decode("utf-16", "replace") for text in texts]
-        return pa.array(mended, pa.string())
+    # JSON can escape half of a surrogate pair, which UTF-8 cannot hold.
+    return pa.array([text and text.encode("utf-16", "surrogatepass").decode("utf-16", "replace") for text in texts])
 
 
 def _wrong_size(size: int | None) -> Refusal:

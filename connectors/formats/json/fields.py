@@ -49,6 +49,10 @@ def parse_json(text: bytes, *, keep_digits: bool = True, typed_by_hand: bool = F
         raise Refusal("too_large", "the JSON has a number of thousands of digits, or is nested too deep") from None
 
 
+def arrays_of_objects(document: dict[str, Any]) -> list[list[Any]]:
+    return [item for item in document.values() if isinstance(item, list) and item and isinstance(item[0], dict)]
+
+
 class Fields:
     def __init__(self, roles: dict[str, Role], readings_field: str | None = None) -> None:
         self.roles = roles
@@ -65,9 +69,7 @@ class Fields:
         if not isinstance(document, dict):
             return None
         if self._readings_field is None:
-            arrays = [
-                item for item in document.values() if isinstance(item, list) and item and isinstance(item[0], dict)
-            ]
+            arrays = arrays_of_objects(document)
             if len(arrays) != 1 or any(
                 self._could_be_in(name, document) for name in self.roles if name not in COORDINATES
             ):
@@ -110,7 +112,7 @@ class Fields:
         try:
             return [self._getter(name, role, keys) for name, role in self.roles.items()]
         except Refusal as refusal:
-            if "v" in keys and ("bn" in keys or "n" in keys):
+            if "v" in keys and ("bn" in keys or "n" in keys) and self.roles["value"].given != "v":
                 return Refusal("malformed", "it looks like SenML, which needs --format senml")
             return refusal
 

@@ -5,9 +5,14 @@ from decimal import Context, Decimal
 from typing import Any
 
 from ....schemas.conventions import Refusal, quoted
+from ....schemas.inputs import InputSettings
 from ....schemas.limits import ID_CHARACTERS
 from ....schemas.reading import Spelled, as_text
+from ..roles import Role
+from .cells import JsonCells
+from .document import JsonFile
 
+_FIELDS = {"device_id": "n", "time": "t", "value": "v"}
 _VERSION = 10
 # Smaller times count from now.
 _FIRST_ABSOLUTE_TIME = 2**28
@@ -18,8 +23,31 @@ _VALUES = ("v", "vs", "vb", "vd", "s")
 _EXACT = Context(prec=60, traps=[])
 
 
+class SenmlCells(JsonCells):
+    def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool = False) -> None:
+        roles = {name: role.named(role.given or _FIELDS.get(name)) for name, role in roles.items()}
+        super().__init__(settings, roles, in_a_file=in_a_file)
+        self._shapes, self._keep_digits = None, True
+        self._array, self._pack = -1, Pack(-1)
+
+    def _readings(self, text: bytes, array: int, timestamp: int) -> tuple[list[Any], bool]:
+        if array != self._array:
+            self._array, self._pack = array, Pack(timestamp)
+        try:
+            record = self._parse(text)
+        except Refusal:
+            self._pack.lose(text)
+            raise
+        return [resolved] if (resolved := self._pack.resolve(record)) else [], False
+
+
+class SenmlFile(JsonFile):
+    flags: tuple[str, ...] = ("senml",)
+    messages: Any = SenmlCells
+
+
 class Pack:
-    """OutputEncoder it one pack's records in order. `now` is in milliseconds, and negative if it is not known."""
+    """Give it one pack's records in order. `now` is in milliseconds, and negative if it is not known."""
 
     def __init__(self, now: int) -> None:
         self._now = now

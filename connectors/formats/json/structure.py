@@ -6,6 +6,7 @@ a running sum of brackets, and items lie between the commas at depth 1. Both cou
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +86,7 @@ def document_items(pieces: Iterable[bytes], name: str, line: int) -> Iterator[tu
     The first piece starts with a bracket, on the given line.
     """
     held, in_arrays, arrays_before, retry_at = b"", None, 0, 0
-    for piece in _with_end(pieces):
+    for piece in chain(filter(None, pieces), [b""]):
         held += piece
         # Scanning again only at twice the size keeps one huge item linear.
         if piece and len(held) < min(retry_at, DOCUMENT_BYTES):
@@ -125,8 +126,3 @@ def document_items(pieces: Iterable[bytes], name: str, line: int) -> Iterator[tu
             raise InputError(f"{name}, line {line}: an item is broken, or larger than {DOCUMENT_BYTES // 2**20} MiB.")
     if held.strip(BLANKS + b",`\x1a"):
         raise InputError(f"{name} is cut off or broken: the JSON from line {line} on does not end.")
-
-
-def _with_end(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    yield from filter(None, pieces)
-    yield b""

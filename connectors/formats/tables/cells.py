@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,22 +12,44 @@ import pyarrow as pa
 from ....sampler.readings.batches import Cells
 from ....sampler.readings.buffers import as_strings, pc, take, trim
 from ....sampler.readings.notes import say_once
-from ....schemas.conventions import Refusal, quoted
-from ....schemas.errors import InputError
+from ....schemas.conventions import Refusal, quoted, sentence
 from ....schemas.inputs import InputSettings
 from ....schemas.limits import ID_CHARACTERS
-from ...files.sources import Table
-from ..roles import COORDINATES, Role, listed
+from ..roles import COORDINATES, SIGNAL, Role, listed
 from .layout import is_number_or_time
 
 _DAY = Role("date", "--time-field", ("date day datum",))
-SIGNAL = Role("signal", "", ("parameter pollutant variable metric quantity valuetype unit",))
 _CLOCK = re.compile(r"\s*\d\d?:\d\d")
 _MOST_WIDE_CELLS = 2**18
 
 
-def sentence(place: str, refusal: Refusal | str) -> InputError:
-    return InputError(f"{place}: {refusal}" + ("" if str(refusal).endswith("?") else "."))
+class Table:
+    """A format of named columns. It supplies the columns by number, and this module gives them their roles."""
+
+    flags: tuple[str, ...] = ("auto", "csv", "wide")
+    messages: Any = None
+    has_numbers: bool = True
+    settings: InputSettings
+    name: str
+    header_place: str
+    names: list[str]
+    # The first rows, as text.
+    sample: list[list[str]]
+    mapping = ""
+
+    def batches(self, wanted: Sequence[int]) -> Iterator[Cells]:
+        raise NotImplementedError
+
+    def skip_units(self, keys: Sequence[int]) -> None:
+        """Pass over rows of units below the header."""
+
+    def cells(self, roles: dict[str, Role]) -> Iterator[Cells]:
+        cells = TableCells(self, self.settings, roles)
+        self.mapping = cells.describe()
+        return filter(len, cells)
+
+    def glimpse(self) -> dict[str, list[str]]:
+        return {name: [row[number].strip() for row in self.sample] for number, name in enumerate(self.names)}
 
 
 class TableCells:

@@ -20,26 +20,39 @@ from ....sampler.readings.notes import say_once
 from ....schemas.conventions import Refusal
 from ....schemas.errors import InputError
 from ....schemas.limits import LINES_PER_ROW, MESSAGE_BYTES
-from .layout import Score, find_layout, is_number_or_time, split_row, squeeze_blanks
+from ...io.text import whole_lines
+from ..format import Content
+from .cells import Table
+from .layout import find_layout, is_number_or_time, split_row, squeeze_blanks
 
 csv: Any = pyarrow.csv
 
 TOTAL = r"(?i:(?:grand )?totals?|sum|summe|gesamt|totale):?"
 
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 _MOST_UNIT_ROWS = 3
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|#.*|units?|text|string|str|id|name|ts|utc|iso ?8601|y{2,4}\W?m.*", re.IGNORECASE)
 
 
-class DelimitedTable:
-    def __init__(
-        self, blocks: Iterator[bytes], name: str, score: Score, separator: str | None, unit: str = "line"
-    ) -> None:
+class DelimitedTable(Table):
+    has_numbers = False
+
+    def __init__(self, content: Content) -> None:
+        self._read_head(content, whole_lines(content.text.pieces()), content.settings.separator, "line")
+        self.description = f"text separated by {_SEPARATOR_NAMES.get(self.separator, self.separator)}"
+
+    @classmethod
+    def recognises(cls, content: Content) -> bool:
+        return content.file.kind == "text"
+
+    def _read_head(self, content: Content, blocks: Iterator[bytes], separator: str | None, unit: str) -> None:
+        self.settings, name = content.settings, content.file.name
         head = b""
         for block in blocks:
             head += block
             if head.count(b"\n") > 200 or len(head) > MESSAGE_BYTES:
                 break
-        self._layout = layout = find_layout(head, name, score, separator)
+        self._layout = layout = find_layout(head, name, content.score, separator)
         if sum(map(len, layout.names)) >= MESSAGE_BYTES // 2:
             raise InputError(f"{name} has no header row: {unit} {layout.header_line + 1} is far too long for one.")
         self.name, self.names, self.separator = name, layout.names, layout.separator

@@ -2,15 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from ....schemas.errors import InputError
 from ....schemas.reading import clean_text
-
-# How much a row looks like the wanted header.
-Score = Callable[[Sequence[str]], int]
+from ..format import Score
 
 _SEPARATORS = ",;\t| "
 _HEAD_LINES = 200

@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 from ....sampler.readings.batches import Cells, Origins
 from ....sampler.readings.buffers import as_strings
 from ....schemas.errors import InputError
-from ...io.files import OpenFile
+from ..format import Content
+from .cells import Table
 
 _BATCH_ROWS = 65_536
 _SAMPLE_ROWS = 200
@@ -19,24 +20,24 @@ _SAMPLE_ROWS = 200
 _USUAL_TYPES = {pa.string_view().id: pa.string(), pa.binary_view().id: pa.binary(), pa.large_string().id: pa.string()}
 
 
-class ParquetTable:
-    def __init__(self, file: OpenFile) -> None:
-        self.name = self.header_place = file.name
+class ParquetTable(Table):
+    def __init__(self, content: Content) -> None:
+        self.settings, self.description = content.settings, "Parquet"
+        self.name = self.header_place = content.file.name
         with self._as_input_errors():
-            self._file = pq.ParquetFile(file.stream, buffer_size=2**20, pre_buffer=False)
+            self._file = pq.ParquetFile(content.file.stream, buffer_size=2**20, pre_buffer=False)
             self._paths = list(_leaves(list(self._file.schema_arrow), ()))
         self.names = [".".join(path) for path in self._paths]
 
     @cached_property
-    def sample(self) -> list[list[str]]:
-        """The first rows, as text."""
-        for cells in self.batches(range(len(self.names)), _SAMPLE_ROWS):
-            columns = (as_strings(column).fill_null("").to_pylist() for column in cells.columns.values())
-            return [list(row) for row in zip(*columns, strict=True)]
-        return []
+    def sample(self) -> list[list[str]]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        head = next(self.batches(range(len(self.names)), _SAMPLE_ROWS), None)
+        columns = (as_strings(column).fill_null("").to_pylist() for column in (head.columns.values() if head else ()))
+        return [list(row) for row in zip(*columns, strict=True)]
 
-    def skip_units(self, keys: Sequence[int]) -> None:
-        """Parquet has no rows but data."""
+    @classmethod
+    def recognises(cls, content: Content) -> bool:
+        return content.file.kind == "parquet"
 
     def batches(self, wanted: Sequence[int], size: int = _BATCH_ROWS) -> Iterator[Cells]:
         row = 1

@@ -14,16 +14,29 @@ from ....schemas.conventions import quoted
 from ....schemas.errors import InputError
 from ...io.files import OpenFile
 from ...io.text import whole_lines
+from ..format import Content, Score
 from ..roles import listed, loosely
 from .delimited import DelimitedTable
-from .layout import Score
 
 _HEAD_ROWS = 50
 _BATCH_ROWS = 10_000
 _MOST_ROWS = 2**20
 
 
-def open_sheet(file: OpenFile, score: Score, wanted: str | None) -> DelimitedTable:
+class WorkbookTable(DelimitedTable):
+    has_numbers = True
+
+    def __init__(self, content: Content) -> None:
+        sheet = _choose_sheet(content.file, content.score, content.settings.sheet)
+        self._read_head(content, whole_lines(_as_csv(sheet, content.file.name)), ",", "row")
+        self.description = "workbook"
+
+    @classmethod
+    def recognises(cls, content: Content) -> bool:
+        return content.file.kind == "workbook"
+
+
+def _choose_sheet(file: OpenFile, score: Score, wanted: str | None) -> Any:
     """The sheet of that name, or else the first with the likeliest header."""
     import openpyxl
 
@@ -42,7 +55,7 @@ def open_sheet(file: OpenFile, score: Score, wanted: str | None) -> DelimitedTab
             f"{file.name} has the sheets {listed(titles)}, and only {quoted(titles[chosen])} is read; see --sheet."
         )
         say_once(message, level=logging.WARNING)
-    return DelimitedTable(whole_lines(_as_csv(sheets[chosen], file.name)), file.name, score, ",", unit="row")
+    return sheets[chosen]
 
 
 @contextmanager
