@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "broker.py"))
-LocalBroker, free_ports, uses_docker = _script["LocalBroker"], _script["free_ports"], _script["uses_docker"]
+LocalBroker, jars, uses_docker = _script["LocalBroker"], _script["jars"], _script["uses_docker"]
+free_ports = _script["free_ports"]
 
 USER = "gateway"
 PASSWORD = "swordfish-7731"
