@@ -12,7 +12,8 @@ Three ideas keep readings from being made late by anything but their own delay.
 from bisect import bisect_right
 from copy import deepcopy
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from enum import Enum
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,23 @@ WRITE_SKEW = SECOND // 2
 # In a backlog, a device is taken to have left after this many readings from the others.
 _ABSENT_AFTER = 10_000
 _HISTORY = 60 * SECOND
+
+
+_Event = Literal["reading", "silence", "lost touch", "drained"]
+
+
+class _State(Enum):
+    ACTIVE = "allows what its own devices have reached"
+    IDLE = "allows what the fleet has reached; once all are idle, the wall clock closes a live stream's last ticks"
+    EXHAUSTED = "holds no tick open, since nothing more will be read from it"
+
+
+# A partition begins as active, also after a restart. An event that is not listed leaves its state as it is.
+_TRANSITIONS: dict[_State, dict[_Event, _State]] = {
+    _State.ACTIVE: {"silence": _State.IDLE, "drained": _State.EXHAUSTED},
+    _State.IDLE: {"reading": _State.ACTIVE, "lost touch": _State.ACTIVE, "drained": _State.EXHAUSTED},
+    _State.EXHAUSTED: {},
+}
 
 
 @dataclass(frozen=True)
@@ -58,7 +76,14 @@ class _Heard:
 class _Partition(_Heard):
     allows: int = NO_TIME
     caught_up_at: int = NO_TIME
-    idle: bool = False
+    state = _State.ACTIVE
+
+    def on(self, event: _Event) -> None:
+        self.state = _TRANSITIONS[self.state].get(event, self.state)
+
+    @property
+    def idle(self) -> bool:
+        return self.state is _State.IDLE
 
 
 @dataclass
@@ -80,7 +105,6 @@ class Watermark:
         self._fleet = _Fleet()
         self._history = [(NO_TIME, NO_TIME)]
         self._listed_at = NO_TIME
-        self._exhausted: set[int] = set()
         # A reading before this is late. Always the start of a tick.
         self.closed_before = NO_TIME
 
@@ -112,7 +136,7 @@ class Watermark:
         here.hear(heard, len(devices), at, idle)
         # Confirmations trim this closely, but none comes during a backlog.
         here.by_wall = since(here.by_wall, at - 10 * idle - SECOND)
-        here.idle = False
+        here.on("reading")
         # What it allowed while it was quiet no longer holds if older readings turn up.
         here.allows = min(here.allows, int(times.min()))
         if len(present := front_in(here.by_count)) == QUORUM or here.readings > _ABSENT_AFTER:
@@ -123,7 +147,7 @@ class Watermark:
         """All that the partition held at this wall time has been observed. Silence counts only while in touch."""
         here, silent_since = self._partitions[partition], at - self._timing.idle
         here.caught_up_at = max(here.caught_up_at, at)
-        here.idle = max(here.heard_at, in_touch_since) <= silent_since
+        here.on("silence" if max(here.heard_at, in_touch_since) <= silent_since else "lost touch")
         if in_touch_since <= silent_since:
             here.by_wall = since(here.by_wall, silent_since)
         speaking = list(front_in(here.by_wall).values())
@@ -134,8 +158,7 @@ class Watermark:
             here.allows = max(here.allows, min([*speaking, self._fleet_time_at(at - WRITE_SKEW)]))
 
     def exhausted(self, partition: int) -> None:
-        """Nothing more will be read from this partition, so it holds no tick open."""
-        self._exhausted.add(partition)
+        self._partitions[partition].on("drained")
 
     def advance(self) -> int:
         """Close what can be closed, and return `closed_before`."""
@@ -154,7 +177,7 @@ class Watermark:
 
     def allowed(self) -> dict[int, int]:
         """The time that each partition allows, of those that may bring more."""
-        return {number: here.allows for number, here in self._partitions.items() if number not in self._exhausted}
+        return {number: here.allows for number, here in self._partitions.items() if here.state is not _State.EXHAUSTED}
 
     def holding(self) -> int | None:
         """The partition but for which another tick would close."""
@@ -167,17 +190,16 @@ class Watermark:
 
     def state(self) -> dict[str, Any]:
         return {
-            "partitions": {number: asdict(here) for number, here in self._partitions.items()},
+            "partitions": {number: asdict(here) | {"idle": here.idle} for number, here in self._partitions.items()},
             "fleet": asdict(self._fleet),
             "closed_before": self.closed_before,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         state = deepcopy(state)
-        # Whether a partition is idle has to be confirmed afresh.
-        self._partitions = {
-            number: _Partition(**here | {"idle": False}) for number, here in state["partitions"].items()
-        }
+        for number, here in state["partitions"].items():
+            del here["idle"]
+            self._partitions[number] = _Partition(**here)
         self._fleet = _Fleet(**state["fleet"])
         self._history = [(NO_TIME, self._fleet.time)]
         self.closed_before = state["closed_before"]
