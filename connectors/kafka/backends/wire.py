@@ -12,13 +12,16 @@ A length of -1 stands for null. Every length is checked against the batch before
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numba
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ....sampler.compiled import kernel, subkernel
+
 _Bytes = NDArray[np.uint8]
 _Ints = NDArray[np.int64]
+# A large binary column's bytes, and each row's start and length.
+_Parts = tuple[_Bytes, _Ints, _Ints]
 # The most that a record adds to its key and value: five varints, its attributes and its count of headers.
 _OVERHEAD = 24
 _SMALLEST_RECORD = 7
@@ -57,17 +60,18 @@ def encode(keys: pa.Array, values: pa.Array, rows: _Ints, batch_bytes: int) -> I
     while first < len(rows):
         last = max(int(np.searchsorted(totals, totals[first] + batch_bytes, side="right")) - 1, first + 1)
         body = np.empty(totals[last] - totals[first], np.uint8)
-        yield body[: _write(*key_parts, *value_parts, rows[first:last], body)].data, last - first
+        yield body[: _write(key_parts, value_parts, rows[first:last], body)].data, last - first
         first = last
 
 
 def place(keys: pa.Array, partitions: int, without_key: int) -> _Ints:
     """Each key's partition, as the Java client chooses it."""
-    return _place(*_parts(keys), partitions, without_key)
+    places = np.empty(len(keys), np.int64)
+    _place(*_parts(keys), partitions, without_key, places)
+    return places
 
 
-def _parts(column: pa.Array) -> tuple[_Bytes, _Ints, _Ints]:
-    """A large binary column's bytes, and each row's start and length."""
+def _parts(column: pa.Array) -> _Parts:
     _, offsets, data = column.buffers()
     starts = np.frombuffer(offsets, np.int64)[column.offset : column.offset + len(column) + 1].copy()
     lengths = np.diff(starts)
@@ -80,12 +84,13 @@ def _parts(column: pa.Array) -> tuple[_Bytes, _Ints, _Ints]:
 
 
 def _column(data: _Bytes, starts: _Ints, lengths: _Ints) -> pa.Array:
-    content, offsets = _gather(data, starts, lengths)
+    content, offsets = np.empty(np.maximum(lengths, 0).sum(), np.uint8), np.empty(len(starts) + 1, np.int32)
+    _gather(data, starts, lengths, content, offsets)
     valid = pa.py_buffer(np.packbits(lengths >= 0, bitorder="little")) if lengths.min(initial=0) < 0 else None
     return pa.Array.from_buffers(pa.binary(), len(starts), [valid, pa.py_buffer(offsets), pa.py_buffer(content)])
 
 
-@numba.njit(cache=True, nogil=True)
+@subkernel
 def _read_varint(data: _Bytes, at: int, end: int) -> tuple[int, int]:
     """The number and the place after it, which is past `end` if it is cut off."""
     bits, shift = np.uint64(0), 0
@@ -99,7 +104,7 @@ def _read_varint(data: _Bytes, at: int, end: int) -> tuple[int, int]:
     return 0, end + 1
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _locate(data: _Bytes, layout: _Ints, fields: _Ints) -> bool:
     at = row = 0
     for batch in range(len(layout)):
@@ -126,7 +131,7 @@ def _locate(data: _Bytes, layout: _Ints, fields: _Ints) -> bool:
     return True
 
 
-@numba.njit(cache=True, nogil=True)
+@subkernel
 def _copy(source: _Bytes, start: int, length: int, target: _Bytes, at: int) -> int:
     # Slices let the loop be vectorised: their indices cannot be negative.
     length = max(length, 0)
@@ -136,19 +141,14 @@ def _copy(source: _Bytes, start: int, length: int, target: _Bytes, at: int) -> i
     return at + length
 
 
-@numba.njit(cache=True, nogil=True)
-def _gather(data: _Bytes, starts: _Ints, lengths: _Ints) -> tuple[_Bytes, NDArray[np.int32]]:
-    total = 0
-    for length in lengths:
-        total += max(length, 0)
-    content, offsets = np.empty(total, np.uint8), np.empty(len(starts) + 1, np.int32)
+@kernel
+def _gather(data: _Bytes, starts: _Ints, lengths: _Ints, content: _Bytes, offsets: NDArray[np.int32]) -> None:
     offsets[0] = at = np.int64(0)
     for row in range(len(starts)):
         offsets[row + 1] = at = _copy(data, starts[row], lengths[row], content, int(at))
-    return content, offsets
 
 
-@numba.njit(cache=True, nogil=True)
+@subkernel
 def _varint_size(number: int) -> int:
     bits, size = (number << 1) ^ (number >> 63), 1
     while bits >= 0x80:
@@ -157,7 +157,7 @@ def _varint_size(number: int) -> int:
     return size
 
 
-@numba.njit(cache=True, nogil=True)
+@subkernel
 def _write_varint(number: int, body: _Bytes, at: int) -> int:
     bits = (number << 1) ^ (number >> 63)
     while bits >= 0x80:
@@ -168,17 +168,9 @@ def _write_varint(number: int, body: _Bytes, at: int) -> int:
     return at + 1
 
 
-@numba.njit(cache=True, nogil=True)
-def _write(
-    keys: _Bytes,
-    key_starts: _Ints,
-    key_lengths: _Ints,
-    values: _Bytes,
-    value_starts: _Ints,
-    value_lengths: _Ints,
-    rows: _Ints,
-    body: _Bytes,
-) -> int:
+@kernel
+def _write(key_parts: _Parts, value_parts: _Parts, rows: _Ints, body: _Bytes) -> int:
+    (keys, key_starts, key_lengths), (values, value_starts, value_lengths) = key_parts, value_parts
     at = len(body) * 0  # Not a literal, for which numba would compile each callee again.
     for index in range(len(rows)):
         row = int(rows[index])
@@ -194,11 +186,10 @@ def _write(
     return at
 
 
-@numba.njit(cache=True, nogil=True)
-def _place(keys: _Bytes, starts: _Ints, lengths: _Ints, partitions: int, without_key: int) -> _Ints:
+@kernel
+def _place(keys: _Bytes, starts: _Ints, lengths: _Ints, partitions: int, without_key: int, places: _Ints) -> None:
     """32-bit MurmurHash2, with Kafka's seed."""
     mix, mask = 0x5BD1E995, 0xFFFFFFFF
-    places = np.empty(len(lengths), np.int64)
     for row in range(len(lengths)):
         at, left = starts[row], lengths[row]
         state = 0x9747B28C ^ left
@@ -214,4 +205,3 @@ def _place(keys: _Bytes, starts: _Ints, lengths: _Ints, partitions: int, without
             at, left = at + 4, left - 4
         state = (state ^ state >> 13) * mix & mask
         places[row] = ((state ^ state >> 15) & 0x7FFFFFFF) % partitions if lengths[row] >= 0 else without_key
-    return places
