@@ -9,7 +9,6 @@ messages that it speaks of, so "caught up" is never heard before the last of the
 
 import logging
 import threading
-import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -32,6 +31,9 @@ _PENDING_ENDS = 50
 _QUEUED_BYTES = 16 << 20
 # A longer gap between the broker's answers is an outage, during which silence proves nothing.
 _OUT_OF_TOUCH = 3 * SECOND
+
+# The wall time, in microseconds since the epoch.
+Clock = Callable[[], int]
 
 _log = logging.getLogger(__name__)
 
@@ -75,13 +77,12 @@ class _Partition:
         return self.target is not None and self.next_offset >= self.target
 
 
-def wall_clock() -> int:
-    return time.time_ns() // 1000
-
-
 class Reader:
-    def __init__(self, client: Client, settings: Settings, lanes: int, paused: Callable[[], frozenset[int]]) -> None:
-        self._client, self._settings, self._lanes, self._paused = client, settings, lanes, paused
+    def __init__(
+        self, client: Client, settings: Settings, lanes: int, paused: Callable[[], frozenset[int]], clock: Clock
+    ) -> None:
+        self._consumer = client.consumer(settings.topic)
+        self._settings, self._lanes, self._paused, self._clock = settings, lanes, paused, clock
         self._starts: dict[int, dict[int, int]] = {}
         self._queues: dict[int, deque[Fetched | Survey]] = {}
         self._partitions: dict[int, _Partition] = {}
@@ -94,8 +95,8 @@ class Reader:
         self._in_touch_since: int | None = 0 if settings.keep_open else None
         self._failure: Exception | None = None
         self._closed = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="spacefluid-reader", daemon=True)
-        self._thread.start()
+        self._unreachable = False
+        self.thread = threading.Thread(target=self._run, name="spacefluid-reader", daemon=True)
 
     def adopt(self, lane: int, offsets: dict[int, int]) -> None:
         """Begin to read a lane's partitions from these offsets, and any others of the lane from 0."""
@@ -114,36 +115,37 @@ class Reader:
 
     def close(self) -> None:
         self._closed.set()
-        self._thread.join(1)
+        self.thread.join(1)
+
+    def step(self) -> float:
+        """One round of the thread's work. Returns how many seconds to rest, unless messages are taken meanwhile."""
+        try:
+            if self._clock() - self._surveyed_at >= _SURVEY_EVERY and self._starts:
+                self._survey(self._consumer)
+                if self._unreachable:
+                    _log.info("The broker answers again.")
+                self._unreachable = False
+            self._taken.clear()
+            if self._bytes_in - sum(self._bytes_out.values()) > _QUEUED_BYTES or not self._partitions:
+                return _POLL_SECONDS
+            self._fetch(self._consumer)
+        except BrokerUnavailable as error:
+            if not self._unreachable:
+                _log.warning("%s Ticks stay open while we keep trying.", error)
+            self._unreachable, self._in_touch_since = True, None
+            self._taken.clear()
+            return 0.5
+        return 0
 
     def _run(self) -> None:
-        consumer: Consumer | None = None
-        unreachable = False
         try:
             while not self._closed.is_set():
-                try:
-                    consumer = consumer or self._client.consumer(self._settings.topic)
-                    if wall_clock() - self._surveyed_at >= _SURVEY_EVERY and self._starts:
-                        self._survey(consumer)
-                        if unreachable:
-                            _log.info("The broker answers again.")
-                        unreachable = False
-                    self._fetch(consumer)
-                except BrokerUnavailable as error:
-                    if not unreachable:
-                        _log.warning("%s Ticks stay open while we keep trying.", error)
-                    unreachable, self._in_touch_since = True, None
-                    self._closed.wait(0.5)
-            if consumer:
-                consumer.close()
+                self._taken.wait(self.step())
+            self._consumer.close()
         except Exception as error:
             self._failure = error
 
     def _fetch(self, consumer: Consumer) -> None:
-        self._taken.clear()
-        if self._bytes_in - sum(self._bytes_out.values()) > _QUEUED_BYTES or not self._partitions:
-            self._taken.wait(_POLL_SECONDS)
-            return
         paused = self._paused()
         consumer.pause({number for number, here in self._partitions.items() if here.drained or number in paused})
         try:
@@ -151,7 +153,7 @@ class Reader:
         except OffsetOutOfRange as error:
             self._seek(consumer, [error.partition])
             return
-        at = wall_clock()
+        at = self._clock()
         for records in polled:
             here = self._partitions[records.partition]
             if here.target is not None and len(records) and records.offsets[-1] >= here.target:
@@ -163,7 +165,7 @@ class Reader:
                 self._queues[records.partition % self._lanes].append(Fetched(records, here.next_offset, at))
 
     def _survey(self, consumer: Consumer) -> None:
-        at, starts = wall_clock(), self._starts
+        at, starts = self._clock(), self._starts
         listed = consumer.partitions()
         if not listed and self._partitions:
             raise BrokerUnavailable(f"The broker no longer lists the topic {self._settings.topic}.")
@@ -185,8 +187,8 @@ class Reader:
                 raise
         # High watermarks: what waits behind an open transaction is a backlog, though it cannot be read yet.
         ends = consumer.highs(list(self._partitions)) if self._partitions else {}
-        if self._in_touch_since is None or wall_clock() - at > _OUT_OF_TOUCH:
-            self._in_touch_since = wall_clock()
+        if self._in_touch_since is None or self._clock() - at > _OUT_OF_TOUCH:
+            self._in_touch_since = self._clock()
         self._surveyed_at = at
         for lane in starts:
             numbers = [number for number in self._partitions if number % self._lanes == lane]

@@ -1,6 +1,7 @@
 """A stream's source: one part for each lane of partitions, whose state is their next offsets."""
 
 import logging
+import time
 from contextlib import closing
 from datetime import datetime
 from typing import Any
@@ -17,6 +18,10 @@ from .operators import State
 _FEWEST_LANES = 8
 
 _log = logging.getLogger(__name__)
+
+
+def _wall_clock() -> int:
+    return time.time_ns() // 1000
 
 
 def first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
@@ -45,20 +50,21 @@ class KafkaSource:
         self._process = process
         self._lanes: int = source["lanes"]
         self._first_offsets = {int(partition): offset for partition, offset in source["first_offsets"].items()}
-        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused)
+        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused, _wall_clock)
+        self.reader.thread.start()
 
     def lanes(self) -> list[str]:
         return [f"{lane:04d}" for lane in range(self._process.number, self._lanes, self._process.processes)]
 
-    def lane(self, name: str, state: State | None) -> "_Lane":
+    def lane(self, name: str, state: State | None) -> "Lane":
         lane = int(name)
         first = {
             partition: offset for partition, offset in self._first_offsets.items() if partition % self._lanes == lane
         }
-        return _Lane(self.reader, lane, state["offsets"] if state else first)
+        return Lane(self.reader, lane, state["offsets"] if state else first)
 
 
-class _Lane:
+class Lane:
     def __init__(self, reader: Reader, lane: int, offsets: dict[int, int]) -> None:
         self._reader, self._lane, self._offsets = reader, lane, offsets
         reader.adopt(lane, offsets)
