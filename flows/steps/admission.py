@@ -11,7 +11,7 @@ from ...connectors.kafka.decoder import MessageDecoder
 from ...connectors.kafka.reader import Fetched, Survey
 from ...connectors.store.fleets import Fleets
 from ...sampler.readings.batches import Decoded
-from ...sampler.readings.screening import Screening
+from ...sampler.readings.screening import Screening, screen
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
 from ...schemas.settings import Settings
@@ -100,9 +100,7 @@ class Admission:
     def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
         times, closed_before = arrival.decoded.time, self._watermark.closed_before
         slots = self._slots(arrival.decoded)
-        screening = Screening(arrival.decoded)
-        screening.refuse_unknown(slots)
-        screening.refuse_future(self._settings, arrival.at)
+        screening = screen(arrival.decoded, slots, self._settings, arrival.at)
         screening.refuse(times < closed_before, "late", "its tick had already closed; see --grace")
         self._open_ticks(screening, times // self._tick * self._tick)
         slots, times, values = screening.admitted(slots)
