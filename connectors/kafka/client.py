@@ -4,62 +4,24 @@ import logging
 import ssl
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from importlib.util import find_spec
-
-import pyarrow as pa
+from importlib import import_module
+from importlib.metadata import distributions
 
 from ...schemas.broker import BrokerSettings, ClientSettings
 from ...schemas.errors import InputError, SpacefluidError
-from .consumer import CALL_SECONDS as CALL_SECONDS
 from .consumer import Consumer
 from .errors import BrokerUnavailable, NotAuthorised
-from .errors import OffsetOutOfRange as OffsetOutOfRange
+from .producer import DELIVERY_SECONDS, Producer
 
 CHECK_SECONDS = 8
-DELIVERY_SECONDS = 20
-SEND_BUFFER_BYTES = 16 * 1024 * 1024
-LARGEST_MESSAGE_BYTES = 64 * 1024 * 1024
-
+# Each --client's module, class and library. Only the chosen one is loaded.
+_BACKENDS = {
+    "kafka-python": ("python_client", "PythonClient", "kafka-python"),
+    "confluent": ("confluent_client", "ConfluentClient", "confluent-kafka"),
+}
 # For an hour every change stays, so a follower that restarts misses no tick. Kafka never compacts the newest
 # segment, so one is closed as often, to keep short what a late joiner must read.
 _COMPACTED = {"cleanup.policy": "compact", "min.compaction.lag.ms": "3600000", "segment.ms": "3600000"}
-
-Column = Sequence[bytes | None] | pa.Array
-
-
-class Producer(ABC):
-    """After an error, what was not flushed may or may not have arrived, and the producer can be used again."""
-
-    def __init__(self, client: "Client") -> None:
-        self._client = client
-        self._consumers: dict[str, Consumer] = {}
-        self._counts: dict[str, int] = {}
-
-    @abstractmethod
-    def send(self, topic: str, keys: Column, values: Column, partition: int | None = None) -> None:
-        """Keeps each key's order, and places keys as the Java client does. Waits while the buffer is full."""
-
-    @abstractmethod
-    def flush(self) -> dict[tuple[str, int], int]:
-        """The next offset of each partition written since the last flush. Raises unless all was delivered."""
-
-    def partition_count(self, topic: str) -> int:
-        """As it was at the first call."""
-        if not self._counts.get(topic):
-            self._counts[topic] = len(self.consumer(topic).partitions())
-        return self._counts[topic]
-
-    def consumer(self, topic: str) -> Consumer:
-        """For looking at a topic that this producer writes. It is closed with the producer."""
-        if topic not in self._consumers:
-            self._consumers[topic] = self._client.consumer(topic)
-        return self._consumers[topic]
-
-    def close(self) -> None:
-        """Drops what was not flushed."""
-        while self._consumers:
-            self._consumers.popitem()[1].close()
 
 
 class Client(ABC):
@@ -172,12 +134,7 @@ def _tls_context(settings: ClientSettings) -> ssl.SSLContext:
 
 
 def open_client(settings: BrokerSettings) -> Client:
-    if settings.client == "kafka-python":
-        from .backends.python_client import PythonClient
-
-        return PythonClient(settings.brokers, settings)
-    if find_spec("confluent_kafka") is None:
-        raise InputError("--client confluent needs a library that is not installed: pip install confluent-kafka.")
-    from .backends.confluent_client import ConfluentClient
-
-    return ConfluentClient(settings.brokers, settings)
+    module, kind, library = _BACKENDS[settings.client]
+    if not any(distributions(name=library)):
+        raise InputError(f"--client {settings.client} needs a library that is not installed: pip install {library}.")
+    return getattr(import_module(f".backends.{module}", __package__), kind)(settings.brokers, settings)

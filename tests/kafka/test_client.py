@@ -12,7 +12,7 @@ from kafka.record.default_records import DefaultRecordBatch
 from support.service import wait_until
 from support.topics import CLIENTS, admin, connect, read_to, read_topic, send
 
-from spacefluid.connectors.kafka.client import BrokerUnavailable, OffsetOutOfRange
+from spacefluid.connectors.kafka.errors import BrokerUnavailable, OffsetOutOfRange
 from spacefluid.schemas import InputError, SpacefluidError
 
 

@@ -14,7 +14,7 @@ from support.broker import PASSWORD, USER, make_certificate, secure_broker
 from support.service import ids, rows, wait_until, waves, write_devices, write_readings
 from support.topics import CLIENTS, connect, read_to, read_topic, send
 
-from spacefluid.connectors.kafka.client import BrokerUnavailable
+from spacefluid.connectors.kafka.errors import BrokerUnavailable
 from spacefluid.schemas import InputError, SpacefluidError
 
 pytestmark = pytest.mark.xdist_group("secure-broker")

@@ -5,7 +5,9 @@ import time
 from confluent_kafka import KafkaError
 from confluent_kafka.admin import ConfigResource, NewTopic  # pyright: ignore[reportPrivateImportUsage]
 
-from ..client import CALL_SECONDS, CHECK_SECONDS, DELIVERY_SECONDS, Client, Consumer, Producer
+from ..client import CHECK_SECONDS, Client
+from ..consumer import CALL_SECONDS, Consumer
+from ..producer import DELIVERY_SECONDS, Producer
 from .confluent_consumer import ConfluentConsumer
 from .confluent_network import start_admin
 from .confluent_producer import ConfluentProducer

@@ -5,28 +5,21 @@
 
 from typing import Any
 
-from kafka import KafkaAdminClient, errors
+from kafka import errors
 from kafka.admin import ConfigResource
 
-from ....schemas.broker import ClientSettings
-from ..client import CALL_SECONDS, CHECK_SECONDS, Client, Consumer, Producer
-from .python_network import explained, parse_options, shared_config, start
+from ..client import CHECK_SECONDS, Client
+from ..consumer import Consumer
+from ..producer import Producer
+from .python_network import explained, start, start_admin
 
 
 class PythonClient(Client):
-    def __init__(self, brokers: str, settings: ClientSettings) -> None:
-        super().__init__(brokers, settings)
-        self._options = parse_options(settings.options)
-
     def start(self, kind: Any, defaults: dict[str, Any]) -> Any:
-        return start(self, kind, shared_config(self) | defaults | self._options)
-
-    def start_admin(self, seconds: float = CALL_SECONDS) -> Any:
-        timeouts = {"bootstrap_timeout_ms": seconds * 1000, "request_timeout_ms": CALL_SECONDS * 1000}
-        return self.start(KafkaAdminClient, timeouts)
+        return start(self, kind, defaults)
 
     def check(self) -> None:
-        with explained(self, "let us in"), self.start_admin(CHECK_SECONDS) as admin:
+        with explained(self, "let us in"), start_admin(self, CHECK_SECONDS) as admin:
             try:
                 admin.describe_topics([])
             except errors.RetriableError:
@@ -45,7 +38,7 @@ class PythonClient(Client):
         return PythonProducer(self)
 
     def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
-        with explained(self, f"create the topic {name}"), self.start_admin() as admin:
+        with explained(self, f"create the topic {name}"), start_admin(self) as admin:
             wanted = {name: {"num_partitions": partitions or -1, "configs": config}}
             (topic,) = admin.create_topics(wanted, raise_errors=False)["topics"]
             error = errors.for_code(topic["error_code"])
@@ -53,7 +46,7 @@ class PythonClient(Client):
                 raise error()
 
     def _cleanup_policy(self, name: str) -> str:
-        with explained(self, f"describe {name}"), self.start_admin() as admin:
+        with explained(self, f"describe {name}"), start_admin(self) as admin:
             resource = ConfigResource("topic", name, ["cleanup.policy"])
             config = admin.describe_configs([resource], config_filter="all")["topic"][name]
             # The library drops the error, and with the topic known to exist, only this one is left.

@@ -11,7 +11,7 @@ partition holds two fetches at most: one here, and one that the library has fetc
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
@@ -20,13 +20,11 @@ from kafka.protocol.consumer import OffsetSpec
 
 from ....schemas.errors import SpacefluidError
 from ....schemas.records import Records
+from ..client import Client
 from ..consumer import CALL_SECONDS, FETCH_BYTES, PARTITION_FETCH_BYTES, Consumer, When
 from ..errors import BrokerUnavailable, OffsetOutOfRange
 from . import wire
-from .python_network import explained
-
-if TYPE_CHECKING:
-    from .python_client import PythonClient
+from .python_network import explained, start, start_admin
 
 _CONFIG = {
     "isolation_level": "read_committed",
@@ -76,7 +74,7 @@ class _WholeBatches(Fetcher.PartitionRecords):
 
 
 class PythonConsumer(Consumer):
-    def __init__(self, client: "PythonClient", topic: str, group: str | None) -> None:
+    def __init__(self, client: Client, topic: str, group: str | None) -> None:
         self._client = client
         self._topic = topic
         self._group = group
@@ -115,7 +113,7 @@ class PythonConsumer(Consumer):
     def _asking(self, doing: str) -> Iterator[Any]:
         """A failure drops the connection with all it has learnt, so the next call finds the cluster afresh."""
         with explained(self._client, doing):
-            self._admin = self._admin or self._client.start_admin()
+            self._admin = self._admin or start_admin(self._client)
             try:
                 yield self._admin
             except errors.KafkaError:
@@ -174,7 +172,7 @@ class PythonConsumer(Consumer):
 
     def _steer(self) -> None:
         if self._fetcher is None:
-            self._fetcher = self._client.start(KafkaConsumer, _CONFIG)
+            self._fetcher = start(self._client, KafkaConsumer, _CONFIG)
             self._fetcher._fetcher.PartitionRecords = _WholeBatches
         if self._moved:
             self._fetcher.assign([self._named(partition) for partition in self._positions])

@@ -23,7 +23,8 @@ from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
 
 from ....schemas.errors import InputError, SpacefluidError
-from ..client import CALL_SECONDS, Client
+from ..client import Client
+from ..consumer import CALL_SECONDS
 
 _RECEIVE_BYTES = 256 * 1024
 _LOGIN_ERRORS = errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError
@@ -86,7 +87,7 @@ def _receive(connection: socket.socket) -> tuple[bytes, Exception | None]:
     return b"".join(chunks), None if chunks else failure
 
 
-def shared_config(client: Client) -> dict[str, Any]:
+def _shared_config(client: Client) -> dict[str, Any]:
     """What all three kinds of client are given, before their own defaults and the user's options."""
     settings = client.settings
     config: dict[str, Any] = {
@@ -111,7 +112,7 @@ def shared_config(client: Client) -> dict[str, Any]:
     return config
 
 
-def parse_options(options: dict[str, str]) -> dict[str, Any]:
+def _parse_options(options: dict[str, str]) -> dict[str, Any]:
     """Keys may be written with dots, as in Kafka's own documentation."""
     parsed: dict[str, Any] = {}
     for written, text in options.items():
@@ -136,8 +137,9 @@ def parse_options(options: dict[str, str]) -> dict[str, Any]:
     return parsed
 
 
-def start(client: Client, kind: Any, config: dict[str, Any]) -> Any:
+def start(client: Client, kind: Any, defaults: dict[str, Any]) -> Any:
     """One of the library's three clients, with those of the settings that it knows."""
+    config = _shared_config(client) | defaults | _parse_options(client.settings.options)
     networks: list[KafkaNetClient] = []
 
     def connect(**full: Any) -> KafkaNetClient:
@@ -153,6 +155,11 @@ def start(client: Client, kind: Any, config: dict[str, Any]) -> Any:
         if isinstance(error, errors.KafkaConfigurationError | ValueError | TypeError):
             raise InputError(f"kafka-python does not accept --kafka-option: {client.scrubbed(str(error))}.") from None
         raise
+
+
+def start_admin(client: Client, seconds: float = CALL_SECONDS) -> Any:
+    timeouts = {"bootstrap_timeout_ms": seconds * 1000, "request_timeout_ms": CALL_SECONDS * 1000}
+    return start(client, KafkaAdminClient, timeouts)
 
 
 def explain(client: Client, doing: str, error: errors.KafkaError) -> SpacefluidError:
