@@ -7,6 +7,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FOLDERS = "benchmarks|cli|connectors|deploy|docs|flows|lab|sampler|schemas|scripts|sql|tests|viewer"
+SOURCE_PATH = re.compile(rf"(?<![\w./-])(?:{FOLDERS})/[\w./*-]*(?<!\.)")
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 def test_the_settings_page_is_current():
@@ -14,7 +19,22 @@ def test_the_settings_page_is_current():
     assert script["PAGE"].read_text() == script["page"](), "run scripts/settings_page.py"
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def missing_paths(text):
+    """A path counts from the repository's root or, as the target of a link, from docs/."""
+    return [path for path in SOURCE_PATH.findall(text) if not any([*ROOT.glob(path), *ROOT.glob(f"docs/{path}")])]
+
+
+def test_a_path_that_has_moved_is_noticed():
+    text = "See `flows/telling.py`, flows/names.py. Run `pytest tests/gone -k x` on `connectors/kafka/python_*.py`."
+    assert missing_paths(text) == ["flows/telling.py", "tests/gone", "connectors/kafka/python_*.py"]
+
+
+@every_page
+def test_source_paths_exist(page):
+    assert missing_paths(page.read_text()) == []
+
+
+@every_page
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         target = page.parent / file if file else page
