@@ -169,7 +169,8 @@ def _mapping(settings: InspectSettings, glimpse: Glimpse) -> str:
 
 
 def _describe(survey: Survey) -> None:
-    _say("Readings", f"{survey.readings:,}" + (f", and {survey.filtered:,} filtered out" if survey.filtered else ""))
+    filtered = survey.rejects.filtered
+    _say("Readings", f"{survey.readings:,}" + (f", and {filtered:,} filtered out" if filtered else ""))
     if survey.readings:
         devices, interval = survey.devices(), survey.interval()
         _say("Devices", f"{len(devices):,}: {_listed(devices[:4].to_pylist(), 3, len(devices))}")

@@ -28,15 +28,14 @@ class Survey:
         self._known, self._now = None if known is None else IdIndex(known), now
         self._ids = [pa.array([], pa.string())]
         self._kept: list[tuple[pa.Array, np.ndarray, np.ndarray]] = []
-        self.readings = self.filtered = 0
+        self.readings = 0
         self.times, self.values = (math.inf, -math.inf), (math.inf, -math.inf)
         self.rejects = RejectTally()
 
     def add(self, decoded: Decoded) -> None:
-        self.filtered += decoded.filtered
         slots = np.zeros(len(decoded), np.int32) if self._known is None else self._known.find(decoded.device_id)
         screening = screen(decoded, slots, TickSettings.model_construct(), self._now)
-        self.rejects.add(screening.rejects())
+        self.rejects.add(screening)
         if not (good := screening.passed).any():
             return
         ids, times, values = decoded.device_id.filter(good), decoded.time[good], decoded.value[good]

@@ -17,13 +17,15 @@ class Screening:
     """One batch's passage through the checks. A reading is rejected for the first check that it fails."""
 
     def __init__(self, decoded: Decoded) -> None:
-        self._decoded = decoded
+        self.decoded = decoded
         self._rejects = [decoded.rejects]
         self.passed = np.ones(len(decoded.time), bool)
+        # The first id that is not in the device table.
+        self.stranger: str | None = None
 
     def refuse(self, failing: NDArray[np.bool_], reason: Reason, detail: str) -> None:
         if len(rows := np.flatnonzero(failing & self.passed)):
-            self._rejects.append(self._decoded.refuse(rows, reason, detail))
+            self._rejects.append(self.decoded.refuse(rows, reason, detail))
             self.passed[rows] = False
 
     def refuse_unknown(self, slots: NDArray[np.int32]) -> None:
@@ -31,11 +33,11 @@ class Screening:
 
     def refuse_future(self, settings: TickSettings, now: int) -> None:
         detail = f"the time is more than {format_duration(settings.max_ahead)} (--max-ahead) past the wall clock"
-        self.refuse(self._decoded.time > now + micros(settings.max_ahead), "future", detail)
+        self.refuse(self.decoded.time > now + micros(settings.max_ahead), "future", detail)
 
     def admitted(self, slots: NDArray[np.int32]) -> tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]:
         rows = slice(None) if self.passed.all() else self.passed
-        return slots[rows], self._decoded.time[rows], self._decoded.value[rows]
+        return slots[rows], self.decoded.time[rows], self.decoded.value[rows]
 
     def rejects(self) -> pa.Table:
         return pa.concat_tables(self._rejects)
@@ -45,21 +47,33 @@ def screen(decoded: Decoded, slots: NDArray[np.int32], settings: TickSettings, n
     """The checks that every source shares. A slot is -1 for an unknown device. With no `now`, no time is future."""
     screening = Screening(decoded)
     screening.refuse_unknown(slots)
+    if not screening.passed.all():
+        screening.stranger = decoded.device_id[int(screening.passed.argmin())].as_py()
     if now is not None:
         screening.refuse_future(settings, now)
     return screening
 
 
 class RejectTally:
-    """How many rejects there were for each reason, and the first of each."""
+    """Readings that were left out: how many for each reason, and the first of each."""
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
         self.examples: dict[str, str] = {}
+        self.filtered = 0
 
-    def add(self, rejects: pa.Table) -> None:
+    def add(self, screening: Screening) -> None:
+        rejects = screening.rejects()
+        self.filtered += screening.decoded.filtered
         for entry in pc.value_counts(rejects["reason"]).to_pylist():
             reason = entry["values"]
             self.counts[reason] += entry["counts"]
             row = rejects["reason"].index(reason).as_py()
-            self.examples.setdefault(reason, f"{rejects['origin'][row]}: {rejects['detail'][row]}")
+            detail = rejects["detail"][row].as_py()
+            if reason == "unknown_device":
+                detail = f"{screening.stranger} is not in the device table"
+            self.examples.setdefault(reason, f"{rejects['origin'][row]}: {detail}")
+
+    def lines(self) -> list[str]:
+        lines = [f"{count:,} rejected as {why}; first {self.examples[why]}" for why, count in self.counts.most_common()]
+        return lines + ([f"{self.filtered:,} filtered out"] if self.filtered else [])
