@@ -2,4 +2,5 @@
 
 from .connection import connect, definitions, snapshot
 
-__all__ = ["connect", "definitions", "snapshot"]
+# `audit` is a subpackage. It loads only when it is imported, because queries have no use for SciPy.
+__all__ = ["audit", "connect", "definitions", "snapshot"]  # pyright: ignore[reportUnsupportedDunderAll]
