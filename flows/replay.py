@@ -18,7 +18,7 @@ from ..connectors.store.claim import changed_setting, has_history, owning, start
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
 from ..sampler.fleet.lookup import IdIndex
 from ..sampler.fleet.topology import sorted_devices
-from ..sampler.readings.screening import Screening
+from ..sampler.readings.screening import screen
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from .dataflow import replay_flow
@@ -172,9 +172,7 @@ def _spool(
     writer, now, filtered = SpoolWriter(path), time_ns() // 1000, 0
     for decoded in read_readings(paths, settings, on_progress):
         slots = index.find(decoded.device_id)
-        screening = Screening(decoded)
-        screening.refuse_unknown(slots)
-        screening.refuse_future(settings, now)
+        screening = screen(decoded, slots, settings, now)
         writer.add(*screening.admitted(slots))
         writer.add_rejects(screening.rejects())
         filtered += decoded.filtered

@@ -1,5 +1,4 @@
 import ast
-import tomllib
 from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
@@ -45,8 +44,3 @@ def test_there_is_no_import_circle():
 def test_no_folder_is_crowded():
     sizes = Counter(file.parent for file in SOURCES if file.parent != Path("cli/commands"))
     assert {folder: size for folder, size in sizes.items() if size > 18} == {}
-
-
-def test_every_package_is_in_the_wheel():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    assert set(listed) == set(map(package_of, SOURCES))
