@@ -1,14 +1,12 @@
 """A file of readings as closed ticks in memory, so that it can be elected again and again."""
 
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..connectors.files.readings import read_readings
@@ -17,35 +15,15 @@ from ..connectors.fleet.links import read_links
 from ..connectors.fleet.positions import devices_from_readings
 from ..sampler.fleet.lookup import IdIndex
 from ..sampler.fleet.topology import Topology, build_topology
-from ..sampler.readings.batches import Decoded
+from ..sampler.readings.screening import RejectTally, screen
 from ..sampler.time.ticks import OpenTicks
 from ..schemas.errors import InputError
-from ..schemas.times import iso, micros
+from ..schemas.times import micros
 from .settings import HistorySettings
 
 # Ticks times devices. A sweep of this many takes about a minute.
 _DEFAULT_CELLS = 5_000_000
 _FEWEST_TICKS = 3
-
-
-@dataclass
-class Refusals:
-    """Readings that were left out: how many for each reason, and the first of each."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, str] = field(default_factory=dict)
-    filtered: int = 0
-
-    def add(self, rejects: pa.Table) -> None:
-        reasons = rejects["reason"].to_pylist()
-        self.counts.update(reasons)
-        for reason in set(reasons) - self.examples.keys():
-            row = reasons.index(reason)
-            self.examples[reason] = f"{rejects['origin'][row]}: {rejects['detail'][row]}"
-
-    def lines(self) -> list[str]:
-        lines = [f"{count:,} rejected as {why}; first {self.examples[why]}" for why, count in self.counts.most_common()]
-        return lines + ([f"{self.filtered:,} filtered out"] if self.filtered else [])
 
 
 @dataclass(frozen=True)
@@ -58,7 +36,7 @@ class History:
     times: NDArray[np.int64]
     # One per device and tick at most: neither superseded readings nor retained values count.
     readings: int
-    refusals: Refusals = field(default_factory=Refusals)
+    refusals: RejectTally = field(default_factory=RejectTally)
     # Whether the input goes on after the last tick.
     cut_short: bool = False
 
@@ -78,14 +56,15 @@ def load_history(
     topology = build_topology(devices, links, settings)
     most_ticks = most_ticks or max(_FEWEST_TICKS, _DEFAULT_CELLS // len(topology))
     index, tick = IdIndex(topology.ids), micros(settings.tick)
-    horizon = time.time_ns() // 1000 + micros(settings.max_ahead)
-    open_ticks, refusals = OpenTicks(tick, settings.retain), Refusals()
+    now = time.time_ns() // 1000
+    open_ticks, refusals = OpenTicks(tick, settings.retain), RejectTally()
     # One tick more than asked for is kept: it tells that there is more, and that retained values before it count.
     earliest = np.empty(0, np.int64)
     for batch in read_readings(paths, settings, on_progress):
         places = index.find(batch.device_id)
-        good = _screen(batch, places, horizon, refusals)
-        if good.any():
+        screening = screen(batch, places, settings, now)
+        refusals.add(screening)
+        if (good := screening.passed).any():
             earliest = np.union1d(earliest, batch.time[good] // tick)[: most_ticks + 1]
             good &= batch.time // tick <= earliest[-1]
             open_ticks.add(places[good], batch.time[good], batch.value[good])
@@ -102,17 +81,3 @@ def load_history(
         refusals=refusals,
         cut_short=len(open_ticks) > 0,
     )
-
-
-def _screen(batch: Decoded, places: NDArray[np.int32], horizon: int, refusals: Refusals) -> NDArray[np.bool_]:
-    unknown = places < 0
-    future = ~unknown & (batch.time > horizon)
-    refusals.add(batch.rejects)
-    refusals.filtered += batch.filtered
-    if len(rows := np.flatnonzero(unknown)):
-        refusals.add(
-            batch.refuse(rows, "unknown_device", f"{batch.device_id[int(rows[0])]} is not in the device table")
-        )
-    if len(rows := np.flatnonzero(future)):
-        refusals.add(batch.refuse(rows, "future", f"{iso(int(batch.time[rows[0]]))} is yet to come"))
-    return ~(unknown | future)

@@ -12,9 +12,11 @@ from copy import deepcopy
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.compiled import kernel
+from ..sampler.compiled import Array, kernel
+from ..sampler.fleet.graph import Graph
 from ..sampler.fleet.topology import Topology
-from ..sampler.strategies.protocol import Rule
+from ..sampler.rules.metrics import LinkCosts
+from ..sampler.rules.strengths import strength_on
 from ..schemas.sampling import ElectionSettings
 
 
@@ -29,16 +31,9 @@ class PrintedProtocol:
 
     def observe(self, topology: Topology, values: NDArray[np.float64], settings: ElectionSettings) -> None:
         """Take on new readings and links. A device whose value is NaN is cut off. The metric is any but `band`."""
-        rule, live = Rule(settings), ~np.isnan(values)
-        lengths = topology.lengths if topology.lengths is not None else np.full(len(topology.neighbours), np.nan)
-        strengths, costs = np.zeros(len(topology)), np.full(len(topology.neighbours), np.inf)
-        for device in np.flatnonzero(live):
-            links = np.arange(topology.starts[device], topology.starts[device + 1])
-            links = links[live[topology.neighbours[links]]]
-            others = topology.neighbours[links]
-            heard = list(zip(others.tolist(), lengths[links].tolist(), values[others].tolist(), strict=True))
-            strengths[device] = rule.strength(values[device], heard)
-            costs[links] = list((rule.costs(values[device], heard) or {}).values())
+        graph, own, others = Graph(topology), values[topology.owners()], values[topology.neighbours]
+        strengths = np.where(np.isnan(values), 0, graph.by_device(strength_on(graph, settings)(graph.by_node(values))))
+        costs = np.where(np.isnan(own) | np.isnan(others), np.inf, LinkCosts(settings)(own, others, topology.lengths))
         self._surroundings = topology.starts, topology.neighbours, strengths, costs, settings.tolerance
 
     def run_round(self, order: NDArray[np.int64] | None = None) -> int:
@@ -47,7 +42,7 @@ class PrintedProtocol:
         if order is None:
             order = np.arange(len(self.leader))
             heard = self.strength.copy(), self.leader.copy(), self.path_error.copy()
-        return _step(order, *self._surroundings, heard, state)
+        return _step(order, self._surroundings, heard, state)
 
     def time_to_settle(self, most_rounds: int) -> tuple[int, int] | None:
         """The rounds and the changes of candidacy that lie ahead if nothing else changes, or None if too many do."""
@@ -59,20 +54,9 @@ class PrintedProtocol:
         return None
 
 
-_Candidacies = tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.float64]]
-
-
 @kernel
-def _step(
-    order: NDArray[np.int64],
-    starts: NDArray[np.int64],
-    neighbours: NDArray[np.int32],
-    strengths: NDArray[np.float64],
-    costs: NDArray[np.float64],
-    tolerance: float,
-    heard: _Candidacies,
-    state: _Candidacies,
-) -> int:
+def _step(order: Array, surroundings: tuple, heard: tuple, state: tuple) -> int:
+    starts, neighbours, strengths, costs, tolerance = surroundings
     heard_strength, heard_leader, heard_error = heard
     strength, leader, path_error = state
     changes = 0

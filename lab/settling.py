@@ -73,7 +73,7 @@ def rounds_with_terms(
     rule = Rule(settings)
     devices = [Device(rule, index, value, None) for index, value in enumerate(values.tolist())]
     starts, neighbours = topology.starts.tolist(), topology.neighbours.tolist()
-    lengths = [np.nan] * len(neighbours) if topology.lengths is None else topology.lengths.tolist()
+    lengths = topology.lengths.tolist()
     mail: dict[int, list[Mail]] = {}
     step = 0
     while step < 2 or mail:

@@ -4,10 +4,15 @@ Kernels allocate nothing and call nothing of numpy; their callers hand them ever
 reference counting, and keeps the first compilation to seconds.
 """
 
+import sys
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-import numba
+import numba.extending
+
+from .rules.bound import difference, fits
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,10 +21,18 @@ Array: TypeAlias = Any
 
 _njit: Any = numba.njit  # Its stubs list only some of its options.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# Marks a function that stays plain Python, and that kernels may call too.
+shared: Any = numba.extending.register_jitable(forceinline=True, **_OPTIONS)
+shared(difference)
+shared(fits)
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
+    # The cache watches only the kernel's own file. So its name carries a checksum of those that the file imports from.
+    homes = {str(getattr(each, "__module__", "")) for each in function.__globals__.values()} - {function.__module__}
+    files = [Path(str(sys.modules[home].__file__)) for home in sorted(homes) if home.startswith(str(__package__))]
+    function.__qualname__ += f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):x}"
     try:
         return _njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder can hold the cache, as in a read-only container.
@@ -27,5 +40,5 @@ def kernel(function: Function) -> Function:
 
 
 def subkernel(function: Function) -> Function:
-    """Compile a function that only kernels call. Keep it in their file, since the cache watches no other."""
+    """Compile a function that only kernels call."""
     return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

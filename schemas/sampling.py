@@ -105,6 +105,10 @@ class RuleSettings(SettingsGroup):
         """Whether hold is on, asked for or by default."""
         return self.hold if self.hold is not None else self.metric == "band" and not self.fewest
 
+    @property
+    def strategy(self) -> str:
+        return "hold" if self.holds else "fewest" if self.fewest else "election"
+
 
 class ElectionSettings(RuleSettings):
     model_config = ConfigDict(title="Election")

@@ -8,7 +8,7 @@ from math import nan
 import numpy as np
 
 from ...sampler.fleet.topology import Topology
-from ...sampler.strategies.protocol import given_strengths
+from ...sampler.rules.checks import given_strengths
 from ...sampler.strategies.regions import Regions
 from ...sampler.time.ticks import Tick
 from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
@@ -86,10 +86,7 @@ class Barrier:
             Regions.elected(tick.start, tick.values, tick.times, leader.astype(np.int32), path_error.copy())
             for tick, leader, path_error in zip(group.ticks, leaders, path_errors, strict=True)
         ]
-        rounds, messages = (
-            (last_rounds.max(axis=1) + 1).astype(int).tolist(),
-            broadcasts.sum(axis=1).astype(int).tolist(),
-        )
+        rounds, messages = np.array([last_rounds.max(axis=1) + 1, broadcasts.sum(axis=1)], int).tolist()
         return elected(self._process.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
 
 

@@ -62,10 +62,7 @@ class Graph:
     @cached_property
     def lengths(self) -> np.ndarray:
         """The length of each entry of `neighbours`, NaN where it is unknown."""
-        lengths = self.topology.lengths
-        if lengths is None:
-            return np.full(len(self.neighbours), np.nan)
-        return lengths[self._entries()] if self._renumbered else lengths
+        return self.topology.lengths[self._entries()] if self._renumbered else self.topology.lengths
 
     def _entries(self) -> np.ndarray:
         """Where each entry of `neighbours` stands in the topology."""

@@ -22,7 +22,7 @@ class HashTable:
     def _probe(self, texts: pa.StringArray, insert: bool) -> np.ndarray:
         rows = np.empty(len(texts), np.int32)
         if len(texts):
-            _probe(self._slots, *_buffers(self._texts), *_buffers(texts), insert, rows)
+            _probe(self._slots, _buffers(self._texts), _buffers(texts), insert, rows)
         return rows
 
 
@@ -36,15 +36,8 @@ def _buffers(texts: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _probe(
-    slots: Array,
-    known_offsets: Array,
-    known_letters: Array,
-    offsets: Array,
-    letters: Array,
-    insert: bool,
-    rows: Array,
-) -> None:
+def _probe(slots: Array, known: tuple[Array, Array], texts: tuple[Array, Array], insert: bool, rows: Array) -> None:
+    (known_offsets, known_letters), (offsets, letters) = known, texts
     mask = len(slots) - 1
     # Hashing first leaves the second loop short enough for its cache misses to overlap.
     for text in range(len(rows)):

@@ -61,10 +61,10 @@ class Topology:
         return Places.of(self.devices)
 
     @cached_property
-    def lengths(self) -> np.ndarray | None:
-        """The length of each entry of `neighbours`: NaN if an end has no position, None if the fleet has none."""
+    def lengths(self) -> np.ndarray:
+        """The length of each entry of `neighbours`, or NaN if an end has no position."""
         if self.places is None:
-            return None
+            return np.full(len(self.neighbours), np.nan)
         owners, lengths = self.owners(), np.empty(len(self.neighbours))
         for start in range(0, len(lengths), _LENGTHS_AT_ONCE):
             part = slice(start, start + _LENGTHS_AT_ONCE)

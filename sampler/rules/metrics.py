@@ -1,43 +1,29 @@
-"""What each link costs in a tick. protocol.py has the same formulas for a single device."""
-
-from collections.abc import Callable
+"""What links cost, under any metric but `band`. The settled engine passes a fleet's links, and a device its own."""
 
 import numpy as np
 
 from ...schemas.sampling import METRICS, ElectionSettings
-from ..fleet.graph import Graph
+from .bound import Bound, difference
 from .custom import CustomMetric
 
 
-def metric_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from a tick's values to what each entry of `graph.neighbours` pays to follow through its owner."""
-    least = settings.least_cost
+class LinkCosts:
+    def __init__(self, settings: ElectionSettings) -> None:
+        self._settings, self._custom = settings, None if settings.metric in METRICS else CustomMetric(settings.metric)
 
-    def difference(per_node: np.ndarray) -> np.ndarray:
-        return np.abs(per_node[graph.neighbours] - per_node[graph.owners])
-
-    def diff(values: np.ndarray) -> np.ndarray:
-        return np.maximum(least, difference(values))
-
-    def distance(_: np.ndarray) -> np.ndarray:
-        return graph.lengths + settings.hop_cost
-
-    def mix(values: np.ndarray) -> np.ndarray:
-        return diff(values) * np.maximum(least, graph.lengths)
-
-    def classes(values: np.ndarray) -> np.ndarray:
-        return distance(values) + settings.class_penalty * difference(np.searchsorted(settings.class_limits, values))
-
-    if settings.metric in METRICS:
-        return {"diff": diff, "distance": distance, "mix": mix, "classes": classes}[settings.metric]
-    function = CustomMetric(settings.metric)
-
-    def custom(values: np.ndarray) -> np.ndarray:
-        followers, relays = values[graph.neighbours], values[graph.owners]
-        live = ~(np.isnan(followers) | np.isnan(relays))
-        costs = np.full(len(live), np.inf)
+    @np.errstate(over="ignore", invalid="ignore")  # An infinite cost is just a link that nobody takes.
+    def __call__(self, followers: np.ndarray, relays: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """What a device with each of the first values pays to follow through a neighbour with the second."""
+        settings, name, least = self._settings, self._settings.metric, self._settings.least_cost
+        if name == "distance":
+            return lengths + settings.hop_cost
+        if name == "classes":
+            steps = np.searchsorted(settings.class_limits, followers) - np.searchsorted(settings.class_limits, relays)
+            return lengths + settings.hop_cost + settings.class_penalty * np.abs(steps)
+        if self._custom is None:
+            costs = np.maximum(least, difference(Bound(settings.tolerance), followers, relays))
+            return costs if name == "diff" else costs * np.maximum(least, lengths)
+        live, costs = ~(np.isnan(followers) | np.isnan(relays)), np.full(len(relays), np.inf)
         if live.any():
-            costs[live] = function(followers[live], relays[live], graph.lengths[live])
+            costs[live] = self._custom(followers[live], relays[live], lengths[live])
         return costs
-
-    return custom

@@ -1,4 +1,4 @@
-"""How strong each device is in a tick. protocol.py has the same formulas for a single device.
+"""How strong each device is in a tick. The formulas are for one device, so that both engines use them.
 
 Rounding decides ties, so every sum runs in one order: the device's own term, then its live neighbours by id.
 Sums of finite readings may overflow to an infinity, which still ranks, but never to NaN.
@@ -9,10 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ...schemas.sampling import STRENGTHS, ElectionSettings
-from ..compiled import Array, kernel
+from ..compiled import Array, kernel, shared
 from ..fleet.graph import Graph
+from .bound import Bound, difference
 from .checks import given_strengths
 from .custom import CustomStrength
+
+_AGREEMENT, _MEAN, _VARIANCE = map(STRENGTHS.index, ("agreement", "mean", "variance"))
 
 
 def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarray], np.ndarray]:
@@ -29,10 +32,7 @@ def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarra
 
     def built_in(values: np.ndarray) -> np.ndarray:
         strengths = np.empty(len(values))
-        if name == "agreement":
-            _agreement(graph.starts, graph.neighbours, values, settings.tolerance, strengths)
-        else:
-            _moment(graph.starts, graph.neighbours, values, name == "variance", strengths)
+        _each(graph.starts, graph.neighbours, values, Bound(settings.tolerance), STRENGTHS.index(name), strengths)
         return strengths
 
     return built_in
@@ -53,29 +53,29 @@ def _custom(graph: Graph, function: CustomStrength, values: np.ndarray) -> np.nd
 
 
 @kernel
-def _agreement(starts: Array, neighbours: Array, values: Array, tolerance: float, strengths: Array) -> None:
+def _each(starts: Array, neighbours: Array, values: Array, bound: Bound, kind: int, strengths: Array) -> None:
     for node in range(len(values)):
+        strengths[node] = strength_of(kind, bound, values[node], values, neighbours[starts[node] : starts[node + 1]])
+
+
+@shared
+def strength_of(kind: int, bound: Bound, value: float, values: Array, neighbours: Array) -> float:
+    """`kind` is a place in STRENGTHS, and `neighbours` are places in `values`. NaN, where not live, adds nothing."""
+    if kind == _AGREEMENT:
         total = 0.0
-        for link in range(starts[node], starts[node + 1]):
-            term = 1.0 - abs(values[neighbours[link]] - values[node]) / tolerance
-            total += term if term > 0.0 else 0.0  # NaN, from a device that is not live, adds nothing.
-        strengths[node] = total
-
-
-@kernel
-def _moment(starts: Array, neighbours: Array, values: Array, variance: bool, strengths: Array) -> None:
-    for node in range(len(values)):
-        total, count = values[node], 1
-        for link in range(starts[node], starts[node + 1]):
-            value = values[neighbours[link]]
-            if value == value:
-                total += value
-                count += 1
-        strengths[node] = mean = total / count
-        if variance:
-            total = (mean - values[node]) * (mean - values[node])
-            for link in range(starts[node], starts[node + 1]):
-                value = values[neighbours[link]]
-                if value == value:
-                    total += (mean - value) * (mean - value)
-            strengths[node] = total / count
+        for other in neighbours:
+            term = 1.0 - difference(bound, values[other], value) / bound.tolerance
+            total += term if term > 0.0 else 0.0
+        return total
+    total, count = value, 1
+    for other in neighbours:
+        if values[other] == values[other]:
+            total, count = total + values[other], count + 1
+    mean = total / count
+    if kind != _VARIANCE:
+        return mean if kind == _MEAN else value
+    total = (mean - value) * (mean - value)
+    for other in neighbours:
+        if values[other] == values[other]:
+            total += (mean - values[other]) * (mean - values[other])
+    return total / count

@@ -10,8 +10,11 @@ reading covers all of them.
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
-from ..fleet.graph import Graph
+from ..rules.bound import difference
 from .fewest_kernels import dissolve
+from .hold_kernels import Ranges, ranges_of
+from .regions import Regions
+from .strategy import ClosedTick, Field, State, Strategy
 
 # Sweeps over the links, each allowing wider unions, stand in for a priority queue: they take linear time.
 _SWEEPS = 16
@@ -19,34 +22,23 @@ _SWEEPS = 16
 _ANCHORS_TRIED = 48
 
 
-def fewest_leaders(graph: Graph, values: np.ndarray, strengths: np.ndarray, tolerance: float) -> np.ndarray:
-    """Each node's leader, or -1 where its value is NaN."""
-    size, nodes = len(values), np.arange(len(values), dtype=np.int32)
-    region, anchor, sizes, low, high = nodes.copy(), nodes.copy(), np.ones(size, np.int32), values.copy(), values.copy()
-    _agglomerate(graph.pairs.copy(), values, tolerance, region, anchor, sizes, low, high, nodes)
-    dissolve(graph, values, tolerance, region, anchor, sizes)
-    low.fill(np.inf)
-    high.fill(-np.inf)
-    _appoint(graph.index, values, strengths, tolerance, low, high, anchor, region)
-    return region
+class Fewest(Strategy):
+    def divide(self, tick: ClosedTick, state: State) -> tuple[Regions, State]:
+        graph, field, values = self.graph, tick.field, tick.field.values
+        anchor, live = np.arange(len(values), dtype=np.int32), values == values
+        region, singles = np.where(live, anchor, np.int32(-1)), Ranges(live.astype(np.int32), *np.tile(values, (2, 1)))
+        _agglomerate(field, graph.pairs.copy(), region, anchor, singles, anchor.copy())
+        dissolve(field, region, anchor, singles.sizes)
+        _appoint(field, ranges_of(values, region, len(values)), anchor, region)
+        leader = graph.by_device(graph.as_devices(np.where(live, anchor.take(region), region)))
+        error = difference(field.bound, tick.values, tick.values.take(leader))
+        return Regions.elected(tick.start, tick.values, tick.times, leader, error), None
 
 
 @kernel
-def _agglomerate(
-    pairs: Array,
-    values: Array,
-    tolerance: float,
-    region: Array,
-    anchor: Array,
-    sizes: Array,
-    low: Array,
-    high: Array,
-    ring: Array,
-) -> None:
+def _agglomerate(field: Field, pairs: Array, region: Array, anchor: Array, ranges: Ranges, ring: Array) -> None:
     """A region is numbered after one of its nodes, and `ring` leads round its members."""
-    for node in range(len(values)):
-        if values[node] != values[node]:
-            region[node], sizes[node] = -1, 0
+    values, tolerance, (sizes, low, high) = field.values, field.bound.tolerance, ranges
     count = len(pairs)
     for sweep in range(1, _SWEEPS + 1):
         widest, waiting = tolerance * (2 * sweep / _SWEEPS), 0
@@ -54,8 +46,7 @@ def _agglomerate(
             one, other = region[pairs[pair, 0]], region[pairs[pair, 1]]
             if one == other or one < 0 or other < 0:
                 continue
-            least = low[one] if low[one] < low[other] else low[other]
-            greatest = high[one] if high[one] > high[other] else high[other]
+            least, greatest = min(low[one], low[other]), max(high[one], high[other])
             if greatest - least > widest:
                 pairs[waiting, 0], pairs[waiting, 1] = one, other
                 waiting += greatest - least < 2 * tolerance
@@ -91,28 +82,12 @@ def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, 
 
 
 @kernel
-def _appoint(
-    index: Array,
-    values: Array,
-    strengths: Array,
-    tolerance: float,
-    low: Array,
-    high: Array,
-    anchor: Array,
-    region: Array,
-) -> None:
-    """Replace each node's region by that region's strongest member that covers it, or of equals the first by id."""
-    for node in range(len(values)):
-        number = region[node]
-        if number >= 0:
-            low[number] = values[node] if values[node] < low[number] else low[number]
-            high[number] = values[node] if values[node] > high[number] else high[number]
+def _appoint(field: Field, ranges: Ranges, anchor: Array, region: Array) -> None:
+    """Make each region's anchor its strongest member that covers it, or of equals the first by id."""
+    (_, _, index, values, strengths, (tolerance,)), (_, low, high) = field, ranges
     for node in range(len(values)):
         number = region[node]
         if number >= 0 and high[number] - values[node] < tolerance and values[node] - low[number] < tolerance:
             best = anchor[number]
             if strengths[node] > strengths[best] or (strengths[node] == strengths[best] and index[node] < index[best]):
                 anchor[number] = node
-    for node in range(len(values)):
-        if region[node] >= 0:
-            region[node] = anchor[region[node]]

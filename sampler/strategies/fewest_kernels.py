@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
-from ..fleet.graph import Graph
+from ..rules.bound import Bound, difference, fits
+from .strategy import Field
 
 _PASSES = 2
 _STEPS_PER_DEVICE = 100
@@ -30,7 +31,7 @@ class _Search(NamedTuple):
     starts: Array
     neighbours: Array
     values: Array
-    tolerance: float
+    bound: Bound
     # By node. `after` and `before` chain a region's members.
     region: Array
     after: Array
@@ -48,14 +49,12 @@ class _Search(NamedTuple):
     journal: Array
 
 
-def dissolve(
-    graph: Graph, values: np.ndarray, tolerance: float, region: np.ndarray, anchor: np.ndarray, sizes: np.ndarray
-) -> None:
+def dissolve(field: Field, region: np.ndarray, anchor: np.ndarray, sizes: np.ndarray) -> None:
     """Change each node's `region`, and each region's `anchor` and size, in place."""
-    after, before, depth, came_from, first, weighed, free, queue = np.zeros((8, len(values)), np.int32)
-    journal = np.empty((4 * len(values) + 64, 2), np.int32)
-    by_node, by_region = (region, after, before, depth, came_from), (anchor, sizes, first, weighed)
-    search = _Search(graph.starts, graph.neighbours, values, tolerance, *by_node, *by_region, free, queue, journal)
+    after, before, depth, came_from, first, weighed, free, queue = np.zeros((8, len(region)), np.int32)
+    journal = np.empty((4 * len(region) + 64, 2), np.int32)
+    by_node, others = (region, after, before, depth, came_from), (anchor, sizes, first, weighed, free, queue)
+    search = _Search(field.starts, field.neighbours, field.values, field.bound, *by_node, *others, journal)
     for _ in range(_PASSES):
         numbers = np.flatnonzero(sizes)
         _dissolve_each(search, numbers[np.lexsort((sizes[numbers], numbers // _STRETCH))])
@@ -96,9 +95,9 @@ def _attempt(search: _Search, number: int, budget: int) -> int:
             budget -= 1 + search.starts[node + 1] - search.starts[node]
             for link in range(search.starts[node], search.starts[node + 1]):
                 other = region[search.neighbours[link]]
-                if other >= 0 and abs(values[node] - values[anchor[other]]) < gap:
-                    host, gap = other, abs(values[node] - values[anchor[other]])
-            if gap < search.tolerance:
+                if other >= 0 and difference(search.bound, values[node], values[anchor[other]]) < gap:
+                    host, gap = other, difference(search.bound, values[node], values[anchor[other]])
+            if gap < search.bound.tolerance:
                 rows = _move_and_note(search, node, host, rows)
                 continue
             if host >= 0 and gap > widest_gap:
@@ -138,7 +137,7 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
     With it come its new anchor, the bridge (the node itself if none is needed), the losses and the steps taken.
     """
     starts, neighbours, values, region = search.starts, search.neighbours, search.values, search.region
-    tolerance, value, may_shed = search.tolerance, values[node], search.depth[node] < _DEEPEST
+    bound, value, may_shed = search.bound, values[node], search.depth[node] < _DEEPEST
     best_host, best_anchor, best_bridge, fewest_losses = -1, -1, -1, _MOST_SHED + 1 if may_shed else 1
     steps = weighed = 0
     for link in range(starts[node] - 1, starts[node + 1] if may_shed else starts[node]):
@@ -147,7 +146,7 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
         bridge = node if link < starts[node] else neighbours[link]
         if bridge != node and (region[bridge] < 0 or search.anchor[region[bridge]] == bridge):
             continue
-        if not abs(values[bridge] - value) < 2 * tolerance:
+        if not difference(bound, values[bridge], value) < 2 * bound.tolerance:
             continue
         steps += starts[bridge + 1] - starts[bridge]
         for contact in neighbours[starts[bridge] : starts[bridge + 1]]:
@@ -155,16 +154,19 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
             # Going back to the region that shed it would only undo that shift.
             if host < 0 or host == region[bridge] or host == search.came_from[node] or search.weighed[host]:
                 continue
-            if steps + search.sizes[host] > budget or not abs(values[contact] - value) < 2 * tolerance:
+            if (
+                steps + search.sizes[host] > budget
+                or not difference(bound, values[contact], value) < 2 * bound.tolerance
+            ):
                 continue
             steps += 2 * search.sizes[host]
             anchor = _nearest_anchor(search, host, node)
-            if abs(values[contact] - values[anchor]) < tolerance and abs(values[bridge] - values[anchor]) < tolerance:
+            if fits(bound, values[contact], values[anchor]) and fits(bound, values[bridge], values[anchor]):
                 search.weighed[host], search.queue[weighed] = True, host
                 weighed += 1
                 losses, member = 0, search.first[host]
                 while member >= 0 and losses < fewest_losses:
-                    losses += not abs(values[member] - values[anchor]) < tolerance
+                    losses += not fits(bound, values[member], values[anchor])
                     member = search.after[member]
                 if losses < fewest_losses:
                     best_host, best_anchor, best_bridge, fewest_losses = host, anchor, bridge, losses
@@ -176,12 +178,12 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
 @subkernel
 def _nearest_anchor(search: _Search, number: int, node: int) -> int:
     """Of the node and the members that cover it, the one whose reading is nearest the region's present anchor's."""
-    values, member = search.values, search.first[number]
+    values, bound, member = search.values, search.bound, search.first[number]
     sample = values[search.anchor[number]]
-    anchor, shift = node, abs(values[node] - sample)
+    anchor, shift = node, difference(bound, values[node], sample)
     while member >= 0:
-        if abs(values[member] - values[node]) < search.tolerance and abs(values[member] - sample) < shift:
-            anchor, shift = member, abs(values[member] - sample)
+        if fits(bound, values[member], values[node]) and difference(bound, values[member], sample) < shift:
+            anchor, shift = member, difference(bound, values[member], sample)
         member = search.after[member]
     return anchor
 
@@ -198,7 +200,7 @@ def _mark_reached(search: _Search, number: int) -> int:
         steps += search.starts[node + 1] - search.starts[node]
         for link in range(search.starts[node], search.starts[node + 1]):
             other = search.neighbours[link]
-            if region[other] == number and abs(values[other] - values[anchor]) < search.tolerance:
+            if region[other] == number and fits(search.bound, values[other], values[anchor]):
                 region[other], queue[count] = _REACHED, other
                 count += 1
     return steps

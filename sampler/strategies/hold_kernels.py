@@ -11,11 +11,15 @@ the later steps add only devices that fit and are attached. So devices and links
 Every choice is made by value, strength or id, never by a node's number or by the order among equal readings.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
 from ..fleet.graph import Graph
-from .election_kernels import elect_in_band
+from ..rules.bound import difference, fits
+from .afresh import elect_in_band
+from .strategy import Field
 
 # The share of the tolerance within which a region must fit its neighbour's sample to merge. More gives fewer samples,
 # but the merged members sit nearer the edge and soon move again. So the share is greater where a merge moves few
@@ -25,49 +29,63 @@ _MARGIN, _MARGIN_OVER_SIZE, _MARGIN_IF_RESAMPLED = 0.5, 0.2, 0.1
 _INVITED = -2
 
 
-def mend(
-    graph: Graph,
-    values: np.ndarray,
-    strengths: np.ndarray,
-    centred: bool,
-    tolerance: float,
-    was_in: np.ndarray,
-    leaders: np.ndarray,
-    samples: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node's region or -1; and for each region its leader (-1 if it has ended) and whether its sample is new.
+class Mended(NamedTuple):
+    """Each node's region or -1; and for each region its leader (-1 if it has ended), its sample and if that is new."""
 
-    Regions keep their numbers, and new ones follow. A new sample is its leader's present reading. Of members that would
-    cover equally many, the strongest takes over; with `centred`, the one that leaves the others most room.
+    region: Array
+    leaders: Array
+    samples: Array
+    resampled: Array
+
+
+class Ranges(NamedTuple):
+    """Each region's size, and its least and greatest reading."""
+
+    sizes: Array
+    low: Array
+    high: Array
+
+
+def mend(graph: Graph, field: Field, centred: bool, was_in: Array, leaders: Array, samples: Array) -> Mended:
+    """Regions keep their numbers, and new ones follow. Of members that would cover equally many, the strongest takes
+    over; with `centred`, the one that leaves the others most room.
     """
-    size, links = len(values), (graph.starts, graph.neighbours)
-    live = values == values
+    values, size, live = field.values, len(field.values), field.values == field.values
     region, queue, scratch = np.full(size, -1, np.int32), np.empty(size + 1, np.int32), np.empty(size, np.int32)
-    leaders, samples, resampled = leaders.copy(), samples.copy(), np.zeros(len(leaders), bool)
-
-    was_in = np.where(live, was_in, np.int32(-1))
+    kept = Mended(region, leaders.copy(), samples.copy(), np.zeros(len(leaders), bool))
     ends = np.zeros(len(leaders) + 1, np.int64)
-    _group(was_in, np.argsort(np.where(live, values, np.inf)), ends, scratch)
-    regions = (leaders, samples, resampled)
-    _keep(*links, graph.index, values, strengths, centred, tolerance, scratch, ends, *regions, region, queue)
-    _join(*links, values, tolerance, samples, region, queue, scratch)
+    _group(np.where(live, was_in, np.int32(-1)), np.argsort(np.where(live, values, np.inf)), ends, scratch)
+    _keep(field, centred, scratch, ends, kept, queue)
+    _join(field, kept.samples, region, queue, scratch)
 
     free = live & (region < 0)
-    order = graph.strongest_first(free, strengths)
-    elected = elect_in_band(graph, np.where(free, values, np.nan), order, tolerance)[order]
+    order = graph.strongest_first(free, field.strengths)
+    elected = elect_in_band(field._replace(values=np.where(free, values, np.nan)), order)[order]
     founders = order[elected == order]
-    scratch[founders] = np.arange(len(leaders), len(leaders) + len(founders))
+    count = len(leaders) + len(founders)
+    scratch[founders] = np.arange(len(leaders), count)
     region[order] = scratch[elected]
-    leaders, samples = np.concatenate([leaders, founders]), np.concatenate([samples, values[founders]])
-    resampled = np.concatenate([resampled, np.ones(len(founders), bool)])
+    founded = founders, values[founders], np.ones(len(founders), bool)
+    mended = Mended(region, *map(np.concatenate, zip(kept[1:], founded, strict=True)))
 
-    count = len(leaders)
-    sizes = np.bincount(region + 1, minlength=count + 1)[1:]
-    ranges = np.full(count, np.inf), np.full(count, -np.inf)
-    lists = np.full(count, -1, np.int32), scratch
-    order = np.argsort(sizes * count + np.arange(count))
-    _merge(*links, values, tolerance, order, samples, resampled, sizes, *ranges, *lists, leaders, region)
-    return region, leaders, resampled
+    ranges, first = ranges_of(values, region, count), np.full(count, -1, np.int32)
+    _merge(field, np.argsort(ranges.sizes * count + np.arange(count)), mended, ranges, first, scratch)
+    return mended
+
+
+def ranges_of(values: Array, region: Array, count: int) -> Ranges:
+    ranges = Ranges(np.zeros(count, np.int64), np.full(count, np.inf), np.full(count, -np.inf))
+    _measure(values, region, *ranges)
+    return ranges
+
+
+@kernel
+def _measure(values: Array, region: Array, sizes: Array, low: Array, high: Array) -> None:
+    for node in range(len(values)):
+        number = region[node]
+        if number >= 0:
+            sizes[number] += 1
+            low[number], high[number] = min(low[number], values[node]), max(high[number], values[node])
 
 
 @kernel
@@ -86,39 +104,25 @@ def _group(region: Array, order: Array, ends: Array, members: Array) -> None:
 
 
 @kernel
-def _keep(
-    starts: Array,
-    neighbours: Array,
-    index: Array,
-    values: Array,
-    strengths: Array,
-    centred: bool,
-    tolerance: float,
-    members: Array,
-    ends: Array,
-    leaders: Array,
-    samples: Array,
-    resampled: Array,
-    region: Array,
-    queue: Array,
-) -> None:
+def _keep(field: Field, centred: bool, members: Array, ends: Array, kept_so_far: Mended, queue: Array) -> None:
+    values, (region, leaders, samples, resampled) = field.values, kept_so_far
     for number in range(len(leaders)):
         own = members[ends[number] : ends[number + 1]]
         leader, sample = leaders[number], samples[number]
-        stands = leader >= 0 and abs(values[leader] - sample) < tolerance
+        stands = leader >= 0 and fits(field.bound, values[leader], sample)
         # Searches are the costly part, so `kept` starts as an upper bound, which a rival can often beat at once.
-        kept = _invite(own, values, sample, tolerance, region) if stands else 0
+        kept = _invite(field, own, sample, region) if stands else 0
         rival, covered = -1, 0
         while len(own):
             if rival < 0 and kept < len(own):
-                rival, covered = _widest(index, values, strengths, centred, tolerance, own)
+                rival, covered = _widest(field, centred, own)
             if covered > kept:
-                _invite(own, values, values[rival], tolerance, region)
-                if _claim(starts, neighbours, own, rival, number, region, queue) > kept:
+                _invite(field, own, values[rival], region)
+                if _claim(field, own, rival, number, region, queue) > kept:
                     leaders[number], samples[number], resampled[number] = rival, values[rival], True
                     break
-            _invite(own, values, sample, tolerance, region)
-            bound, kept = kept, _claim(starts, neighbours, own, leader, number, region, queue)
+            _invite(field, own, sample, region)
+            bound, kept = kept, _claim(field, own, leader, number, region, queue)
             if kept == bound:
                 break
         if not len(own):
@@ -126,18 +130,18 @@ def _keep(
 
 
 @subkernel
-def _invite(own: Array, values: Array, sample: float, tolerance: float, region: Array) -> int:
+def _invite(field: Field, own: Array, sample: float, region: Array) -> int:
     """Free these nodes, mark those that fit the sample, and count them."""
     count = 0
     for node in own:
-        fits = abs(values[node] - sample) < tolerance
-        region[node] = _INVITED if fits else -1
-        count += fits
+        invited = fits(field.bound, field.values[node], sample)
+        region[node] = _INVITED if invited else -1
+        count += invited
     return count
 
 
 @subkernel
-def _claim(starts: Array, neighbours: Array, own: Array, leader: int, number: int, region: Array, queue: Array) -> int:
+def _claim(field: Field, own: Array, leader: int, number: int, region: Array, queue: Array) -> int:
     """Give the region those of the marked nodes that reach the leader, and free the rest. Count them."""
     region[leader] = number
     queue[0], done, count = leader, 0, 1
@@ -145,7 +149,7 @@ def _claim(starts: Array, neighbours: Array, own: Array, leader: int, number: in
         node = queue[done]
         done += 1
         # Without a branch, which the processor could not predict. The queue has a spare place for this.
-        for other in neighbours[starts[node] : starts[node + 1]]:
+        for other in field.neighbours[field.starts[node] : field.starts[node + 1]]:
             invited = region[other] == _INVITED
             region[other] += invited * (number - _INVITED)
             queue[count] = other
@@ -156,58 +160,39 @@ def _claim(starts: Array, neighbours: Array, own: Array, leader: int, number: in
 
 
 @subkernel
-def _widest(
-    index: Array, values: Array, strengths: Array, centred: bool, tolerance: float, rising: Array
-) -> tuple[int, int]:
+def _widest(field: Field, centred: bool, rising: Array) -> tuple[int, int]:
     """The member whose reading covers most members, and how many. `rising` lists them by value."""
+    _, _, index, values, strengths, bound = field
     best, most, least_reach, low, high = rising[0], 0, 0.0, 0, 0
     for node in rising:
-        while not values[node] - values[rising[low]] < tolerance:
+        while not values[node] - values[rising[low]] < bound.tolerance:
             low += 1
-        while high < len(rising) and values[rising[high]] - values[node] < tolerance:
+        while high < len(rising) and values[rising[high]] - values[node] < bound.tolerance:
             high += 1
-        above, below = values[rising[high - 1]] - values[node], values[node] - values[rising[low]]
-        reach = (above if above > below else below) if centred else 0.0
-        if high - low != most:
-            better = high - low > most
-        elif reach != least_reach:
-            better = reach < least_reach
-        elif strengths[node] != strengths[best]:
-            better = strengths[node] > strengths[best]
-        else:
-            better = index[node] < index[best]
-        if better:
+        reach = max(values[rising[high - 1]] - values[node], values[node] - values[rising[low]]) if centred else 0.0
+        if (low - high, reach, -strengths[node], index[node]) < (-most, least_reach, -strengths[best], index[best]):
             best, most, least_reach = node, high - low, reach
     return best, most
 
 
 @kernel
-def _join(
-    starts: Array,
-    neighbours: Array,
-    values: Array,
-    tolerance: float,
-    samples: Array,
-    region: Array,
-    wave: Array,
-    choice: Array,
-) -> None:
+def _join(field: Field, samples: Array, region: Array, wave: Array, choice: Array) -> None:
     """A whole wave chooses before any of it joins, so the order within a wave does not matter."""
-    count = 0
+    starts, neighbours, _, values, _, bound = field
+    count = done = 0
     for node in range(len(values)):
         if region[node] < 0 and values[node] == values[node]:
             wave[count] = node
             count += 1
-    done = 0
     while done < count:
         joining = done
         for place in range(done, count):
-            node, nearest = wave[place], tolerance
+            node, nearest = wave[place], bound.tolerance
             region[node] = choice[node] = -1
             for link in range(starts[node], starts[node + 1]):
                 number = region[neighbours[link]]
-                if number >= 0 and abs(values[node] - samples[number]) < nearest:
-                    choice[node], nearest = number, abs(values[node] - samples[number])
+                if number >= 0 and difference(bound, values[node], samples[number]) < nearest:
+                    choice[node], nearest = number, difference(bound, values[node], samples[number])
             if choice[node] >= 0:
                 wave[joining] = node
                 joining += 1
@@ -218,36 +203,20 @@ def _join(
             node = wave[place]
             for link in range(starts[node], starts[node + 1]):
                 other = neighbours[link]
-                if region[other] == -1 and abs(values[other] - samples[region[node]]) < tolerance:
+                if region[other] == -1 and fits(bound, values[other], samples[region[node]]):
                     region[other], wave[count] = -2, other  # -2: in the next wave, and sure to join.
                     count += 1
         done = joining
 
 
 @kernel
-def _merge(
-    starts: Array,
-    neighbours: Array,
-    values: Array,
-    tolerance: float,
-    order: Array,
-    samples: Array,
-    resampled: Array,
-    sizes: Array,
-    low: Array,
-    high: Array,
-    first: Array,
-    after: Array,
-    leaders: Array,
-    region: Array,
-) -> None:
+def _merge(field: Field, order: Array, mended: Mended, ranges: Ranges, first: Array, after: Array) -> None:
     """`first` and `after` chain each region's members. A node moves only to a region no smaller, so log n times."""
-    for node in range(len(values)):
-        number = region[node]
-        if number >= 0:
-            low[number] = values[node] if values[node] < low[number] else low[number]
-            high[number] = values[node] if values[node] > high[number] else high[number]
-            after[node], first[number] = first[number], node
+    starts, neighbours, tolerance = field.starts, field.neighbours, field.bound.tolerance
+    (region, leaders, samples, resampled), (sizes, low, high) = mended, ranges
+    for node in range(len(region)):
+        if region[node] >= 0:
+            after[node], first[region[node]] = first[region[node]], node
     for number in order:
         if sizes[number] == 0:
             continue
@@ -260,8 +229,7 @@ def _merge(
                 other = region[neighbours[link]]
                 if other == number or other < 0 or sizes[other] < sizes[number]:
                     continue
-                above, below = high[number] - samples[other], samples[other] - low[number]
-                error = above if above > below else below
+                error = max(high[number] - samples[other], samples[other] - low[number])
                 if error < least or (error == least and other < host):
                     host, least = other, error
             node = after[node]
@@ -272,7 +240,6 @@ def _merge(
             following = after[node]
             region[node], after[node], first[host] = host, first[host], node
             node = following
-        low[host] = low[number] if low[number] < low[host] else low[host]
-        high[host] = high[number] if high[number] > high[host] else high[host]
+        low[host], high[host] = min(low[number], low[host]), max(high[number], high[host])
         sizes[host] += sizes[number]
         leaders[number] = -1

@@ -7,23 +7,20 @@ A candidacy that its leader has given up could circle among the followers for ev
 a device or its neighbour leaves a (leader, term), the device counts that term as dead and never takes it again. The
 death spreads through all who hold the term, and a leader that still stands answers with its next term. Within a term
 path errors only fall, so the mail ends; and when it has, each candidacy traces along links to a leader that follows
-itself, which is the fixed point that election_kernels.py computes.
-
-The formulas repeat those of metrics.py and strengths.py, operation for operation, so that both engines round alike.
+itself, which is the fixed point that afresh.py computes.
 """
 
-from bisect import bisect_left
 from functools import cached_property
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from ...schemas.sampling import METRICS, ElectionSettings
-from ..rules.checks import check_rule, given_strengths
-from ..rules.custom import CustomMetric, CustomStrength
-
-__all__ = ["Device", "Rule", "check_rule", "given_strengths"]
+from ...schemas.sampling import STRENGTHS, ElectionSettings
+from ..rules.bound import Bound
+from ..rules.custom import CustomStrength
+from ..rules.metrics import LinkCosts
+from ..rules.strengths import strength_of
 
 # (-strength, leader, -term, path error, leader's value): the least is the best.
 Candidacy = tuple[float, int, int, float, float]
@@ -36,61 +33,26 @@ class Rule:
     """The settings that all devices share. Its methods take round 0's mail, sorted by sender."""
 
     def __init__(self, settings: ElectionSettings) -> None:
-        self.tolerance = settings.tolerance
-        self._metric, self._strength = settings.metric, settings.strength
-        self._least, self._hop = settings.least_cost, settings.hop_cost
-        self._limits, self._penalty = settings.class_limits, settings.class_penalty
-        self._custom_metric = None if settings.metric in METRICS else CustomMetric(settings.metric)
+        self.tolerance, self._strength = settings.tolerance, settings.strength
+        self._costs = None if settings.metric == "band" else LinkCosts(settings)
 
     @cached_property
     def _custom_strength(self) -> CustomStrength:
         return CustomStrength(self._strength)
 
     def strength(self, value: float, heard: list[Mail]) -> float:
-        # Not sum(), which compensates for rounding from Python 3.12 on.
-        name = self._strength
-        if name == "agreement":
-            total, tolerance = 0.0, self.tolerance
-            for _, _, other in heard:
-                term = 1.0 - abs(other - value) / tolerance
-                if term > 0.0:
-                    total += term
-            return total
-        if name == "value":
-            return value
-        if name not in ("mean", "variance"):
-            return self._custom_strength(np.array([value]), np.array([[other for _, _, other in heard]])).item()
-        total = value
-        for _, _, other in heard:
-            total += other
-        mean = total / (len(heard) + 1)
-        if name == "mean":
-            return mean
-        total = (mean - value) * (mean - value)
-        for _, _, other in heard:
-            total += (mean - other) * (mean - other)
-        return total / (len(heard) + 1)
+        others = [other for _, _, other in heard]
+        if self._strength not in STRENGTHS:
+            return self._custom_strength(np.array([value]), np.array([others])).item()
+        return strength_of(STRENGTHS.index(self._strength), Bound(self.tolerance), value, others, range(len(others)))
 
     def costs(self, value: float, heard: list[Mail]) -> dict[int, float] | None:
         """The cost of following through each neighbour. Under `band` links have none."""
-        name, least, hop = self._metric, self._least, self._hop
-        if name == "band":
+        if self._costs is None:
             return None
-        if self._custom_metric is not None:
-            senders, lengths, others = zip(*heard, strict=True)
-            costs = self._custom_metric(np.full(len(heard), value), np.array(others), np.array(lengths))
-            return dict(zip(senders, costs.tolist(), strict=True))
-        if name == "diff":
-            return {sender: max(least, abs(value - other)) for sender, _, other in heard}
-        if name == "distance":
-            return {sender: length + hop for sender, length, _ in heard}
-        if name == "mix":
-            return {sender: max(least, abs(value - other)) * max(least, length) for sender, length, other in heard}
-        own_class = bisect_left(self._limits, value)
-        return {
-            sender: length + hop + self._penalty * abs(own_class - bisect_left(self._limits, other))
-            for sender, length, other in heard
-        }
+        senders, lengths, others = zip(*heard, strict=True)
+        costs = self._costs(np.full(len(heard), value), np.array(others), np.array(lengths))
+        return dict(zip(senders, costs.tolist(), strict=True))
 
 
 class Device:

@@ -19,26 +19,27 @@ class Origins(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`values`, `leader` (-1 if not live) and `path_error` are per device. The rest is per region, by leader."""
+    """`leaders`, `samples`, `sampled_at` and `origins` are per region, by leader. The other arrays are per device."""
 
     tick: int
     values: np.ndarray
-    leader: np.ndarray
+    times: np.ndarray  # When each value was read.
+    leader: np.ndarray  # -1 if not live.
     path_error: np.ndarray
     leaders: np.ndarray
     samples: np.ndarray
     sampled_at: np.ndarray
     origins: Origins | None = None
+    offsets: np.ndarray | None = None  # If there are any, a device's estimate is its sample plus its offset.
 
     @classmethod
     def elected(
         cls, tick: int, values: np.ndarray, times: np.ndarray, leader: np.ndarray, path_error: np.ndarray
     ) -> "Regions":
         """Regions without hold: each is named after its leader, whose present reading is the sample."""
-        values, leader = np.asarray(values, np.float64), np.asarray(leader, np.int32)
-        leaders = np.flatnonzero(leader == np.arange(len(leader), dtype=np.int32))
-        sampled_at = np.asarray(times, np.int64)[leaders]
-        return cls(tick, values, leader, np.asarray(path_error, np.float64), leaders, values[leaders], sampled_at)
+        values, times, leader = np.asarray(values, float), np.asarray(times, np.int64), np.asarray(leader, np.int32)
+        heads = np.flatnonzero(leader == np.arange(len(leader), dtype=np.int32))
+        return cls(tick, values, times, leader, np.asarray(path_error, float), heads, values[heads], times[heads])
 
     def __len__(self) -> int:
         return len(self.leaders)

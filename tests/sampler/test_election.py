@@ -10,8 +10,9 @@ from support.arrays import as_array, chain, run_tick, scattered, topology_of
 
 from spacefluid.sampler.fleet import graph
 from spacefluid.sampler.fleet.topology import build_topology
+from spacefluid.sampler.rules.checks import given_strengths
 from spacefluid.sampler.strategies.election import Election
-from spacefluid.sampler.strategies.protocol import Device, Rule, given_strengths
+from spacefluid.sampler.strategies.protocol import Device, Rule
 from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.schemas.errors import InputError
 from spacefluid.schemas.sampling import ElectionSettings, TopologySettings

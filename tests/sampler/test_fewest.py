@@ -32,12 +32,6 @@ def test_the_promise_holds_and_the_strongest_that_can_leads(fleet, tolerance):
         checked_regions(topology_of(fleet), values, tolerance)
 
 
-@given(reference.fleets(values=reference.EXTREME_VALUES), st.sampled_from([5e-324, 2, 1e308, 1.79e308]))
-@pytest.mark.filterwarnings("error")
-def test_the_promise_holds_for_extreme_values(fleet, tolerance):
-    checked_regions(topology_of(fleet), fleet.ticks[0], tolerance)
-
-
 @pytest.mark.parametrize("renumbered_above", [0, 10**9])
 @pytest.mark.parametrize("tolerance", [2, 4, 7, 12])
 def test_a_noisy_field_needs_fewer_regions_than_the_election(tolerance, renumbered_above, monkeypatch):

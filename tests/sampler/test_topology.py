@@ -79,7 +79,7 @@ def test_a_link_table_may_repeat_itself_and_needs_no_coordinates():
     links = pa.table({"a": [9, 10, 10, 2], "b": [10, 9, 9, 2]})
     topology = build_topology(pa.table({"device_id": [9, 10, 2]}), links, TopologySettings())
     assert topology.ids.to_pylist() == ["10", "2", "9"]
-    assert (link_ids(topology), topology.lengths) == ([("10", "9")], None)
+    assert (link_ids(topology), np.isnan(topology.lengths).tolist()) == ([("10", "9")], [True, True])
     again = Topology.from_pairs(topology.devices, *topology.pairs())
     assert (again.starts.tolist(), again.neighbours.tolist()) == ([0, 1, 1, 2], [2, 0])
 

@@ -5,41 +5,46 @@ the cheapest path. Those devices relay no other candidacy, so the same argument 
 on the devices left. Rounded addition of a cost of 0 or more never lowers a path error, so Dijkstra's search is exact.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ..compiled import Array, kernel
-from ..fleet.graph import Graph
+from ..rules.bound import difference, fits
+from ..rules.metrics import LinkCosts
+from .regions import Regions
+from .strategy import ClosedTick, Field, State, Strategy
 
 
-def elect_in_band(graph: Graph, values: np.ndarray, order: np.ndarray, tolerance: float) -> np.ndarray:
+class Afresh(Strategy):
+    @cached_property
+    def _costs(self) -> LinkCosts:
+        return LinkCosts(self.settings)
+
+    def divide(self, tick: ClosedTick, state: State) -> tuple[Regions, State]:
+        graph, field, values = self.graph, tick.field, tick.field.values
+        order = graph.strongest_first(values == values, field.strengths)
+        if self.settings.metric == "band":
+            leader = elect_in_band(field, order)
+            error = difference(field.bound, values, values.take(leader))
+        else:
+            leader, heap, place = np.full((3, len(values)), -1, np.int32)
+            error = np.where(values == values, field.bound.tolerance, np.nan)
+            costs = self._costs(values[graph.neighbours], values[graph.owners], graph.lengths)
+            _dijkstra(field, costs, order, leader, error, heap, place)
+        leader, error = graph.by_device(graph.as_devices(leader)), graph.by_device(error)
+        return Regions.elected(tick.start, tick.values, tick.times, leader, error), None
+
+
+def elect_in_band(field: Field, order: np.ndarray) -> np.ndarray:
     """Each node's leader under `band`, or -1. `order` ranks the nodes whose value is not NaN."""
-    leader = np.full(len(values), -1, np.int32)
-    _flood(graph.starts, graph.neighbours, values, order, tolerance, leader, np.empty(len(values), np.int32))
+    leader = np.full(len(field.values), -1, np.int32)
+    _flood(field, order, leader, np.empty_like(leader))
     return leader
 
 
-def elect_by_cost(
-    graph: Graph, costs: np.ndarray, order: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's leader, or -1, and its path error. `order` ranks the live nodes."""
-    size = len(graph.index)
-    leader, path_error = np.full(size, -1, np.int32), np.full(size, np.nan)
-    path_error[order] = tolerance
-    heap, place = np.empty(size, np.int32), np.full(size, -1, np.int32)
-    _dijkstra(graph.starts, graph.neighbours, costs, order, leader, path_error, heap, place)
-    return leader, path_error
-
-
 @kernel
-def _flood(
-    starts: Array,
-    neighbours: Array,
-    values: Array,
-    order: Array,
-    tolerance: float,
-    leader: Array,
-    stack: Array,
-) -> None:
+def _flood(field: Field, order: Array, leader: Array, stack: Array) -> None:
     for head in order:
         if leader[head] >= 0:
             continue
@@ -48,25 +53,15 @@ def _flood(
         while height:
             height -= 1
             node = stack[height]
-            for link in range(starts[node], starts[node + 1]):
-                other = neighbours[link]
-                if leader[other] < 0 and abs(values[other] - values[head]) < tolerance:
-                    leader[other] = head
-                    stack[height] = other
+            for link in range(field.starts[node], field.starts[node + 1]):
+                other = field.neighbours[link]
+                if leader[other] < 0 and fits(field.bound, field.values[other], field.values[head]):
+                    leader[other], stack[height] = head, other
                     height += 1
 
 
 @kernel
-def _dijkstra(
-    starts: Array,
-    neighbours: Array,
-    costs: Array,
-    order: Array,
-    leader: Array,
-    error: Array,
-    heap: Array,
-    place: Array,
-) -> None:
+def _dijkstra(field: Field, costs: Array, order: Array, leader: Array, error: Array, heap: Array, place: Array) -> None:
     """`error` starts at the tolerance, or at NaN where not live, so one comparison also tests admission."""
     for head in order:
         if leader[head] >= 0:
@@ -87,8 +82,8 @@ def _dijkstra(
                 place[heap[hole]] = hole
                 hole = child
             heap[hole], place[last] = last, hole
-            for link in range(starts[node], starts[node + 1]):
-                other, offered = neighbours[link], error[node] + costs[link]
+            for link in range(field.starts[node], field.starts[node + 1]):
+                other, offered = field.neighbours[link], error[node] + costs[link]
                 if leader[other] >= 0 or not offered < error[other]:
                     continue
                 error[other], hole = offered, place[other]

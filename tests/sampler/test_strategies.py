@@ -1,0 +1,95 @@
+"""The contract that every strategy keeps."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import reference
+from support.arrays import HOUR, START, as_dict, chain, link_ids, run_tick, scattered, topology_of
+
+from spacefluid.sampler.fleet import graph
+from spacefluid.sampler.strategies.election import STRATEGIES, Election
+from spacefluid.schemas.sampling import ElectionSettings, TickSettings
+from spacefluid.schemas.times import iso, micros
+
+FLAGS = {"election": {"hold": False}, "hold": {}, "fewest": {"fewest": True}}
+
+pytestmark = [pytest.mark.parametrize("name", STRATEGIES), pytest.mark.filterwarnings("error")]
+
+
+class Settings(ElectionSettings, TickSettings):
+    pass
+
+
+def electing(name, topology, tolerance=5, **rule):
+    settings = Settings(tolerance=tolerance, tick="1h", **FLAGS[name], **rule)
+    assert settings.strategy == name
+    return Election(topology, settings)
+
+
+def assert_history_keeps_the_promise(name, history, tolerances, **rule):
+    """`history` lists (topology, hour, values). A twin that restarts before every tick must give the same rows.
+
+    Both are restored with the next of the tolerances before every third tick.
+    """
+    election, reported, alive, last_hour = electing(name, history[0][0], tolerances[0], **rule), {}, set(), None
+    for step, (topology, hour, values) in enumerate(history):
+        tolerance, state = tolerances[step // 3 % len(tolerances)], pickle.dumps(election.state())
+        twin = electing(name, election.topology, tolerance, **rule)
+        twin.restore(pickle.loads(state))
+        if step % 3 == 0 and len(set(tolerances)) > 1:
+            election = electing(name, election.topology, tolerance, **rule)
+            election.restore(pickle.loads(state))
+        if topology is not election.topology:
+            election.move_to(topology)
+            twin.move_to(topology)
+        assignments, samples = run_tick(election, hour, values)
+        assert run_tick(twin, hour, values) == (assignments, samples)
+        reference.assert_promise(link_ids(topology), values, assignments, samples, tolerance)
+        reported |= {(device, START + hour * HOUR + HOUR // 60): value for device, value in values.items()}
+        for row in samples:
+            assert reported[row["leader_id"], micros(row["sampled_at"])] == row["value"]
+            lives_on = row["region_id"] in alive and last_hour == hour - 1
+            assert lives_on or row["region_id"] in (row["leader_id"], f"{row['leader_id']}@{iso(START + hour * HOUR)}")
+        alive, last_hour = {row["region_id"] for row in samples}, hour
+
+
+def history_of(fleets):
+    ticks = [(topology, tick) for fleet in fleets for topology in [topology_of(fleet)] for tick in fleet.ticks]
+    return [(topology, hour + hour // 7, tick) for hour, (topology, tick) in enumerate(ticks)]
+
+
+@given(
+    fleets=st.lists(reference.fleets(most_ticks=4), min_size=1, max_size=3),
+    tolerances=st.lists(st.sampled_from([2.0, 3.0, 0.3, 1.0, 5.0, 100.0]), min_size=1, max_size=2),
+    strength=st.sampled_from(reference.STRENGTHS),
+)
+def test_the_promise_holds_through_changes_gaps_and_restarts(name, fleets, tolerances, strength):
+    assert_history_keeps_the_promise(name, history_of(fleets), tolerances, strength=strength)
+
+
+@given(fleet=reference.fleets(values=reference.EXTREME_VALUES), tolerance=st.sampled_from([5e-324, 2, 1e308, 1.79e308]))
+def test_the_promise_holds_for_extreme_values(name, fleet, tolerance):
+    assert_history_keeps_the_promise(name, history_of([fleet]), [tolerance])
+
+
+@pytest.mark.parametrize("renumbered_above", [0, 10**9])
+def test_the_promise_holds_on_a_drifting_field(name, renumbered_above, monkeypatch):
+    monkeypatch.setattr(graph, "_FITS_IN_CACHE", renumbered_above)
+    topology, ticks = scattered(300, 25)
+    history = [(topology, hour, as_dict(topology, values)) for hour, values in enumerate(ticks)]
+    assert_history_keeps_the_promise(name, history, [7])
+
+
+def test_neither_the_state_nor_the_result_shares_the_callers_arrays(name):
+    election, twin = electing(name, chain("ab")), electing(name, chain("ab"))
+    values, times = np.array([1.0, 2.0]), np.array([START + 1, START + 2])
+    regions = election.elect(START, values, times)
+    twin.elect(START, values, times)
+    for field in [values, times, *(election.state()["held"] or {}).values()]:
+        if isinstance(field, np.ndarray):
+            field[:] = 0
+    assert (regions.values.tolist(), regions.times.tolist()) == ([1, 2], [START + 1, START + 2])
+    assert run_tick(election, 1, {"a": 2, "b": 2}) == run_tick(twin, 1, {"a": 2, "b": 2})
