@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import tomllib
+from collections.abc import Callable, Collection
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
@@ -23,6 +24,8 @@ _UNSHOWN = re.compile("password|secret|option")
 
 # A setting's value, and the words that say where it was given.
 _Given = dict[str, tuple[Any, str]]
+# Settings that stand where the user has given none. It is told which those are not.
+Inherit = Callable[[Collection[str]], _Given]
 
 
 def key_of(name: str, field: FieldInfo) -> str:
@@ -30,7 +33,9 @@ def key_of(name: str, field: FieldInfo) -> str:
     return field.validation_alias if isinstance(field.validation_alias, str) else name
 
 
-def load_settings(model: type[Group], flags: dict[str, Any], config: Path | None = None) -> Group:
+def load_settings(
+    model: type[Group], flags: dict[str, Any], config: Path | None = None, inherit: Inherit | None = None
+) -> Group:
     """One file and one environment may serve several commands, so settings of other commands are passed over."""
     keys = {key_of(name, field): field for name, field in model.model_fields.items()}
     every = Settings.model_fields | OverwriteSettings.model_fields
@@ -39,6 +44,7 @@ def load_settings(model: type[Group], flags: dict[str, Any], config: Path | None
     for name, value in flags.items():
         key = key_of(name, model.model_fields[name])
         given[key] = value, _flag_name(key)
+    given = (inherit(given.keys()) if inherit else {}) | given
     try:
         return model.model_validate({key: value for key, (value, _) in given.items() if key in keys})
     except ValidationError as error:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -17,7 +18,10 @@ _METAVARS = {timedelta: "DURATION", Path: "FILE", int: "N", float: "NUMBER"}
 
 
 def with_settings(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's `settings` parameter by --config and one flag for each field of its annotated model."""
+    """Replace a command's `settings` parameter by --config and one flag for each field of its annotated model.
+
+    A model's method `inherited`, if it has one, takes further settings from the command's arguments.
+    """
     parameters = dict(inspect.signature(command).parameters)
     if "settings" not in parameters:
         return command
@@ -25,7 +29,8 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
 
     def invoke(config: Path | None, **given: Any) -> None:
         flags = {name: value for name in model.model_fields if (value := given.pop(name)) not in (None, [], ())}
-        command(settings=load_settings(model, flags, config), **given)
+        inherit = partial(inherited, given) if (inherited := getattr(model, "inherited", None)) else None
+        command(settings=load_settings(model, flags, config, inherit), **given)
 
     config = typer.Option("--config", metavar="FILE", envvar="SPACEFLUID_CONFIG", help="TOML file of settings.")
     added = [_keyword("config", Annotated[Path | None, config])]

@@ -1,9 +1,9 @@
 """The dataflows. Wiring only.
 
 file ---------------------+
-                          +-> close ticks -> elect (settled or rounds) -> encode -> tables and outbox
-Kafka -> decode -> admit -+        ^                                                    |
-                                   +------------------- feedback <----------------------+
+                          +-> close ticks -> elect -> tally -> encode -> tables and outbox
+Kafka -> decode -> admit -+        ^                                         |
+                                   +--------------- feedback <---------------+
 """
 
 from functools import partial
@@ -22,6 +22,7 @@ from .steps.file_source import FileSource
 from .steps.items import Elected, Intake
 from .steps.kafka_source import KafkaSource
 from .steps.operators import Call, calls, fleet_step, source
+from .steps.savings import Saving
 from .steps.settled import Settled
 from .steps.sink import SinkFeedback, Tables, TableSink
 
@@ -57,7 +58,7 @@ def _elect(
         groups = elect_in_rounds(flow, process, closed, written)
     else:
         groups = fleet_step(names.SETTLE, [closed], partial(Settled, settings, fleets))
-    return groups, [
+    return fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets)), [
         calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
         calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),
         calls("heartbeats", beats, Tables.note_heartbeat),

@@ -4,7 +4,7 @@ FLOW = "spacefluid"
 # The key of the steps that see the whole fleet.
 FLEET = "fleet"
 KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
-ADMIT, CLOSE, SETTLE, ENCODE, TABLES = "admit", "close", "settle", "tell", "tables"
+ADMIT, CLOSE, SETTLE, TALLY, ENCODE, TABLES = "admit", "close", "settle", "tally", "tell", "tables"
 BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
 
 

@@ -9,10 +9,10 @@ from datetime import timedelta
 from ..connectors.kafka.client import Client, open_client
 from ..connectors.kafka.outbox_sender import OutboxSender
 from ..connectors.kafka.output_topics import ensure_topics
-from ..connectors.store.claim import changed_setting, has_history, owning, start_afresh, stored_settings, write_manifest
-from ..connectors.store.folder import Folder, Manifest, Progress
-from ..connectors.store.upkeep import repair, tidy
-from ..schemas.errors import InputError, SpacefluidError
+from ..connectors.store.claim import owning
+from ..connectors.store.folder import Progress
+from ..connectors.store.replacement import finish_replacing
+from ..connectors.store.upkeep import tidy
 from ..schemas.settings import Settings
 from .dataflow import stream_flow
 from .monitoring.endpoints import monitoring
@@ -25,6 +25,7 @@ from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
 from .runtime.fleet_files import FleetWatch, read_topology
 from .runtime.interruption import Interruption
+from .runtime.resuming import open_stream, refuse_other_history, stored_start
 from .steps.kafka_source import KafkaSource, first_source
 
 _SECONDS_BETWEEN_FLEET_LOOKS = 0.5
@@ -49,56 +50,22 @@ def run(
 
     folder, client = process.folder, open_client(settings)
     with owning(folder):
-        resuming = _is_same_stream(folder, settings) and not _starts_elsewhere(folder, settings)
+        finish_replacing(folder)
+        refuse_other_history(folder, settings)
+        began = stored_start(folder, settings)
         watch = FleetWatch(settings, process.fleets)
         with LocalProcesses(process, _follow, start_logging) as others:
             # Side by side, so that a large fleet does not delay word of a wrong broker or topic.
             linking = in_background(read_topology, settings)
-            reaching = in_background(first_source, client, settings, resuming)
+            reaching = in_background(first_source, client, settings, began is not None)
             if not all_done(interruption, linking, reaching):
                 return folder.progress()
             topology, source = linking.result(), reaching.result()
             ensure_topics(client, settings)
-            manifest = Manifest(settings=stored_settings(settings), source=source)
-            if resuming:
-                manifest.source = folder.manifest().source
-                repair(folder)
-            else:
-                start_afresh(folder, manifest)
-            process.fleets.offer(topology)
-            write_manifest(folder, manifest)
+            open_stream(process, settings, topology, began or source)
             _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
             _lead(process, settings, client, watch, others, interruption, report)
         return folder.progress()
-
-
-def _is_same_stream(folder: Folder, settings: Settings) -> bool:
-    """Refuses settings under which the stored rows would mean something else."""
-    if not folder.manifest_file.exists():
-        return False
-    stored = folder.manifest()
-    changed = changed_setting(stored, settings, stream=True)
-    topic = stored.source.get("topic")
-    if topic == settings.topic and not changed:
-        if has_history(folder) and not (folder.state / "recovery").exists():
-            raise SpacefluidError(
-                f"{folder.state / 'recovery'} is missing; restore the whole folder, or use a new --out."
-            )
-        return True
-    if not has_history(folder):
-        return False
-    made = f"with {changed or f'--topic {topic}, not {settings.topic}'}" if topic else "by a replay"
-    raise InputError(f"{folder.path} was made {made}; its history cannot go on so. Use another --out for a new one.")
-
-
-def _starts_elsewhere(folder: Folder, settings: Settings) -> bool:
-    """A folder that has read nothing yet may be given another --from."""
-    first = folder.manifest().source["from"]
-    if "start" not in settings.model_fields_set or settings.start == first:
-        return False
-    if has_history(folder):
-        _log.warning("--from is passed over: %s began from %s, and goes on from where it stopped.", folder.path, first)
-    return not has_history(folder)
 
 
 def _lead(
@@ -115,13 +82,18 @@ def _lead(
     interval = _interval(process, settings)
     sender = OutboxSender(client, settings, folder, status.published, failures.put)
 
+    reported: set[str] = set()
+
     def meanwhile() -> None:
         others.check()
         journal.look()
 
     def upkeep() -> None:
         process.fleets.forget_before(folder.progress().fleet_revision or 0)
-        tidy(folder, keep=settings.keep, thorough=False, patience=2, should_stop=lambda: bool(interruption))
+        done = tidy(folder, keep=settings.keep, thorough=False, patience=2, should_stop=lambda: bool(interruption))
+        for damage in set(map(str, done.damage)) - reported:
+            _log.error("%s", damage)
+            reported.add(damage)
 
     kafka = KafkaSource(process, settings, client, folder.manifest().source)
     flow, sink = stream_flow(process, settings, kafka)
@@ -152,7 +124,7 @@ def _follow(process: ProcessContext, interruption: Interruption) -> None:
     assert isinstance(settings, Settings)
     if not wait_for_first(process, interruption):
         return
-    _is_same_stream(process.folder, settings)
+    refuse_other_history(process.folder, settings, joining=True)
     kafka = KafkaSource(process, settings, open_client(settings), process.folder.manifest().source)
     with closing(kafka.reader):
         execute(

@@ -40,6 +40,10 @@ class FlowSettings(SettingsGroup):
     engine: Literal["settled", "rounds"] = Field(
         default="settled", description="settled elects in one compiled pass; rounds runs the paper's protocol."
     )
+    store: Literal["full", "changes"] = Field(
+        default="full",
+        description="full keeps every device's value in each tick; changes, only what rebuilds its estimate.",
+    )
     workers: int = Field(default=1, ge=1, le=32, description="Worker threads in each process.")
     processes: int = Field(default=1, ge=1, le=MOST_PROCESSES, description="Processes to start on this machine.")
     snapshot_interval: Duration | None = Field(
@@ -61,7 +65,8 @@ class ServiceSettings(SettingsGroup):
     start: Annotated[str, Shown("WHERE")] = Field(
         default="earliest",
         validation_alias="from",
-        description="Where a first start reads from: earliest, latest or an ISO time.",
+        description="Where a first start reads from: earliest, latest or an ISO time, which goes by the Kafka records' "
+        "timestamps and not by the times inside the readings.",
     )
     drain: bool = Field(default=False, description="Read to the topic's present end, close the last tick and exit.")
     keep_open: bool = Field(default=False, description="With --drain, close nothing early. For scheduled runs.")
@@ -75,6 +80,9 @@ class ServiceSettings(SettingsGroup):
         default=None, description="Consumer group that offsets are reported to. Default: spacefluid.<topic>."
     )
     accept_loss: bool = Field(default=False, description="Go on although Kafka has deleted messages not yet read.")
+    change_tolerance: bool = Field(
+        default=False, description="Go on with another --tolerance from the next tick, in a folder that has history."
+    )
     http: Annotated[Address | None, Shown("HOST:PORT")] = Field(
         default=None, description="Serve /metrics and /healthz here."
     )

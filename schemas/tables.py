@@ -1,6 +1,7 @@
 """The Arrow schema of every stored table."""
 
-from typing import Literal, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
 
 import pyarrow as pa
 
@@ -19,6 +20,7 @@ ASSIGNMENTS = pa.schema(
         "leader_id": pa.string(),
         "value": pa.float64(),
         "path_error": pa.float64(),
+        "read_at": TIME,
     }
 )
 
@@ -48,6 +50,7 @@ TICKS = pa.schema(
         "superseded": pa.int64(),
         "rounds": pa.int64(),
         "messages": pa.int64(),
+        "tolerance": pa.float64(),
     }
 )
 
@@ -60,12 +63,42 @@ DEVICES = pa.schema({"device_id": pa.string(), "from_tick": TIME, "removed": pa.
 
 LINKS = pa.schema({"a": pa.string(), "b": pa.string(), "from_tick": TIME, "removed": pa.bool_()})
 
-# In the order in which a commit publishes them.
+# `grace_needed` is the --grace, in seconds, that would have kept the reading.
+LATE_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "grace_needed": pa.float64()})
+
+# The changes store has these in place of assignments and samples. A device that falls silent has no region_id.
+ASSIGNMENT_CHANGES = pa.schema(ASSIGNMENTS.field(name) for name in ("tick", "device_id", "region_id"))
+SAMPLE_CHANGES = pa.schema(SAMPLES.field(name) for name in ("tick", "region_id", "leader_id", "value", "sampled_at"))
+# A last column of `ticks` in a changes store, and one of assignments or their changes under --offsets.
+KEY_FRAME = pa.field("key_frame", pa.bool_())
+DEVICE_OFFSET = pa.field("device_offset", pa.float64())
+
+# Those of a folder with default settings.
 TABLES = {
     "devices": DEVICES,
     "links": LINKS,
     "rejects": REJECTS,
+    "late_readings": LATE_READINGS,
     "assignments": ASSIGNMENTS,
     "samples": SAMPLES,
     "ticks": TICKS,
 }
+# The column that dates a row.
+DAY_COLUMN: dict[str, str] = dict.fromkeys(("rejects", "late_readings"), "time")
+DAY_COLUMN |= dict.fromkeys(("assignments", "samples", "assignment_changes", "sample_changes", "ticks"), "tick")
+# Of any kind of folder, in the order in which a commit publishes them.
+TABLE_NAMES = ("devices", "links", *DAY_COLUMN)
+# These may stay empty while ticks are written.
+SELDOM_FILLED = ("links", "rejects", "late_readings")
+
+
+def tables_of(settings: Mapping[str, Any]) -> dict[str, pa.Schema]:
+    """The tables of a folder whose manifest has these settings."""
+    tables, by_device = dict(TABLES), "assignments"
+    if settings.get("store") == "changes":
+        del tables["assignments"], tables["samples"], tables["ticks"]
+        by_device = "assignment_changes"
+        tables |= {by_device: ASSIGNMENT_CHANGES, "sample_changes": SAMPLE_CHANGES, "ticks": TICKS.append(KEY_FRAME)}
+    if settings.get("offsets"):
+        tables[by_device] = tables[by_device].append(DEVICE_OFFSET)
+    return tables

@@ -1,20 +1,49 @@
+import os
+from collections.abc import Collection
 from functools import partial
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from ...flows.runtime.interruption import interruptible
+from ...schemas.errors import InputError
 from ...schemas.settings import OverwriteSettings, ReplaySettings
 from ..logs import start_logging
 from ..progress import show_progress
 
+_STRATEGIES = ("hold", "fewest", "offsets")
+
+
+def _history_among(readings: list[str]) -> Path | None:
+    """Any other folder stands for the files in it."""
+    paths = [os.path.expanduser(given) for given in readings]  # noqa: PTH111 (Path's raises on an unknown user)
+    found = [Path(path) for path in paths if os.access(Path(path, "spacefluid.json"), os.F_OK)]
+    if found and len(readings) > 1:
+        raise InputError(f"{found[0]} holds a history, which is replayed alone; give no other readings with it.")
+    return found[0] if found else None
+
 
 class _Settings(OverwriteSettings, ReplaySettings):
-    pass
+    @staticmethod
+    def inherited(arguments: dict[str, Any], given: Collection[str]) -> dict[str, tuple[Any, str]]:
+        """A folder is replayed with its own settings, except for those given."""
+        if (path := _history_among(arguments["readings"])) is None:
+            return {}
+        from ...connectors.store.folder import Folder
+
+        stored = Folder(path).manifest().settings
+        # `hold` is stored as it came out, and must follow the other settings unless it was switched off.
+        by_default = stored["metric"] != "band" or stored["engine"] != "settled" or any(map(stored.get, _STRATEGIES))
+        skipped = _STRATEGIES if set(given) & set(_STRATEGIES) else ("hold",) if by_default else ()
+        kept = {name: value for name, value in stored.items() if value is not None and name not in skipped}
+        return {name: (value, f"{name} in {path}") for name, value in kept.items()}
 
 
 def replay(
-    readings: Annotated[list[str], typer.Argument(metavar="READINGS...", help="Files of readings, or a glob.")],
+    readings: Annotated[
+        list[str], typer.Argument(metavar="READINGS...", help="Files of readings, a glob, or a folder to rebuild.")
+    ],
     settings: _Settings,
 ) -> None:
     """Sample recorded readings, in time order whatever their order in the files."""
@@ -25,7 +54,8 @@ def replay(
         from ...flows.replay import replay
         from ..summary import summarise
 
+        paths = [history] if (history := _history_among(readings)) else expand(readings)
         progress = replay(
-            expand(readings), settings, interruption, overwrite=settings.overwrite, report=report, start_logging=logs
+            paths, settings, interruption, overwrite=settings.overwrite, report=report, start_logging=logs
         )
     summarise(progress, settings)

@@ -1,7 +1,7 @@
 """Takes a folder for writing, and refuses whatever would damage its history."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,15 +9,16 @@ from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.inputs import InputSettings
 from ...schemas.sampling import ElectionSettings, TopologySettings
 from ...schemas.settings import ReplaySettings
-from ...schemas.tables import TABLES
+from ...schemas.tables import SELDOM_FILLED, TABLE_NAMES, tables_of
 from .folder import Folder, Manifest, remove, replace_file
+from .tables import add_empty_files
 
 # Stored rows mean something else under other values of these.
-_MEANING = ("tick", "retain", "engine", *ElectionSettings.model_fields, *TopologySettings.model_fields)
-_STORED = (*_MEANING, *InputSettings.model_fields, "max_ahead", "unit")
+MEANING = ("tick", "retain", "engine", "store", *ElectionSettings.model_fields, *TopologySettings.model_fields)
+_STORED = (*MEANING, *InputSettings.model_fields, "max_ahead", "unit")
 # A stream may go on under other values of these: they decide only which readings are turned away, and how the
 # fleet's files are read.
-_SCREENING = ("valid", "missing", "max_ahead", "encoding")
+SCREENING = ("valid", "missing", "max_ahead", "encoding")
 
 
 @contextmanager
@@ -25,10 +26,10 @@ def owning(folder: Folder) -> Iterator[None]:
     """Be the folder's only writer. A folder that this call made is removed again if nothing came of it."""
     if folder.path.exists() and not folder.path.is_dir():
         raise InputError(f"--out is {folder.path}, but that is a file; give a folder.")
-    if folder.manifest_file.exists():
+    if folder.manifest_file.exists() and not folder.is_being_replaced:
         folder.manifest()
     elif not (folder.state / "owner.lock").exists():
-        for name in (*TABLES, folder.state.name, folder.progress_file.name):
+        for name in (*TABLE_NAMES, folder.state.name, folder.progress_file.name):
             if (folder.path / name).exists():
                 raise InputError(f"{folder.path / name} exists and is not spacefluid's; choose another --out.")
     was_there = folder.path.exists()
@@ -42,7 +43,7 @@ def owning(folder: Folder) -> Iterator[None]:
         try:
             yield
         finally:
-            if not folder.manifest_file.exists():
+            if not folder.manifest_file.exists() and not folder.is_being_replaced:
                 remove(folder.state if was_there else folder.path)
 
 
@@ -51,13 +52,13 @@ def stored_settings(settings: ReplaySettings) -> dict[str, Any]:
     return settings.model_dump(mode="json", include=set(_STORED)) | {"hold": settings.holds}
 
 
-def changed_setting(stored: Manifest, settings: ReplaySettings, *, stream: bool) -> str | None:
+def changed_setting(stored: Manifest, settings: ReplaySettings, passing: Collection[str] = ()) -> str | None:
     """Words for the first setting that differs from those which made the folder."""
     wanted = stored_settings(settings)
     # A release that did not know a setting behaved as its default does.
     defaults = stored_settings(ReplaySettings.model_construct(tick=settings.tick, tolerance=settings.tolerance))
     for name in _STORED:
-        if name == "unit" or (stream and name in _SCREENING):
+        if name == "unit" or name in passing:
             continue
         if (before := stored.settings.get(name, defaults[name])) != wanted[name]:
             return f"--{name.replace('_', '-')} {_shown(before)}, not {_shown(wanted[name])}"
@@ -65,19 +66,30 @@ def changed_setting(stored: Manifest, settings: ReplaySettings, *, stream: bool)
 
 
 def has_history(folder: Folder) -> bool:
-    return folder.progress().received > 0 or any((folder.path / table).exists() for table in TABLES)
+    """Whether a tick was ever published. Without one there is nothing that other settings could contradict."""
+    progress = folder.progress()
+    return progress.ticks > 0 or (not progress.finished and bool(folder.files("ticks")))
 
 
-def start_afresh(folder: Folder, manifest: Manifest, *, sparing: str = "") -> None:
-    """Remove our own files, and no others. An interruption leaves a manifest that matches no input."""
-    if folder.manifest_file.exists():
-        write_manifest(folder, Manifest(settings=manifest.settings, source={}))
+def start_afresh(folder: Folder, source: dict[str, Any] | None = None, *, sparing: str = "") -> None:
+    """Remove our own files, and no others. An interruption leaves nothing that passes for a start to resume."""
+    # A stream keeps its first offsets in `source`, and resumes only where it finds its fleet.
+    remove(folder.state / "fleets" / "newest")
+    if folder.manifest_file.exists() and not folder.is_being_replaced:
+        write_manifest(folder, Manifest(settings=folder.manifest().settings, source=source or {}))
     with folder.lock("merge"), folder.publishing():
-        for name in (folder.progress_file.name, *reversed(TABLES)):
+        for name in (*reversed(TABLE_NAMES), folder.progress_file.name):
             remove(folder.path / name)
         for path in folder.state.iterdir():
             if path.suffix != ".lock" and path.name != sparing:
                 remove(path)
+
+
+def begin(folder: Folder, manifest: Manifest) -> None:
+    """From here on the folder can be read, and a start that is cut off resumes."""
+    write_manifest(folder, manifest)
+    tables = tables_of(manifest.settings)
+    add_empty_files(folder, {table: tables[table] for table in SELDOM_FILLED})
 
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:

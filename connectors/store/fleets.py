@@ -66,7 +66,7 @@ class Fleets:
         previous = self[newest] if (newest := self.newest()) else None
         if previous is None:
             fleet = Fleet(1, topology, topology.ids, np.arange(len(topology), dtype=np.int32))
-        elif _same(previous.topology, topology):
+        elif is_same(previous.topology, topology):
             return previous
         else:
             slots = IdIndex(previous.roster).find(topology.ids).copy()
@@ -107,7 +107,7 @@ class Fleets:
             return Fleet(revision, topology, _read_table(path / "roster.arrow")[0].combine_chunks(), links["slots"])
 
 
-def _same(one: Topology, other: Topology) -> bool:
+def is_same(one: Topology, other: Topology) -> bool:
     return (
         one.devices.equals(other.devices)
         and np.array_equal(one.starts, other.starts)

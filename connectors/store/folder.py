@@ -1,35 +1,58 @@
 """Where things lie in an output folder, and the two small JSON files that describe it.
 
-spacefluid.json                              format version, settings and source; written once
-progress.json                                counts over the folder's life; replaced by each commit
-{assignments,samples,ticks}/DAY/N-M.parquet  rows of commits N to M whose tick starts on DAY (YYYY-MM-DD, UTC)
-rejects/DAY/N-M.parquet                      by the record's timestamp, or under `undated`
-{devices,links}/N-M.parquet
-state/                                       recovery state, staged files and locks
+spacefluid.json         format version, settings and source
+progress.json           counts over the folder's life; replaced by each commit
+TABLE/DAYS/N-M.parquet  rows of commits N to M. DAYS is a UTC day (YYYY-MM-DD), a span (FIRST_LAST) or `undated`
+TABLE/N-M.parquet       for devices and links
+state/                  recovery state, staged files and locks
 """
 
 import fcntl
 import json
 import os
+import re
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from ...schemas.errors import InputError
+from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.times import iso
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 UNDATED = "undated"
+# Under state/: the two stages of `replacement.py`, and an empty file that notes a drop on a full disk.
+CLEARING, MOVING, DROPPING = "replacement.clearing", "replacement.moving", "dropping."
+
+_DAYS = re.compile(r"(\d{4}-\d\d-\d\d)(?:_(\d{4}-\d\d-\d\d))?")
+
+
+class InUse(Exception):
+    """A query keeps the files in use."""
 
 
 class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
     settings: dict[str, Any]
     source: dict[str, Any]
+
+
+class Savings(BaseModel):
+    """Counts beside the simple alternatives. In a folder of format 1 they start with its upgrade."""
+
+    readings: int = 0
+    updates: int = 0
+    deadband: int = 0
+    # Pairs of rows and their bytes as one Parquet file, for the first `measured` readings and for half of them.
+    measured: int = 0
+    raw_sizes: list[tuple[int, int]] = []
+    deadband_sizes: list[tuple[int, int]] = []
 
 
 class Progress(BaseModel):
@@ -45,6 +68,13 @@ class Progress(BaseModel):
     ticks: int = 0
     assignments: int = 0
     samples: int = 0
+    # Rows written to the tables of these names.
+    assignment_changes: int = 0
+    sample_changes: int = 0
+    late_readings: int = 0
+    # Late readings by the round --grace, in seconds, that would have kept them.
+    late_by_grace: dict[int, int] = {}
+    savings: Savings = Savings()
     max_error: float = 0.0
     rounds: int = 0
     messages: int = 0
@@ -61,6 +91,36 @@ class Progress(BaseModel):
 
 def file_name(first_commit: int, last_commit: int) -> str:
     return f"{first_commit:012d}-{last_commit:012d}.parquet"
+
+
+def span_name(first_day: str, last_day: str) -> str:
+    return first_day if first_day == last_day else f"{first_day}_{last_day}"
+
+
+def days_of(folder_name: str) -> tuple[str, str] | None:
+    """The first and last day that a folder of this name may hold. None if it may hold any."""
+    found = _DAYS.fullmatch(folder_name)
+    return (found[1], found[2] or found[1]) if found else None
+
+
+def _listed(path: Path, first: str, last: str) -> Iterator[Path]:
+    """Not with a glob, which passes over linked and unreadable folders in silence."""
+    try:
+        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
+    except FileNotFoundError:
+        if not path.is_symlink():
+            return
+        raise SpacefluidError(f"{path} is a link to {path.readlink()}, which is not there.") from None
+    except OSError as error:
+        raise SpacefluidError(f"{path} cannot be read: {error.strerror}.") from None
+    for entry in entries:
+        days = days_of(entry.name) or (first, last)
+        if entry.name.startswith(".") or days[0] > last or days[1] < first:
+            continue
+        if entry.is_dir() or (entry.is_symlink() and not entry.is_file()):
+            yield from _listed(Path(entry), first, last)
+        elif entry.name.endswith(".parquet"):
+            yield Path(entry)
 
 
 def sync(path: Path) -> None:
@@ -121,19 +181,28 @@ class Folder:
         """Durable messages that Kafka has yet to acknowledge."""
         return self.state / "outbox"
 
-    def files(self, table: str) -> list[Path]:
-        """A table's published files, by day and then by commit."""
-        return sorted((self.path / table).glob("**/*.parquet"))
+    def files(self, table: str, first: date | None = None, last: date | None = None) -> list[Path]:
+        """A table's published files, by day and then by commit. With days, only those that may hold them."""
+        return list(_listed(self.path / table, str(first or date.min), str(last or date.max)))
+
+    @property
+    def is_being_replaced(self) -> bool:
+        return (self.state / CLEARING).exists() or (self.state / MOVING).exists()
 
     def manifest(self) -> Manifest:
         """Refuses a folder that is not ours, or that a newer release wrote."""
+        if self.is_being_replaced:
+            raise SpacefluidError(f"A replay is replacing {self.path}. If it was stopped, run it again.")
         if not self.manifest_file.is_file():
             cause = "has no spacefluid.json" if self.path.is_dir() else "is not a folder"
             raise InputError(f"{self.path} {cause}; give the --out folder of a replay or a run.")
         return self._read(self.manifest_file, Manifest)
 
     def progress(self) -> Progress:
-        return self._read(self.progress_file, Progress) if self.progress_file.exists() else Progress()
+        notes = [iso(int(note.suffix[1:])) for note in self.state.glob(f"{DROPPING}*")]
+        progress = self._read(self.progress_file, Progress) if self.progress_file.exists() else Progress()
+        progress.dropped_before = max([*notes, progress.dropped_before or ""]) or None
+        return progress
 
     def reading(self) -> AbstractContextManager[bool]:
         """Hold this during a query: merging and --keep remove no file meanwhile."""
@@ -142,6 +211,20 @@ class Folder:
     def publishing(self) -> AbstractContextManager[bool]:
         """Held while files are moved into or out of the tables."""
         return self.lock("publish")
+
+    @contextmanager
+    def without_readers(self, patience: float) -> Iterator[None]:
+        """For removing files. Raises InUse if queries go on for more than `patience` seconds."""
+        deadline = time.monotonic() + patience
+        while True:
+            with self.lock("readers", wait=False) as had:
+                if had:
+                    with self.publishing():
+                        yield
+                    return
+            if time.monotonic() > deadline:
+                raise InUse
+            time.sleep(0.02)
 
     @contextmanager
     def lock(self, name: str, *, shared: bool = False, wait: bool = True) -> Iterator[bool]:

@@ -1,11 +1,11 @@
-"""Replaces one day's folder by another in a single step, so that no reader meets a row twice."""
+"""Replaces a folder by another in a single step, so that no reader meets a row twice."""
 
 import ctypes
 import errno
 import os
 from pathlib import Path
 
-from .folder import remove, sync
+from .folder import move_in, remove, sync
 
 _CURRENT_FOLDER = -100
 _EXCHANGE = 2
@@ -23,10 +23,8 @@ def swap_in(work: Path, day: Path) -> None:
 def finish_swap(work: Path, day: Path) -> None:
     """Complete a swap that was cut off between its two renames, and clear its work folder."""
     if (work / "old").exists() and (work / "new").exists():
-        day.mkdir(exist_ok=True)
-        for file in list((work / "new").iterdir()):
-            file.rename(day / file.name)
-        sync(day)
+        entries = [entry for entry in (work / "new").rglob("*") if entry.is_symlink() or not entry.is_dir()]
+        move_in({entry: day / entry.relative_to(work / "new") for entry in entries})
     # In this order: `new` beside `old` means a swap to complete.
     remove(work / "old")
     remove(work)

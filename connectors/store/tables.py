@@ -1,81 +1,87 @@
 """The destination of rows: Parquet files, in a folder for each table and day."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from ...schemas.tables import TABLES
+from ...schemas.tables import DAY_COLUMN, TABLE_NAMES
 from ...schemas.times import DAY
-from .folder import FORMAT_VERSION, UNDATED, Folder, file_name, move_in
+from .folder import UNDATED, Folder, file_name, move_in, span_name, sync
+from .parquet import common_schema, conformed, read_footer, read_groups, write_groups, write_rows
 
-DAY_COLUMN = {"assignments": "tick", "samples": "tick", "ticks": "tick", "rejects": "time"}
-ROW_GROUP = 1 << 17
+# History of up to this many days keeps a folder for each.
+RECENT_DAYS = 7
 _NO_DAY = np.iinfo(np.int64).min // DAY
 
 
 class ParquetTables:
     def __init__(self, folder: Folder) -> None:
-        self._path = folder.path
+        self._folder = folder
 
     def stage(self, commit: Path, rows: Mapping[str, list[pa.Table]]) -> None:
-        for table in TABLES.keys() & rows.keys():
+        for table in filter(rows.__contains__, TABLE_NAMES):
             if table in DAY_COLUMN:
-                for day, part in _by_day(pa.concat_tables(rows[table]), DAY_COLUMN[table]):
-                    _write_parquet(commit / f"{table}.{day}", part)
+                for days, part in by_folder(pa.concat_tables(rows[table]), DAY_COLUMN[table]):
+                    write_rows(commit / f"{table}.{days}", table, part, by_series="_" in days)
             else:
-                _write_parquet(commit / table, _with_common_types(rows[table]))
+                schema = common_schema(part.schema for part in rows[table])
+                write_rows(commit / table, table, pa.concat_tables(conformed(part, schema) for part in rows[table]))
 
     def publish(self, commit: Path) -> None:
         name, staged = file_name(int(commit.name), int(commit.name)), sorted(commit.iterdir())
-        move_in(
-            {
-                file: self._path / table / file.suffix[1:] / name
-                for table in TABLES
-                for file in staged
-                if file.stem == table
-            }
-        )
+        if (commit / "devices") in staged:
+            unify_devices(self._folder, [commit / "devices"])
+        in_order = (file for table in TABLE_NAMES for file in staged if file.stem == table)
+        move_in({file: self._folder.path / file.stem / file.suffix[1:] / name for file in in_order})
 
     def backlog(self) -> int:
         return 0
 
 
-def parquet_writer(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
-    versioned = schema.with_metadata({"spacefluid.format_version": str(FORMAT_VERSION)})
-    # Queries skip row groups by time, device or value; statistics of the other columns only cost time.
-    searched: Any = [name for name in ("tick", "time", "device_id", "value") if name in schema.names]
-    return pq.ParquetWriter(path, versioned, compression="zstd", write_statistics=searched, write_batch_size=16_384)
-
-
-def _write_parquet(path: Path, rows: pa.Table) -> None:
-    with parquet_writer(path, rows.schema) as writer:
-        writer.write_table(rows, row_group_size=ROW_GROUP)
-
-
-def _with_common_types(parts: list[pa.Table]) -> pa.Table:
-    """Join tables whose columns an edit of the device table may have added, or turned from numbers into text."""
-    types: dict[str, set[pa.DataType]] = defaultdict(set)
-    for field in (field for part in parts for field in part.schema):
-        types[field.name].add(field.type)
-    mixed = {name for name, seen in types.items() if len(seen) > 1}
-    parts = [
-        part.cast(pa.schema(field.with_type(pa.string()) if field.name in mixed else field for field in part.schema))
-        for part in parts
-    ]
-    return pa.concat_tables(parts, promote_options="default")
-
-
-def _by_day(rows: pa.Table, column: str) -> Iterator[tuple[str, pa.Table]]:
+def by_folder(rows: pa.Table, column: str) -> Iterator[tuple[str, pa.Table]]:
+    """A folder for each day, or one for all where so many would make tiny files."""
     days = rows[column].cast(pa.int64()).fill_null(np.iinfo(np.int64).min).to_numpy() // DAY
     if (days[1:] < days[:-1]).any():
         order = np.argsort(days, kind="stable")
         rows, days = rows.take(order), days[order]
     starts = [0, *(np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()]
+    if len(starts) > RECENT_DAYS:
+        starts = starts[: 1 + int(days[0] == _NO_DAY)]
     for start, end in zip(starts, [*starts[1:], len(days)], strict=True):
-        day = int(days[start])
-        yield UNDATED if day == _NO_DAY else str(np.datetime64(day, "D")), rows.slice(start, end - start)
+        first, last = (str(np.datetime64(int(days[row]), "D")) for row in (start, end - 1))
+        yield UNDATED if days[start] == _NO_DAY else span_name(first, last), rows.slice(start, end - start)
+
+
+def add_empty_files(folder: Folder, schemas: Mapping[str, pa.Schema]) -> None:
+    """Most tools take a glob that matches nothing for an error, so a table with no rows gets a file of none."""
+    for table, schema in schemas.items():
+        if not folder.files(table):
+            write_rows(scratch := folder.state / "empty.partial", table, schema.empty_table())
+            sync(scratch)
+            move_in({scratch: folder.path / table / (UNDATED if table in DAY_COLUMN else "") / file_name(0, 0)})
+
+
+def unify_devices(folder: Folder, staged: list[Path]) -> None:
+    """An edit of the device table may change its columns, and most tools want one schema in all files of a glob."""
+    schemas = {file: read_footer(file).schema.to_arrow_schema() for file in (*folder.files("devices"), *staged)}
+    common = common_schema(schemas.values())
+    for file, schema in schemas.items():
+        if not schema.equals(common):
+            rewrite(file, "devices", common)
+
+
+def rewrite(file: Path, table: str, schema: pa.Schema, fillers: dict[str, Any] | None = None) -> None:
+    """Give a file other columns, in one step."""
+    file = file.resolve()
+    # A folder that was moved to another disk and linked back is written there. Readers skip hidden files.
+    scratch = file.with_name(f".{file.name}.partial")
+    try:
+        parts = (conformed(group, schema, fillers) for group in read_groups(file))
+        write_groups(scratch, table, schema, parts, by_series=False)
+        sync(scratch)
+        move_in({scratch: file})
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -6,12 +6,14 @@ import time
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.times import format_duration, iso
+from .rejects import grace_advice
 from .status import Report, SharedStatus
 
 _SECONDS_BETWEEN_LINES = 10
 # A partition is named once it has held the same tick this long; they take turns at it for moments all the time.
 _SECONDS_OF_HOLDING = 2
 _SECONDS_BETWEEN_REMINDERS = 60
+_SECONDS_BETWEEN_ADVICE = 600
 _USUAL_OPEN_TICKS = 4
 
 _log = logging.getLogger(__name__)
@@ -24,7 +26,8 @@ class Journal:
         self._ticks = 0
         self._rejected: dict[str, int] | None = None
         self._wait: tuple[int | None, int] | None = None
-        self._explain_at = 0.0
+        self._explain_at = self._advise_at = 0.0
+        self._late = 0
         self._first_offsets: dict[int, int] = {}
 
     def look(self) -> None:
@@ -73,6 +76,15 @@ class Journal:
             self._rejected, self._line_at = rejected, time.monotonic()
             counts = ", ".join(f"{count:,} {reason}" for reason, count in new.items())
             _log.warning("Rejected %s; see the table `rejects`.", counts, extra={"fields": {"rejected": new}})
+            self._advise_grace()
+
+    def _advise_grace(self) -> None:
+        progress = self._status.progress
+        if progress.late_readings > self._late and time.monotonic() >= self._advise_at:
+            self._late = progress.late_readings
+            if advice := grace_advice(progress.late_by_grace, progress.received):
+                _log.warning("%s", advice)
+                self._advise_at = time.monotonic() + _SECONDS_BETWEEN_ADVICE
 
     def _explain_wait(self) -> None:
         clock, closing = self._status.watermark, self._status.closing

@@ -31,5 +31,6 @@ def elected(
         "rounds": not_counted if rounds is None else rounds,
         "messages": not_counted if messages is None else messages,
     }
-    rows = {"assignments": assignments, "samples": samples, "ticks": pa.table(ticks, TICKS)}
-    return Elected(group.revision, rows, seconds)
+    schema = pa.schema(TICKS.field(name) for name in ticks)
+    rows = {"assignments": assignments, "samples": samples, "ticks": pa.table(ticks, schema)}
+    return Elected(group.revision, rows, seconds, regions)

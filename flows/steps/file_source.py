@@ -1,17 +1,31 @@
 """A replay's source: the spooled readings, a slice at a time and in time order."""
 
+import json
+from pathlib import Path
+
 from ...connectors.files.spool import Spool
+from ...connectors.store.folder import FORMAT_VERSION, replace_file
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.times import micros
 from ..runtime.context import ProcessContext
-from .items import Admitted, Counted, Intake, IntakeReport
+from .items import Admitted, Counted, Intake, IntakeReport, Schedule
 from .operators import State
 
 SPOOL = "spool"
 
 _END_OF_TIME = -NO_TIME
-# A replay's fleet never changes.
-_SCHEDULE = ((NO_TIME, 1),)
+_SCHEDULE = "schedule.json"
+
+
+def write_schedule(spool: Path, schedule: Schedule) -> None:
+    """Only a replay whose fleet changes needs one."""
+    replace_file(spool / _SCHEDULE, json.dumps({"format_version": FORMAT_VERSION, "schedule": schedule}).encode())
+
+
+def _read_schedule(spool: Path) -> Schedule:
+    if not (spool / _SCHEDULE).exists():
+        return ((NO_TIME, 1),)
+    return tuple((start, revision) for start, revision in json.loads((spool / _SCHEDULE).read_bytes())["schedule"])
 
 
 class FileSource:
@@ -19,6 +33,7 @@ class FileSource:
         self._status = process.status
         self._tick = micros(process.settings.tick)
         self._spool = Spool(process.folder.state / SPOOL)
+        self._schedule = _read_schedule(process.folder.state / SPOOL)
         state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
         self._reject_batches, self._slices = state["reject_batches"], state["slices"]
         # Readings sent to the open ticks, and readings of any fate that the sink has been told of.
@@ -42,7 +57,8 @@ class FileSource:
             close_before = _END_OF_TIME if next_time is None else next_time // self._tick * self._tick
             self._slices += 1
             self._sent += len(slots)
-            return [Intake([Admitted(_SCHEDULE, close_before, slots, times, values)], self._count(Counted(len(slots))))]
+            admitted = Admitted(self._schedule, close_before, slots, times, values)
+            return [Intake([admitted], self._count(Counted(len(slots))))]
         self._ended = True
         filtered = self._spool.filtered - progress.filtered
         return [Intake([], self._count(Counted(filtered, filtered)), ended=True)]

@@ -1,11 +1,14 @@
 """What moves between steps. Each item is a whole batch of columns, never a single reading."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ...connectors.store.folder import Savings
+from ...sampler.strategies.regions import Regions
 from ...sampler.time.ticks import Tick
 
 # Pairs of a tick's start and the revision of the fleet that holds from it, oldest first.
@@ -38,6 +41,9 @@ class Elected:
     revision: int
     rows: dict[str, pa.Table]
     seconds: float
+    # Dropped by the step that makes `savings` of them.
+    regions: Sequence[Regions] = ()
+    savings: Savings | None = None
     outbox: pa.Table | None = None
 
 
@@ -49,6 +55,8 @@ class Counted:
     filtered: int = 0
     superseded: int = 0
     rejects: pa.Table | None = None
+    # Those of the rejects that were only late, as rows of `late_readings`.
+    late: pa.Table | None = None
 
 
 @dataclass(frozen=True)

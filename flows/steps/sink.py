@@ -13,10 +13,12 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ...connectors.store.commits import Commits
 from ...connectors.store.fleet_rows import fleet_rows
-from ...connectors.store.folder import Progress
+from ...connectors.store.folder import FORMAT_VERSION, Progress
 from ...connectors.store.outbox import OUTBOX
 from ...schemas.settings import Settings
+from ...schemas.tables import tables_of
 from ...schemas.times import iso
+from ..monitoring.rejects import by_round_grace
 from ..monitoring.status import SharedStatus
 from ..names import FLEET
 from ..runtime.backpressure import pace
@@ -79,10 +81,11 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
         self._groups: int = state["groups"]
         # Readings in the ticks that have arrived here.
         self._in_ticks: int = state["in_ticks"]
-        self._progress = Progress.model_validate(state["progress"])
+        self._progress = Progress.model_validate(state["progress"] | {"format_version": FORMAT_VERSION})
         self._staged_progress = self._progress.model_copy(deep=True)
         self._commits = Commits(process.folder, self._staged)
         self._is_stream = isinstance(process.settings, Settings)
+        self._tables = tables_of(process.folder.manifest().settings)
         self._closing: ClosingReport | None = None
         self._status.update(rejected_at_start=self._progress.rejected)
         self._share()
@@ -144,7 +147,12 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
                 }
                 # A new dict, since other threads hold the old one.
                 progress.rejected = dict(Counter(progress.rejected) + Counter(tallies))
-                self._commits.add({"rejects": counted.rejects})
+                self._commits.add(
+                    {"rejects": counted.rejects} | ({"late_readings": counted.late} if counted.late else {})
+                )
+            if counted.late:
+                progress.late_readings += len(counted.late)
+                progress.late_by_grace = dict(Counter(progress.late_by_grace) + by_round_grace(counted.late))
 
     def write_group(self, group: Elected) -> None:
         progress, status, rows = self._progress, self._status.now, group.rows
@@ -154,7 +162,11 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
             old = self._fleets[progress.fleet_revision] if progress.fleet_revision else None
             rows = rows | fleet_rows(old, self._fleets[group.revision], starts[0])
             progress.fleet_revision = group.revision
-        self._commits.add(rows if group.outbox is None else rows | {OUTBOX: group.outbox})
+        stored = {table: part for table, part in rows.items() if table in self._tables}
+        self._commits.add(stored if group.outbox is None else stored | {OUTBOX: group.outbox})
+        progress.assignment_changes += len(stored.get("assignment_changes", ()))
+        progress.sample_changes += len(stored.get("sample_changes", ()))
+        progress.savings = group.savings or progress.savings
         self._groups += 1
         self._in_ticks += sum(ticks["used"]) + sum(ticks["superseded"])
         progress.used += sum(ticks["used"])

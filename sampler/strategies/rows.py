@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
-from ...schemas.tables import ASSIGNMENTS, SAMPLES, TIME
+from ...schemas.tables import ASSIGNMENTS, DEVICE_OFFSET, SAMPLES, TIME
 from ...schemas.times import SECOND
 from ..fleet.topology import Topology
 from .regions import Origins, Regions
@@ -23,17 +23,19 @@ def tabulate(topology: Topology, regions: Sequence[Regions]) -> tuple[pa.Table, 
 
     # The ticks are laid end to end, so that the work below does not depend on how many there are.
     size, counts = len(topology), [len(each) for each in regions]
-    ticks, offsets = np.array([each.tick for each in regions], np.int64), np.arange(len(regions)) * size
+    ticks, starts = np.array([each.tick for each in regions], np.int64), np.arange(len(regions)) * size
     leaders, leader, values, errors = joined("leaders"), joined("leader"), joined("values"), joined("path_error")
     row_at = np.empty(len(leader), np.int32)
-    row_at[leaders + np.repeat(offsets, counts)] = np.arange(len(leaders))
-    rows = row_at.take((leader.reshape(-1, size) + offsets[:, None]).ravel()).astype(np.intp)
+    row_at[leaders + np.repeat(starts, counts)] = np.arange(len(leaders))
+    rows = row_at.take((leader.reshape(-1, size) + starts[:, None]).ravel()).astype(np.intp)
+    by_member = [values, errors, joined("times"), *([] if regions[0].offsets is None else [joined("offsets")])]
     if (live := leader >= 0).all():
         device_ids = pa.concat_arrays([topology.ids] * len(regions))
     else:
-        rows, values, errors = rows[live], values[live], errors[live]
+        rows, by_member = rows[live], [column[live] for column in by_member]
         device_ids = pa.concat_arrays([topology.ids] * len(regions)).filter(live)
 
+    values, errors, read_at, *device_offsets = by_member
     sample_ticks, leader_ids = np.repeat(ticks, counts), topology.ids.take(leaders)
     region_ids, member_leader_ids = leader_ids, leader_ids.take(rows)
     member_region_ids = member_leader_ids
@@ -43,7 +45,9 @@ def tabulate(topology: Topology, regions: Sequence[Regions]) -> tuple[pa.Table, 
     assignments = [pa.array(sample_ticks.take(rows), TIME), device_ids, member_region_ids, member_leader_ids]
     samples = [pa.array(sample_ticks, TIME), region_ids, leader_ids, joined("samples")]
     samples += [pa.array(joined("sampled_at"), TIME), *_statistics(rows, len(leaders), values, errors)]
-    return pa.table([*assignments, values, errors], schema=ASSIGNMENTS), pa.table(samples, schema=SAMPLES)
+    assignments += [values, errors, pa.array(read_at, TIME), *device_offsets]
+    schema = ASSIGNMENTS.append(DEVICE_OFFSET) if device_offsets else ASSIGNMENTS
+    return pa.table(assignments, schema=schema), pa.table(samples, schema=SAMPLES)
 
 
 def _statistics(rows: np.ndarray, count: int, values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:

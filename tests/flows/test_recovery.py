@@ -94,7 +94,7 @@ STORE = "spacefluid.connectors.store"
     ("function", "call"),
     [
         ("spacefluid.connectors.files.spool:SpoolWriter.seal", 1),
-        (f"{STORE}.tables:_write_parquet", 4),
+        (f"{STORE}.tables:write_rows", 4),
         # A commit that is durable but unpublished: a timer that fired on resume would have it deleted.
         (f"{STORE}.commits:Commits._publish", 2),
         ("pathlib:Path.rename", 7),

@@ -98,7 +98,7 @@ def test_a_used_folder_is_replaced_only_on_request(run):
     assert (out / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("step", ["_describe", "read_devices", "link_devices"])
+@pytest.mark.parametrize("step", ["digest", "read_devices", "link_devices"])
 def test_a_stop_waits_for_no_slow_preparation_and_costs_no_history(run, monkeypatch, step):
     readings = waves(ids(12), range(5))
     before = history(folder := run(readings))
@@ -112,7 +112,7 @@ def test_a_stop_waits_for_no_slow_preparation_and_costs_no_history(run, monkeypa
         gave_up.set()
         raise AssertionError("the replay waited")
 
-    monkeypatch.setattr(f"spacefluid.flows.replay.{step}", endless)
+    monkeypatch.setattr(f"spacefluid.flows.recordings.files.{step}", endless)
     with pytest.raises(SpacefluidError, match="interrupted"):
         run(readings, overwrite=True, interruption=interruption, tolerance=1)
     assert not gave_up.is_set()
@@ -142,7 +142,8 @@ def test_the_summary_and_the_failure_to_use_anything(spacefluid, tmp_path):
     said = spacefluid("replay", write_readings(tmp_path / "good.csv", readings), *flags, "--out", tmp_path / "a").stdout
     for words in (
         "3 (2 used, 1 rejected)",
-        "50.0%",
+        "Samples      1: 0.50 of raw (2), 0.50 of a deadband (2)",
+        "Updates      3: 1.5 times raw (2), 1.5 times a deadband (2)",
         "2.5, below the tolerance of 5",
         "1 unknown_device",
         "spacefluid sql",

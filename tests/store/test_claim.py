@@ -22,5 +22,5 @@ def settings(**changed):
 def test_a_setting_that_an_older_manifest_lacks_means_its_default(name, value, words):
     older = Manifest(settings=stored_settings(settings()), source={})
     del older.settings[name]
-    assert changed_setting(older, settings(), stream=False) is None
-    assert changed_setting(older, settings(**{name: value}), stream=False) == words
+    assert changed_setting(older, settings()) is None
+    assert changed_setting(older, settings(**{name: value})) == words

@@ -1,16 +1,20 @@
+import errno
+import json
 import threading
 from datetime import timedelta
+from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from support.service import crash, rows
 
+from spacefluid.cli.commands.compact import compact
 from spacefluid.connectors.store import swap
 from spacefluid.connectors.store.claim import write_manifest
 from spacefluid.connectors.store.commits import Commits
 from spacefluid.connectors.store.folder import Folder, Manifest, Progress
 from spacefluid.connectors.store.upkeep import repair, tidy
-from spacefluid.schemas import SpacefluidError
 from spacefluid.schemas.tables import TICKS
 from spacefluid.schemas.times import DAY, iso
 from spacefluid.sql import snapshot
@@ -78,7 +82,7 @@ def test_a_growing_day_keeps_few_files_without_rewriting_its_large_one(folder):
 @pytest.mark.parametrize(("function", "call"), [("sync", 1), ("swap_in", 1), ("swap_in", 2), ("finish_swap", 1)])
 def test_a_killed_merge_never_shows_a_row_twice(folder, spacefluid, function, call):
     before = fill(folder, 30)
-    crash(f"spacefluid.connectors.store.upkeep:{function}", call, "compact", folder.path)
+    crash(f"spacefluid.connectors.store.merging:{function}", call, "compact", folder.path)
     assert rows(folder.path, "ticks") == before
     spacefluid("compact", folder.path)
     assert (len(folder.files("ticks")), rows(folder.path, "ticks")) == (2, before)
@@ -136,6 +140,88 @@ def test_a_damaged_file_is_named_and_holds_up_only_its_own_day(folder):
     fill(folder, 30)
     damaged = folder.files("ticks")[0]
     damaged.write_bytes(b"rubbish")
-    with pytest.raises(SpacefluidError, match=damaged.name):
-        tidy(folder)
+    assert [damage.file for damage in tidy(folder).damage] == [damaged]
     assert len(folder.files("ticks")) == 24 + 1
+
+
+@pytest.mark.parametrize("day", [0, 9, 28])
+def test_a_damaged_page_is_named_and_all_else_is_merged(folder, spacefluid, day):
+    before = fill(folder, 60, DAY // 2)
+    damaged = folder.files("ticks")[2 * day]
+    sound = damaged.read_bytes()
+    damaged.write_bytes(sound[:4] + b"\xff" * 40 + sound[44:])
+    assert pq.read_metadata(damaged).num_rows == 1
+    failed = spacefluid("compact", folder.path, check=False)
+    assert (failed.returncode, str(damaged) in failed.stderr, "Traceback" in failed.stderr) == (1, True, False)
+    # The week's own days, at most two spans, and the damaged day's two files.
+    assert len(folder.files("ticks")) <= 7 + 2 + 2
+    damaged.write_bytes(sound)
+    assert rows(folder.path, "ticks") == before
+
+
+def test_aged_days_become_one_file_and_the_last_week_keeps_its_days(folder):
+    before = fill(folder, 80, DAY // 2)
+    tidy(folder)
+    names = [file.parent.name for file in folder.files("ticks")]
+    assert names == ["2022-01-08_2022-02-09", *(f"2022-02-{day}" for day in range(10, 17))]
+    assert rows(folder.path, "ticks") == before
+
+
+def test_daily_ticks_keep_few_files_as_they_grow_and_are_seldom_rewritten(folder):
+    commits, most, written = Commits(folder, 0), 0, 0
+    for day in range(120):
+        commits.publish(commit(commits, FIRST + day * DAY))
+        old = set(folder.files("ticks"))
+        tidy(folder, thorough=False)
+        written += sum(pq.read_metadata(file).num_rows for file in set(folder.files("ticks")) - old)
+        most = max(most, len(folder.files("ticks")))
+    assert most <= 12
+    assert written < 120 * 40
+    assert len(rows(folder.path, "ticks")) == 120
+
+
+@pytest.mark.parametrize("function", ["sync", "swap_in", "finish_swap"])
+def test_a_killed_merge_across_days_loses_and_repeats_nothing(folder, function):
+    before = fill(folder, 20, DAY)
+    crash(f"spacefluid.connectors.store.merging:{function}", 1, "compact", folder.path)
+    assert rows(folder.path, "ticks") == before
+    tidy(folder)
+    assert (len(folder.files("ticks")), rows(folder.path, "ticks")) == (8, before)
+
+
+def test_keep_cuts_inside_a_merged_file(folder):
+    before = fill(folder, 30, DAY)
+    tidy(folder)
+    assert tidy(folder, keep=timedelta(days=15)).days_dropped == 14
+    assert rows(folder.path, "ticks") == before[14:]
+    assert tidy(folder, keep=timedelta(days=15)).days_dropped == 0
+
+
+@pytest.mark.parametrize("merged", [False, True])
+def test_keep_frees_a_full_disk(folder, monkeypatch, merged):
+    before = fill(folder, 30, DAY)
+    if merged:
+        tidy(folder)
+
+    def used():
+        return sum(file.lstat().st_size for file in folder.path.rglob("*") if not file.is_dir())
+
+    def needing_room(write):
+        def checked(path, *arguments, **keywords):
+            if Path(path).is_relative_to(folder.path) and used() >= capacity:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return write(path, *arguments, **keywords)
+
+        return checked
+
+    capacity = used()
+    monkeypatch.setattr(Path, "write_bytes", needing_room(Path.write_bytes))
+    monkeypatch.setattr(pq, "ParquetWriter", needing_room(pq.ParquetWriter))
+    with pytest.raises(OSError, match="No space"):
+        folder.progress_file.write_bytes(b"")
+    compact(folder.path, keep="15d")
+    assert rows(folder.path, "ticks") == before[14:]
+    assert folder.progress().dropped_before == iso(FIRST + 14 * DAY)
+    capacity *= 2
+    tidy(folder)
+    assert json.loads(folder.progress_file.read_text())["dropped_before"] == iso(FIRST + 14 * DAY)

@@ -1,0 +1,34 @@
+"""What rows take as Parquet, without writing them to disk."""
+
+from collections.abc import Mapping
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...schemas.tables import TABLE_NAMES
+from .folder import Folder
+from .parquet import write_rows
+
+# The fleet is needed with raw readings too, so it counts on neither side.
+_FLEET = ("devices", "links")
+
+
+def raw_bytes(readings: pa.Table) -> int:
+    """One zstd Parquet file of device_id, time and value, with the writer's defaults."""
+    sink = pa.MockOutputStream()
+    pq.write_table(readings, sink, compression="zstd")
+    return sink.size()
+
+
+def stored_bytes(tables: Mapping[str, pa.Table]) -> int:
+    """Tables by name, as a folder holds them once it is compacted."""
+    total = 0
+    for table, rows in tables.items():
+        write_rows(sink := pa.MockOutputStream(), table, rows, by_series=True)
+        total += sink.size()
+    return total
+
+
+def folder_bytes(folder: Folder) -> int:
+    with folder.reading():
+        return sum(file.stat().st_size for table in TABLE_NAMES if table not in _FLEET for file in folder.files(table))

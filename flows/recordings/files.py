@@ -1,0 +1,73 @@
+"""Files of readings, with a device table or with positions of their own."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from ...connectors.files.readings import read_readings
+from ...connectors.fleet.devices import read_devices
+from ...connectors.fleet.positions import devices_from_readings
+from ...sampler.fleet.lookup import IdIndex
+from ...sampler.fleet.topology import sorted_devices
+from ...schemas.errors import InputError
+from ...schemas.settings import ReplaySettings
+from ..runtime.background import in_background
+from ..runtime.fleet_files import link_devices
+from .recording import Preparation, awaited
+
+
+class Files:
+    def __init__(self, paths: list[Path], settings: ReplaySettings, kind: str) -> None:
+        self._paths, self._settings, self._kind = paths, settings, kind
+        require_files(*paths, settings.devices, settings.links)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": self._kind, "readings": sorted(map(digest, self._paths))} | describe_fleet(self._settings)
+
+    def prepare(self, preparation: Preparation) -> None:
+        devices, index = awaited(in_background(self._indexed_devices), preparation.interruption)
+        # Reading needs only the ids, so the devices are linked meanwhile.
+        linking = in_background(link_devices, devices, self._settings)
+
+        def on_progress(share: float) -> None:
+            preparation.on_progress(share)
+            if linking.done():
+                linking.result()
+
+        batches = read_readings(self._paths, self._settings, on_progress)
+        preparation.fill_spool(batches, lambda decoded: index.find(decoded.device_id))
+        preparation.process.fleets.offer(awaited(linking, preparation.interruption))
+
+    def _indexed_devices(self) -> tuple[pa.Table, IdIndex]:
+        settings = self._settings
+        devices = sorted_devices(
+            read_devices(settings.devices, settings)
+            if settings.devices
+            else devices_from_readings(self._paths, settings, settings)
+        )
+        return devices, IdIndex(devices["device_id"].combine_chunks())
+
+
+def require_files(*paths: Path | None) -> None:
+    for path in filter(None, paths):
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "a pipe or a device"
+            raise InputError(f"{path} is {kind}, but a file is needed.")
+
+
+def describe_fleet(settings: ReplaySettings) -> dict[str, Any]:
+    return {
+        "devices": settings.devices and digest(settings.devices),
+        "links": settings.links and digest(settings.links),
+    }
+
+
+def digest(path: Path) -> str:
+    """Inputs are known by their bytes, so a file may move, but not change."""
+    try:
+        with path.open("rb") as file:
+            return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None

@@ -1,0 +1,132 @@
+"""The readings that a folder keeps, used or late, with its fleet as it was in each tick."""
+
+import hashlib
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...connectors.files.readings import read_readings
+from ...connectors.store.fleets import Fleets
+from ...connectors.store.folder import Folder, remove
+from ...connectors.store.parquet import write_groups
+from ...sampler.fleet.lookup import IdIndex
+from ...sampler.fleet.topology import Topology, build_topology, sorted_devices
+from ...sampler.readings.batches import Decoded
+from ...sampler.rules.checks import check_rule
+from ...sampler.time.quorum import NO_TIME
+from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.inputs import InputSettings
+from ...schemas.sampling import TopologySettings
+from ...schemas.settings import ReplaySettings
+from ...schemas.times import micros
+from ...sql import snapshot
+from ...sql.rule import read_rule
+from ..runtime.background import in_background
+from ..runtime.fleet_files import link_devices, read_topology
+from ..steps.file_source import write_schedule
+from ..steps.items import Schedule
+from .files import describe_fleet, require_files
+from .recording import Preparation, awaited
+
+_EDITS = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
+_IN_FORCE = "NOT removed AND epoch_us(from_tick) <= $1 AND (to_tick IS NULL OR epoch_us(to_tick) > $1)"
+
+_log = logging.getLogger(__name__)
+
+
+class History:
+    def __init__(self, folder: Folder, settings: ReplaySettings) -> None:
+        self._folder, self._settings = folder, settings
+        self._manifest, self._progress = folder.manifest(), folder.progress()
+        require_files(settings.devices, settings.links)
+        if not read_rule(folder).has_readings:
+            raise InputError(f"{folder.path} was made with --store changes, which keeps no readings to replay.")
+        if not self._progress.ticks:
+            raise InputError(f"{folder.path} has no ticks yet, and so no readings to replay.")
+
+    def describe(self) -> dict[str, Any]:
+        """Merging changes a folder's files but not its rows, so it is known by its origin and its counts."""
+        told = self._manifest.model_dump_json(include={"source"}) + self._progress.model_dump_json()
+        readings = ["sha256:" + hashlib.sha256(told.encode()).hexdigest()]
+        return {"kind": "folder", "readings": readings} | describe_fleet(self._settings)
+
+    def prepare(self, preparation: Preparation) -> None:
+        self._warn_of_gaps()
+        fleets, copy = preparation.process.fleets, preparation.process.folder.state / "readings.parquet"
+        schedule = awaited(in_background(self._copy, copy, fleets), preparation.interruption)
+        # The stored readings are mapped and converted already, so only the checks of their values apply again.
+        checks = InputSettings(valid=self._settings.valid, missing=self._settings.missing)
+        batches = read_readings([copy], checks, preparation.on_progress)
+        preparation.fill_spool(batches, lambda decoded: _slots_then(decoded, schedule, fleets))
+        write_schedule(preparation.spool, schedule)
+        remove(copy)
+
+    def _warn_of_gaps(self) -> None:
+        progress, path = self._progress, self._folder.path
+        if untyped := progress.rejected.get("late", 0) - progress.late_readings:
+            said = "%s late readings of %s are left out: format 1 kept them only as payloads, in `rejects`."
+            _log.warning(said, f"{untyped:,}", path)
+        if progress.open:
+            _log.warning("%s readings of %s are left out: their ticks are still open.", f"{progress.open:,}", path)
+        if progress.superseded and self._settings.tick % read_rule(self._folder).tick:
+            said = "%s keeps one reading per device and tick, so this --tick lacks its %s superseded ones."
+            _log.warning(said, path, f"{progress.superseded:,}")
+
+    def _copy(self, target: Path, fleets: Fleets) -> Schedule:
+        """Of one moment, and quickly, since the folder's upkeep waits meanwhile."""
+        try:
+            with snapshot(self._folder.path) as database:
+                revisions = {start: fleets.offer(topology).revision for start, topology in self._fleets(database)}
+                rows = database.sql("SELECT device_id, time, value FROM readings").to_arrow_reader()
+                parts = (pa.Table.from_batches([batch]) for batch in rows)
+                write_groups(target, "readings", rows.schema, parts, by_series=False)
+        except (duckdb.Error, pa.ArrowException) as error:
+            raise SpacefluidError(f"{self._folder.path} cannot be read: {str(error).splitlines()[0]}") from None
+        return tuple(revisions.items())
+
+    def _fleets(self, database: duckdb.DuckDBPyConnection) -> Iterator[tuple[int, Topology]]:
+        """Each with the tick from which it holds. The first also holds for late readings from before it."""
+        settings, tick = self._settings, micros(self._settings.tick)
+        if settings.devices:
+            yield NO_TIME, read_topology(settings)
+            return
+        for number, (edit,) in enumerate(database.execute(_EDITS).fetchall()):
+            query = f"SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE {_IN_FORCE}"
+            devices = sorted_devices(database.execute(query, [edit]).to_arrow_table())
+            links = database.execute(f"SELECT a, b FROM links WHERE {_IN_FORCE}", [edit]).to_arrow_table()
+            topology = link_devices(devices, settings) if settings.links else self._linked(devices, links)
+            yield edit // tick * tick if number else NO_TIME, topology
+
+    def _linked(self, devices: pa.Table, links: pa.Table) -> Topology:
+        """As stored, unless a setting of the links has changed."""
+        index = IdIndex(devices["device_id"].combine_chunks())
+        topology = Topology.from_pairs(devices, *(index.find(links[end].combine_chunks()) for end in "ab"))
+        names = TopologySettings.model_fields.keys() & self._manifest.settings.keys()
+        before = TopologySettings(**{name: self._manifest.settings[name] for name in names})
+        if any(getattr(before, name) != getattr(self._settings, name) for name in TopologySettings.model_fields):
+            topology = build_topology(devices, None if _was_derived(topology, before) else links, self._settings)
+        check_rule(topology, self._settings)
+        return topology
+
+
+def _was_derived(topology: Topology, settings: TopologySettings) -> bool:
+    """Whether the links came from positions, and not from a link table."""
+    if topology.places is None or len(topology.places.missing()):
+        return False
+    return all(map(np.array_equal, build_topology(topology.devices, None, settings).pairs(), topology.pairs()))
+
+
+def _slots_then(decoded: Decoded, schedule: Schedule, fleets: Fleets) -> NDArray[np.int32]:
+    """By the fleet of each reading's own tick."""
+    entries = np.searchsorted([start for start, _ in schedule], decoded.time, "right") - 1
+    slots = np.empty(len(entries), np.int32)
+    for entry in np.unique(entries):
+        rows = np.flatnonzero(entries == entry)
+        slots[rows] = fleets[schedule[entry][1]].slots_of(decoded.device_id.take(rows))
+    return slots
