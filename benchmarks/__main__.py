@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import files, kills, streams
+from . import files, kills, savings, streams
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -27,6 +27,7 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "size": files.size,
     "length": files.length,
     "rounds": files.rounds,
+    "savings": savings.savings,
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
     "kills": kills.kills,
