@@ -1,5 +1,5 @@
 """Arguments in, words and progress out. Commands import what is heavy only when they run."""
 
-from .app import main
+from .start import main
 
 __all__ = ["main"]

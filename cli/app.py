@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from typing import Annotated
@@ -17,6 +18,7 @@ from .flags import with_settings
 from .logs import start_logging
 from .switches import Command, Group
 
+_INTERRUPTED = 130
 _COMMANDS = {
     "Sample": ("demo", "replay", "run", "publish"),
     "Look at history": ("sql", "report", "serve", "export", "follow", "schema", "check", "compact"),
@@ -56,13 +58,13 @@ def _options(
     pass
 
 
-def main() -> None:
+def main(when_loaded: Callable[[], None] = lambda: None) -> None:
     # Loading numba and Arrow makes many objects and no garbage, and the default of 700 would scan them over and over.
     gc.set_threshold(50_000)
     # We do no linear algebra, and the threads that numpy's and scipy's OpenBLAS start spin for a while.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     start_logging("plain")
-    status = _run()
+    status = _run(when_loaded)
     if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):
         # An abandoned flow or query is not joined, and its native code aborts an interpreter that shuts down under it.
         for stream in (sys.stdout, sys.stderr):
@@ -72,10 +74,14 @@ def main() -> None:
     sys.exit(status)
 
 
-def _run() -> int:
+def _run(when_loaded: Callable[[], None]) -> int:
     log = logging.getLogger("spacefluid")
     try:
-        build_app(next((word for word in sys.argv[1:] if not word.startswith("-")), None))(prog_name="spacefluid")
+        app = build_app(next((word for word in sys.argv[1:] if not word.startswith("-")), None))
+        when_loaded()
+        app(prog_name="spacefluid")
+    except KeyboardInterrupt:
+        return _INTERRUPTED
     except SystemExit as ended:
         return ended.code if isinstance(ended.code, int) else 0 if ended.code is None else 1
     except SpacefluidError as error:
@@ -85,6 +91,9 @@ def _run() -> int:
         place = f"{error.filename}: " if error.filename else ""
         advice = " Nothing is lost: free some space and start again." if error.errno == errno.ENOSPC else ""
         log.error("%s%s.%s", place, os.strerror(error.errno) if error.errno else error, advice)
-    except Exception:
+    except Exception as error:
+        # Ctrl-C in the middle of an import can come out as that library's own error.
+        if any(isinstance(cause, KeyboardInterrupt) for cause in (error.__cause__, error.__context__)):
+            return _INTERRUPTED
         log.exception("spacefluid has a bug; please report it with these lines.")
     return 1
