@@ -18,14 +18,13 @@ _SEARCHED = ("tick", "time", "read_at", "device_id", "value")
 _ENCODINGS = dict.fromkeys(("tick", "time", "read_at"), "DELTA_BINARY_PACKED")
 _ENCODINGS |= dict.fromkeys(("sampled_at", "mean", "std"), "PLAIN")
 # Over many ticks, a device's or a region's rows repeat each other more than a tick's rows do.
-_SERIES = {
-    "assignments": "device_id",
-    "samples": "region_id",
-    "assignment_changes": "device_id",
-    "sample_changes": "region_id",
-}
-# These are small enough to afford slower compression.
-_LEVELS = {"assignment_changes": 9, "sample_changes": 9}
+_SERIES = {"assignments": "device_id", "samples": "region_id"}
+# Changes are sparse, so they are smallest by tick and then by region. There zstd finds more in the regions' names than
+# a dictionary does, and the tables are small enough to afford slower compression.
+_CHANGES = ("assignment_changes", "sample_changes")
+_CHANGE_ORDER = [("tick", "ascending"), ("region_id", "ascending")]
+_CHANGE_ENCODINGS = _ENCODINGS | {"region_id": "PLAIN", "sampled_at": "DELTA_BINARY_PACKED"}
+_CHANGE_LEVEL = 9
 
 
 class Damaged(SpacefluidError):
@@ -47,10 +46,11 @@ def write_groups(
 ) -> None:
     """Small parts are joined into row groups. With `by_series`, each group is ordered by device or region."""
     # The columns of `devices` are the user's, whatever they are called.
-    encodings = {name: how for name, how in _ENCODINGS.items() if name in schema.names and table != "devices"}
+    chosen = {} if table == "devices" else _CHANGE_ENCODINGS if table in _CHANGES else _ENCODINGS
+    encodings = {name: how for name, how in chosen.items() if name in schema.names}
     options: dict[str, Any] = {
         "compression": "zstd",
-        "compression_level": _LEVELS.get(table),
+        "compression_level": _CHANGE_LEVEL if table in _CHANGES else None,
         "column_encoding": encodings or None,
         "use_dictionary": [name for name in schema.names if name not in encodings],
         "write_statistics": [name for name in _SEARCHED if name in schema.names],
@@ -61,7 +61,9 @@ def write_groups(
     versioned = schema.with_metadata({"spacefluid.format_version": str(FORMAT_VERSION)})
     with pq.ParquetWriter(target, versioned, **options) as writer:
         for group in _joined(parts):
-            if by_series and table in _SERIES:
+            if table in _CHANGES:
+                group = group.sort_by(_CHANGE_ORDER)
+            elif by_series and table in _SERIES:
                 series = group[_SERIES[table]].combine_chunks().dictionary_encode().indices.to_numpy()
                 group = group.take(np.argsort(series, kind="stable"))
             writer.write_table(group, row_group_size=len(group))
