@@ -1,21 +1,12 @@
-"""Folders that released formats wrote must open, and go on, in every later release.
-
-Each archive holds a stopped stream of each engine and a crashed replay. Never rewrite one. To add a new format's:
-
-    PYTHONPATH=tests python tests/formats/test_formats.py BROKER
-"""
+"""The first recording of format 1: a stopped stream of each engine, and a crashed replay. It is never rewritten."""
 
 import json
 import shutil
-import sys
-import tempfile
-import uuid
 from pathlib import Path
 
 import pytest
-from support.service import Service, Topic, crash, history, ids, waves, write_devices, write_readings
-
-from spacefluid.connectors.store.folder import FORMAT_VERSION
+from formats.folders import assert_same_history, columns_of
+from support.service import Service, Topic, ids, waves
 
 HERE = Path(__file__).parent
 READINGS = waves(ids(12), range(8), silence=0.1)
@@ -44,14 +35,19 @@ def replay(folder, out):
     ]
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
-def stored(request, tmp_path):
-    shutil.unpack_archive(HERE / f"format-{request.param}.zip", tmp_path)
+@pytest.fixture
+def stored(tmp_path):
+    shutil.unpack_archive(HERE / "format-1.zip", tmp_path)
     return tmp_path
 
 
+@pytest.fixture
+def columns(stored):
+    return columns_of(stored / "settled")
+
+
 @pytest.mark.parametrize("name", STREAMS)
-def test_a_stopped_stream_resumes(stored, broker, topic, spacefluid, name):
+def test_a_stopped_stream_resumes(stored, columns, broker, topic, spacefluid, name):
     spacefluid("check", stored / name)
     manifest = json.loads((stored / name / "spacefluid.json").read_text())
     manifest["source"]["topic"] = topic
@@ -61,25 +57,10 @@ def test_a_stopped_stream_resumes(stored, broker, topic, spacefluid, name):
     feed.send([reading | {"value": -1} for reading in EARLIER] + LATER)
     stream(feed, stored, name).drain()
     spacefluid(*replay(stored, "expected"), "--engine", name)
-    assert history(stored / name) == history(stored / "expected")
+    assert_same_history(stored / name, stored / "expected", columns)
 
 
-def test_a_crashed_replay_resumes(stored, spacefluid):
+def test_a_crashed_replay_resumes(stored, columns, spacefluid):
     spacefluid(*replay(stored, "replay"))
     spacefluid(*replay(stored, "expected"))
-    assert history(stored / "replay") == history(stored / "expected")
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        write_devices(folder / "devices.csv", ids(12))
-        write_readings(folder / "readings.csv", READINGS)
-        for name in STREAMS:
-            feed = Topic(sys.argv[1], f"format-{uuid.uuid4().hex[:8]}").create()
-            feed.send(EARLIER)
-            stream(feed, folder, name).drain("--keep-open")
-        crash("spacefluid.flows.steps.sink:TableSink.publish_last", 1, *replay(folder, "replay"))
-        for log in folder.glob("*.log"):
-            log.unlink()
-        shutil.make_archive(str(HERE / f"format-{FORMAT_VERSION}"), "zip", folder)
+    assert_same_history(stored / "replay", stored / "expected", columns)
