@@ -1,12 +1,13 @@
+import inspect
 import os
 import signal
-import subprocess
 import sys
 import uuid
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support import program
 from support.broker import RunningBroker, private_broker
 
 settings.register_profile(
@@ -16,16 +17,45 @@ settings.load_profile("seeded")
 
 _BROKER_VARIABLE = "TEST_KAFKA_BROKER"
 
+# A test needs a server if it uses a fixture of one of these names, or if it or one of its fixtures calls one.
+_SERVERS = {"broker", "browser", "chromium", "cluster", "private_broker", "private_cluster", "secure_broker"}
+
+# These have targets of their own, and run only when they are named.
+collect_ignore = ["cluster", "lowest", "stack"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked `server` or `slow`")
+    parser.addoption("--no-fork", action="store_true", help="start the program afresh for each command")
+
 
 def pytest_configure(config):
+    # macOS's own libraries do not survive a fork.
+    program.forking = sys.platform == "linux" and not config.getoption("no_fork")
     # The developer's own settings must not reach the commands under test.
     for name in [name for name in os.environ if name.startswith("SPACEFLUID_")]:
         del os.environ[name]
     # Workers of pytest-xdist inherit the variable, and so share one broker.
-    if config.getoption("numprocesses", None) and not os.environ.get(_BROKER_VARIABLE):
+    shares = config.getoption("numprocesses", None) and not config.getoption("quick")
+    if shares and not os.environ.get(_BROKER_VARIABLE):
         broker = private_broker().__enter__()
         config.add_cleanup(broker.__exit__)
         os.environ[_BROKER_VARIABLE] = broker.address
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        fixtures = [found.func for named in item._fixtureinfo.name2fixturedefs.values() for found in named]
+        called = {
+            name for function in (item.function, *fixtures) for name in inspect.unwrap(function).__code__.co_names
+        }
+        if _SERVERS & {*item.fixturenames, *called}:
+            item.add_marker("server")
+    if config.getoption("quick"):
+        left_out = {item for item in items if item.get_closest_marker("server") or item.get_closest_marker("slow")}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")
@@ -53,15 +83,14 @@ def topic():
 
 @pytest.fixture(scope="session")
 def spacefluid():
-    """Runs the installed program. Other keywords go to subprocess.run; `spacefluid.program` is its path, for Popen."""
+    """Runs the installed program, as support.program.run does. `spacefluid.program` is its path, for Popen."""
 
-    def run(*arguments, check=True, env=None, **options):
-        options = {"capture_output": True, "text": True, "timeout": 240} | options
-        done = subprocess.run([run.program, *map(str, arguments)], env=os.environ | (env or {}), **options)
+    def run(*arguments, check=True, **options):
+        done = program.run(*arguments, **options)
         assert not check or done.returncode == 0, f"exit status {done.returncode}\n{done.stdout}\n{done.stderr}"
         return done
 
-    run.program = str(Path(sys.executable).with_name("spacefluid"))
+    run.program = program.PROGRAM
     return run
 
 
