@@ -3,21 +3,41 @@ PORT ?= 9092
 WORKERS ?= 2
 BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" sh scripts/install.sh
+# The editable install is a tree of links under build/, one for each file. So it is renewed when this list changes.
+SOURCES := package cli connectors flows lab sampler schemas sql viewer
+LINKED := build/linked-$(firstword $(shell find $(SOURCES) -type f ! -path '*/__pycache__/*' ! -name '.*' | sort | cksum))
 
 # uv installs no bytecode, so without it each start of the program would compile its libraries again.
 unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
-.PHONY: help demo test lint format broker bench schemas constraints
+.PHONY: help install demo test test-quick test-cluster test-lowest test-stack container lint format broker bench schemas constraints
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+
+install: .venv/.has-dev,confluent ## Make .venv, or renew it after adding or removing a source file
 
 demo: .venv/.has-outlines ## Run a simulated fleet through the real flow
 	@$(BIN)/spacefluid demo
 
 test: .venv/.has-dev,confluent ## Run the tests, with real Kafka; ARGS=... goes to pytest
 	$(BIN)/pytest -n $(WORKERS) --dist loadgroup $(ARGS)
+
+test-quick: .venv/.has-dev,confluent ## Run the tests that need no server or browser, but for a few slow ones
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal --quick $(ARGS)
+
+test-cluster: .venv/.has-dev,confluent ## Run the tests on three real brokers; needs Java with Maven
+	$(BIN)/pytest tests/cluster $(ARGS)
+
+test-lowest: .venv/.has-dev,confluent ## Run the commands on the lowest allowed version of each dependency
+	$(BIN)/pytest tests/lowest $(ARGS)
+
+test-stack: .venv/.has-dev,confluent ## Test against real Mosquitto and promtool, which it fetches
+	tools=$$(sh scripts/stack_tools.sh) && PATH="$$tools:$$PATH" $(BIN)/pytest -n $(WORKERS) --dist loadgroup tests/stack $(ARGS)
+
+container: ## Build the image with buildah, and run the demo inside it; BASE=... names another base image
+	BASE="$(BASE)" sh scripts/container.sh
 
 lint: .venv/.has-dev,confluent ## Check style and types
 	$(BIN)/ruff check
@@ -47,6 +67,9 @@ constraints: .venv/.has-outlines ## Pin what pyproject.toml has gained; ARGS=--u
 		--custom-compile-command "make constraints" --output-file constraints.txt $(ARGS)
 
 .PRECIOUS: .venv/.has-%
-.venv/.has-%: pyproject.toml constraints.txt
+.venv/.has-%: pyproject.toml constraints.txt $(LINKED)
 	@$(INSTALL) $*
 	@touch $@
+
+$(LINKED):
+	@mkdir -p build && rm -f build/linked-* && touch $@

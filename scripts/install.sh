@@ -32,6 +32,14 @@ if ! suits .venv/bin/python || [ ! -x .venv/bin/uv ]; then
 fi
 
 echo "Installing spacefluid[$1]."
-set -- --quiet --constraint constraints.txt --editable ".[$1]"
+# Compiled kernels are cached in the tree of links, which the install empties.
+kernels=$(mktemp)
+trap 'rm "$kernels"' EXIT
+find build -name '*.nb[ic]' 2>/dev/null | tar -cf "$kernels" -T -
+
+# Editors and type checkers follow the links of strict mode. They cannot run the import hook of the default mode.
+set -- --quiet --constraint constraints.txt --config-settings editable_mode=strict --editable ".[$1]"
 # uv is many times quicker, but does not read pip's settings, such as a company's mirror.
-.venv/bin/uv pip install --python .venv/bin/python "$@" || .venv/bin/python -m pip install "$@"
+.venv/bin/uv pip install --python .venv/bin/python --reinstall-package spacefluid "$@" ||
+    .venv/bin/python -m pip install "$@"
+tar -xf "$kernels"

@@ -14,7 +14,7 @@ from support.service import ids, rows, waves, write_devices, write_readings
 ROOT = Path(__file__).parents[2]
 UV = [sys.executable, "-m", "uv", "--quiet"]
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 
 
 def run(*command, cwd):
@@ -39,7 +39,8 @@ def sources(tmp_path):
 
 
 def as_wheel(sources):
-    wanted = {f"spacefluid/{file.relative_to(sources)}" for file in sources.glob("*/**/*") if file.is_file()}
+    files = [str(file.relative_to(sources)) for file in sources.glob("*/**/*") if file.is_file()]
+    wanted = {f"spacefluid/{name.removeprefix('package/')}" for name in files}
     run(*UV, "build", "--wheel", "--python", sys.executable, "--out-dir", sources.parent, cwd=sources)
     (wheel,) = sources.parent.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:

@@ -1,0 +1,1 @@
+"""Adaptive sampling for sensor fleets. pyproject.toml mounts the repository's other source folders inside this one."""

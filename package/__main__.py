@@ -1,0 +1,3 @@
+from spacefluid.cli import main
+
+main()
