@@ -84,7 +84,7 @@ class Sweep:
 
         @cache
         def regions_at(tolerance: float) -> int:
-            return sum(map(len, self._elect(tolerance, ticks, hold=False, fewest=False)))
+            return sum(map(len, self._elect(tolerance, ticks, hold=False, fewest=False, offsets=False)))
 
         most, least = regions_at(_LADDER[0]), regions_at(_LADDER[-1])
         if most == least:

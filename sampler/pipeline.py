@@ -14,6 +14,7 @@ from pydantic import ValidationError
 from ..schemas.errors import InputError
 from ..schemas.inputs import InputSettings
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
+from ..schemas.tables import tables_of
 from ..schemas.times import micros
 from .fleet.lookup import IdIndex
 from .fleet.topology import build_topology, did_you_mean
@@ -51,9 +52,9 @@ def sample(
     - `devices`: device_id, lat and lon or x and y, and any other columns.
     - `links`: a and b. Without it, each device is linked to its nearest.
 
-    `settings` are retain, metric, strength, hold, fewest, epsilon, hop_cost, class_limits, class_penalty, neighbours,
-    max_range, connect and barrier. A metric or strength may be a function. decimal, missing, valid, time_format,
-    timezone and repeated_hour say how cells are written.
+    `settings` are retain, metric, strength, hold, fewest, offsets, epsilon, hop_cost, class_limits, class_penalty,
+    neighbours, max_range, connect and barrier. A metric or strength may be a function. decimal, missing, valid,
+    time_format, timezone and repeated_hour say how cells are written.
 
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """
@@ -71,7 +72,8 @@ def sample(
     ticks = OpenTicks(micros(chosen.tick), chosen.retain)
     ticks.add(*screening.admitted(slots))
     elected = (election.elect(each.start, each.values, each.times) for each in ticks.close(None, len(topology)))
-    parts = [tabulate(topology, [])]
+    stored = tables_of(chosen.model_dump())
+    parts = [(stored["assignments"].empty_table(), stored["samples"].empty_table())]
     while batch := list(islice(elected, _ROWS_AT_ONCE // len(topology) + 1)):
         parts.append(tabulate(topology, batch))
     assignments, samples = (pa.concat_tables(tables) for tables in zip(*parts, strict=True))

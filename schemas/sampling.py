@@ -67,6 +67,10 @@ class RuleSettings(SettingsGroup):
         description="Keep regions from tick to tick: the default with band and settled. --no-hold elects afresh.",
     )
     fewest: bool = Field(default=False, description="Search each tick for the fewest regions, in place of hold.")
+    offsets: bool = Field(
+        default=False,
+        description="Estimate each device as its region's sample plus its own lasting offset, for the fewest updates.",
+    )
     epsilon: float | None = Field(
         default=None, gt=0, description="Least difference or length in diff and mix. Default: tolerance / 500."
     )
@@ -94,6 +98,14 @@ class RuleSettings(SettingsGroup):
             raise ValueError("--hold and --fewest exclude each other: --fewest searches every tick afresh")
         if (self.hold or self.fewest) and self.metric != "band":
             raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --metric band, not {self.metric}")
+        for clashes, why in (
+            (self.fewest, "--fewest, which searches every tick afresh, so that no offset would last"),
+            (self.hold is False, "--no-hold, which elects every tick afresh, so that no offset would last"),
+            (self.metric != "band", f"--metric {self.metric}: it bounds each device's estimate, and counts no path"),
+            (self.strength != "agreement", "--strength: the member whose reading suits most offsets leads"),
+        ):
+            if self.offsets and clashes:
+                raise ValueError(f"--offsets cannot go with {why}")
         if self.metric == "classes" and not self.class_limits:
             raise ValueError("--metric classes needs --class-limits, such as 45,100,150")
         if any(low >= high for low, high in pairwise(self.class_limits)):
@@ -107,7 +119,7 @@ class RuleSettings(SettingsGroup):
 
     @property
     def strategy(self) -> str:
-        return "hold" if self.holds else "fewest" if self.fewest else "election"
+        return "offsets" if self.offsets else "hold" if self.holds else "fewest" if self.fewest else "election"
 
 
 class ElectionSettings(RuleSettings):

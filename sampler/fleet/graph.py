@@ -31,10 +31,10 @@ class Graph:
             self.neighbours = self.node[topology.neighbours[self._entries()]]
 
     def by_node(self, by_device: np.ndarray) -> np.ndarray:
-        return by_device.take(self.index) if self._renumbered else by_device
+        return by_device.take(self.index, axis=0) if self._renumbered else by_device
 
     def by_device(self, by_node: np.ndarray) -> np.ndarray:
-        return by_node.take(self.node) if self._renumbered else by_node
+        return by_node.take(self.node, axis=0) if self._renumbered else by_node
 
     def as_devices(self, nodes: np.ndarray) -> np.ndarray:
         """The devices that these nodes are. -1 stays -1."""

@@ -1,8 +1,4 @@
-"""How strong each device is in a tick. The formulas are for one device, so that both engines use them.
-
-Rounding decides ties, so every sum runs in one order: the device's own term, then its live neighbours by id.
-Sums of finite readings may overflow to an infinity, which still ranks, but never to NaN.
-"""
+"""How strong each device of a fleet is in a tick."""
 
 from collections.abc import Callable
 
@@ -11,11 +7,12 @@ import numpy as np
 from ...schemas.sampling import STRENGTHS, ElectionSettings
 from ..compiled import Array, kernel, shared
 from ..fleet.graph import Graph
-from .bound import Bound, difference
+from .bound import Bound
 from .checks import given_strengths
 from .custom import CustomStrength
+from .device_strength import strength_of
 
-_AGREEMENT, _MEAN, _VARIANCE = map(STRENGTHS.index, ("agreement", "mean", "variance"))
+shared(strength_of)
 
 
 def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarray], np.ndarray]:
@@ -56,26 +53,3 @@ def _custom(graph: Graph, function: CustomStrength, values: np.ndarray) -> np.nd
 def _each(starts: Array, neighbours: Array, values: Array, bound: Bound, kind: int, strengths: Array) -> None:
     for node in range(len(values)):
         strengths[node] = strength_of(kind, bound, values[node], values, neighbours[starts[node] : starts[node + 1]])
-
-
-@shared
-def strength_of(kind: int, bound: Bound, value: float, values: Array, neighbours: Array) -> float:
-    """`kind` is a place in STRENGTHS, and `neighbours` are places in `values`. NaN, where not live, adds nothing."""
-    if kind == _AGREEMENT:
-        total = 0.0
-        for other in neighbours:
-            term = 1.0 - difference(bound, values[other], value) / bound.tolerance
-            total += term if term > 0.0 else 0.0
-        return total
-    total, count = value, 1
-    for other in neighbours:
-        if values[other] == values[other]:
-            total, count = total + values[other], count + 1
-    mean = total / count
-    if kind != _VARIANCE:
-        return mean if kind == _MEAN else value
-    total = (mean - value) * (mean - value)
-    for other in neighbours:
-        if values[other] == values[other]:
-            total += (mean - values[other]) * (mean - values[other])
-    return total / count

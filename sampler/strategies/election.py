@@ -14,10 +14,11 @@ from ..rules.strengths import strength_on
 from .afresh import Afresh
 from .fewest import Fewest
 from .hold import Hold
+from .offsets import Offsets
 from .regions import Regions
 from .strategy import ClosedTick, Field, State, Strategy
 
-STRATEGIES: dict[str, type[Strategy]] = {"election": Afresh, "hold": Hold, "fewest": Fewest}
+STRATEGIES: dict[str, type[Strategy]] = {"election": Afresh, "hold": Hold, "fewest": Fewest, "offsets": Offsets}
 
 
 class Election:

@@ -11,14 +11,15 @@ import pyarrow as pa
 
 from ...schemas.sampling import TickSettings
 from ...schemas.times import micros
+from ..fleet.graph import Graph
 from ..fleet.lookup import IdIndex
 from ..rules.bound import difference
-from .hold_kernels import mend
+from .hold_kernels import Mended, mend
 from .regions import Origins, Regions
 from .strategy import ClosedTick, State, Strategy
 
 
-class _Held(NamedTuple):
+class Held(NamedTuple):
     """The last tick's regions. `region` is per device, -1 for none; the other arrays are per region."""
 
     tick: int | None
@@ -31,45 +32,58 @@ class _Held(NamedTuple):
     departed: tuple[str, ...]
 
     @classmethod
-    def nothing(cls, size: int, departed: tuple[str, ...]) -> "_Held":
-        devices, times = np.empty(0, np.int32), np.empty(0, np.int64)
-        return cls(None, np.full(size, -1, np.int32), devices, np.empty(0), times, devices, times, departed)
+    def of(cls, state: State, size: int, departed: tuple[str, ...] = ()) -> "Held":
+        if state is None:
+            devices, times = np.empty(0, np.int32), np.empty(0, np.int64)
+            return cls(None, np.full(size, -1, np.int32), devices, np.empty(0), times, devices, times, departed)
+        if len(state["region"]) != size:
+            raise ValueError(f"The state is of {len(state['region'])} devices, not {size}.")
+        return cls(**state)
+
+    def by_node(self, graph: Graph) -> Mended:
+        leaders = graph.as_nodes(self.leaders)
+        return Mended(graph.by_node(self.region), leaders, self.samples, np.zeros(len(leaders), bool))
+
+    def followed_by(self, graph: Graph, tick: ClosedTick, mended: Mended) -> "Held":
+        """The regions that still have a leader, in the order of their leaders."""
+        leaders = graph.as_devices(mended.leaders)
+        kept = np.argsort(leaders)[np.count_nonzero(leaders < 0) :]
+        renumbered = np.full(len(leaders) + 1, -1, np.int32)
+        renumbered[kept] = np.arange(len(kept))
+        region, leaders = renumbered.take(graph.by_device(mended.region)), leaders[kept]
+
+        sampled_at, standing = tick.times[leaders], np.flatnonzero(~mended.resampled[kept])
+        sampled_at[standing] = self.sampled_at[kept[standing]]
+        founders, founded = leaders.copy(), np.full(len(kept), tick.start, np.int64)
+        old = np.flatnonzero(kept < len(self.leaders))
+        founders[old], founded[old] = self.founders[kept[old]], self.founded[kept[old]]
+        return Held(tick.start, region, leaders, mended.samples[kept], sampled_at, founders, founded, self.departed)
+
+    def regions(self, tick: ClosedTick, offsets: np.ndarray | None = None) -> Regions:
+        # A device in no region has the number -1, and so takes the entry that is added last.
+        leader = np.append(self.leaders, np.int32(-1)).take(self.region)
+        estimates = np.append(self.samples, np.nan).take(self.region)
+        errors = difference(tick.field.bound, tick.values, estimates if offsets is None else estimates + offsets)
+        by_region = self.leaders, self.samples, self.sampled_at, Origins(self.founders, self.founded, self.departed)
+        return Regions(tick.start, tick.values, tick.times, leader, errors, *by_region, offsets)
 
 
 class Hold(Strategy):
     def divide(self, tick: ClosedTick, state: State) -> tuple[Regions, State]:
-        graph, settings, (start, values, times, field) = self.graph, self.settings, tick
-        held = _Held(**state) if state else _Held.nothing(len(values), ())
-        if len(held.region) != len(values):
-            raise ValueError(f"The state is of {len(held.region)} devices, not {len(values)}.")
-        if held.tick is not None and isinstance(settings, TickSettings) and start - held.tick > micros(settings.tick):
-            held = _Held.nothing(len(values), held.departed)
-        was = graph.by_node(held.region), graph.as_nodes(held.leaders), held.samples
+        graph, settings, held = self.graph, self.settings, Held.of(state, len(tick.values))
+        if (
+            held.tick is not None
+            and isinstance(settings, TickSettings)
+            and tick.start - held.tick > micros(settings.tick)
+        ):
+            held = Held.of(None, len(tick.values), held.departed)
         # Agreement asks for a typical leader, and a reading in the middle of its region lasts longest.
-        region, leaders, samples, resampled = mend(graph, field, settings.strength == "agreement", *was)
-
-        # Keep the regions that still have a leader, in the order of their leaders.
-        leaders = graph.as_devices(leaders)
-        kept = np.argsort(leaders)[np.count_nonzero(leaders < 0) :]
-        renumbered = np.full(len(leaders) + 1, -1, np.int32)
-        renumbered[kept] = np.arange(len(kept))
-        region, leaders = renumbered.take(graph.by_device(region)), leaders[kept]
-
-        samples, sampled_at, standing = samples[kept], times[leaders], np.flatnonzero(~resampled[kept])
-        sampled_at[standing] = held.sampled_at[kept[standing]]
-        founders, founded = leaders.copy(), np.full(len(kept), start, np.int64)
-        old = np.flatnonzero(kept < len(held.leaders))
-        founders[old], founded[old] = held.founders[kept[old]], held.founded[kept[old]]
-
-        held = _Held(start, region, leaders, samples, sampled_at, founders, founded, held.departed)
-        # A device in no region has the number -1, and so takes the entry that is added last.
-        leader = np.append(leaders, np.int32(-1)).take(region)
-        path_error = difference(field.bound, values, np.append(samples, np.nan).take(region))
-        origins = Origins(founders, founded, held.departed)
-        return Regions(start, values, times, leader, path_error, leaders, samples, sampled_at, origins), held._asdict()
+        mended = mend(graph, tick.field, settings.strength == "agreement", held.by_node(graph))
+        held = held.followed_by(graph, tick, mended)
+        return held.regions(tick), held._asdict()
 
     def renumbered(self, state: dict[str, Any], old_ids: pa.StringArray, new_ids: pa.StringArray) -> State:
-        held = _Held(**state)
+        held = Held(**state)
         known_ids = pa.concat_arrays([old_ids, pa.array(held.departed, pa.string())])
         moved = np.append(IdIndex(new_ids).find(known_ids), np.int32(-1))
         stayed = np.flatnonzero(moved[: len(old_ids)] >= 0)

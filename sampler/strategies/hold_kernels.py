@@ -46,15 +46,16 @@ class Ranges(NamedTuple):
     high: Array
 
 
-def mend(graph: Graph, field: Field, centred: bool, was_in: Array, leaders: Array, samples: Array) -> Mended:
+def mend(graph: Graph, field: Field, centred: bool, last: Mended) -> Mended:
     """Regions keep their numbers, and new ones follow. Of members that would cover equally many, the strongest takes
     over; with `centred`, the one that leaves the others most room.
     """
     values, size, live = field.values, len(field.values), field.values == field.values
     region, queue, scratch = np.full(size, -1, np.int32), np.empty(size + 1, np.int32), np.empty(size, np.int32)
-    kept = Mended(region, leaders.copy(), samples.copy(), np.zeros(len(leaders), bool))
+    was_in, leaders, samples, resampled = last
+    kept = Mended(region, leaders.copy(), samples.copy(), resampled.copy())
     ends = np.zeros(len(leaders) + 1, np.int64)
-    _group(np.where(live, was_in, np.int32(-1)), np.argsort(np.where(live, values, np.inf)), ends, scratch)
+    group(np.where(live, was_in, np.int32(-1)), np.argsort(np.where(live, values, np.inf)), ends, scratch)
     _keep(field, centred, scratch, ends, kept, queue)
     _join(field, kept.samples, region, queue, scratch)
 
@@ -89,7 +90,7 @@ def _measure(values: Array, region: Array, sizes: Array, low: Array, high: Array
 
 
 @kernel
-def _group(region: Array, order: Array, ends: Array, members: Array) -> None:
+def group(region: Array, order: Array, ends: Array, members: Array) -> None:
     """Sort the nodes of `order` by region, stably. Region r's are then members[ends[r]:ends[r + 1]]."""
     for node in range(len(region)):
         if region[node] >= 0:

@@ -19,8 +19,8 @@ import numpy as np
 from ...schemas.sampling import STRENGTHS, ElectionSettings
 from ..rules.bound import Bound
 from ..rules.custom import CustomStrength
+from ..rules.device_strength import strength_of
 from ..rules.metrics import LinkCosts
-from ..rules.strengths import strength_of
 
 # (-strength, leader, -term, path error, leader's value): the least is the best.
 Candidacy = tuple[float, int, int, float, float]

@@ -49,3 +49,23 @@ def test_fewest_beats_every_peer(shared, name, best_peer, lower_bound):
     _, counts = np.unique(sampled(shared, name, fewest=True).samples["tick"].to_numpy(), return_counts=True)
     regions = counts[np.linspace(0, len(counts) - 1, 20).round().astype(int)].sum()
     assert lower_bound <= regions <= min(best_peer - 1, 1.3 * lower_bound)
+
+
+@pytest.mark.parametrize(
+    ("name", "deadband", "share"), [("airbox", 71_360, 0.61), ("europe", 17_277, 0.64), ("highways", 30_212, 0.84)]
+)
+def test_offsets_keep_the_bound_in_sql_with_fewer_updates_than_a_deadband(shared, name, deadband, share):
+    assignments, samples, _ = sampled(shared, name, offsets=True)
+    db = duckdb.connect()
+    db.register("assignments", assignments)
+    db.register("samples", samples)
+    worst, updates = db.sql("""select
+        (select max(abs(a.value - (s.value + device_offset)))
+         from assignments a join samples s using (tick, region_id)),
+        (select count(*) from (from samples
+            qualify value is distinct from lag(value) over (partition by region_id order by tick)))
+        + (select count(*) from (from assignments qualify (region_id, device_offset)
+            is distinct from lag((region_id, device_offset)) over (partition by device_id order by tick)))
+        """).fetchall()[0]
+    assert worst < SETTINGS[name][1]
+    assert updates <= share * deadband

@@ -11,10 +11,11 @@ from support.arrays import HOUR, START, as_dict, chain, link_ids, run_tick, scat
 
 from spacefluid.sampler.fleet import graph
 from spacefluid.sampler.strategies.election import STRATEGIES, Election
+from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.schemas.sampling import ElectionSettings, TickSettings
 from spacefluid.schemas.times import iso, micros
 
-FLAGS = {"election": {"hold": False}, "hold": {}, "fewest": {"fewest": True}}
+FLAGS = {"election": {"hold": False}, "hold": {}, "fewest": {"fewest": True}, "offsets": {"offsets": True}}
 
 pytestmark = [pytest.mark.parametrize("name", STRATEGIES), pytest.mark.filterwarnings("error")]
 
@@ -51,7 +52,7 @@ def assert_history_keeps_the_promise(name, history, tolerances, **rule):
         reported |= {(device, START + hour * HOUR + HOUR // 60): value for device, value in values.items()}
         for row in samples:
             assert reported[row["leader_id"], micros(row["sampled_at"])] == row["value"]
-            lives_on = row["region_id"] in alive and last_hour == hour - 1
+            lives_on = row["region_id"] in alive and (last_hour == hour - 1 or name == "offsets")
             assert lives_on or row["region_id"] in (row["leader_id"], f"{row['leader_id']}@{iso(START + hour * HOUR)}")
         alive, last_hour = {row["region_id"] for row in samples}, hour
 
@@ -67,7 +68,8 @@ def history_of(fleets):
     strength=st.sampled_from(reference.STRENGTHS),
 )
 def test_the_promise_holds_through_changes_gaps_and_restarts(name, fleets, tolerances, strength):
-    assert_history_keeps_the_promise(name, history_of(fleets), tolerances, strength=strength)
+    rule = {} if name == "offsets" else {"strength": strength}
+    assert_history_keeps_the_promise(name, history_of(fleets), tolerances, **rule)
 
 
 @given(fleet=reference.fleets(values=reference.EXTREME_VALUES), tolerance=st.sampled_from([5e-324, 2, 1e308, 1.79e308]))
@@ -83,13 +85,40 @@ def test_the_promise_holds_on_a_drifting_field(name, renumbered_above, monkeypat
     assert_history_keeps_the_promise(name, history, [7])
 
 
+def test_a_tolerance_that_changes_holds_from_the_very_next_tick(name):
+    topology, ticks = scattered(200, 18, seed=1)
+    history = [(topology, hour, as_dict(topology, values + 0.1)) for hour, values in enumerate(ticks)]
+    assert_history_keeps_the_promise(name, history, [30, 2, 1e-13, 9, 0.3, 1e300])
+
+
+def test_the_promise_holds_among_fill_values_that_dwarf_the_readings(name):
+    topology, ticks = scattered(100, 20, seed=2)
+    random = np.random.default_rng(0)
+    fills = random.choice([9.97e36, -3.4e38, 1e17, 7 * 2.0**40, 7 * 2.0**40 - 1], ticks.shape)
+    ticks = np.where(np.repeat(random.random((5, 100)) < 0.3, 4, axis=0), fills, ticks / 10)
+    assert_history_keeps_the_promise(name, [(topology, t, as_dict(topology, row)) for t, row in enumerate(ticks)], [7])
+
+
+def arrays_in(state):
+    if isinstance(state, dict):
+        return [array for part in state.values() for array in arrays_in(part)]
+    return [state] if isinstance(state, np.ndarray) else []
+
+
+def test_later_ticks_leave_a_result_as_it_was(name):
+    topology, ticks = scattered(50, 6)
+    election, twin, times = electing(name, topology), electing(name, topology), np.zeros(50, np.int64)
+    kept = [election.elect(hour * HOUR, values, times) for hour, values in enumerate(ticks)]
+    for hour, values in enumerate(ticks):
+        assert tabulate(topology, [kept[hour]]) == tabulate(topology, [twin.elect(hour * HOUR, values, times)])
+
+
 def test_neither_the_state_nor_the_result_shares_the_callers_arrays(name):
     election, twin = electing(name, chain("ab")), electing(name, chain("ab"))
     values, times = np.array([1.0, 2.0]), np.array([START + 1, START + 2])
     regions = election.elect(START, values, times)
     twin.elect(START, values, times)
-    for field in [values, times, *(election.state()["held"] or {}).values()]:
-        if isinstance(field, np.ndarray):
-            field[:] = 0
+    for array in values, times, *arrays_in(election.state()):
+        array[:] = 0
     assert (regions.values.tolist(), regions.times.tolist()) == ([1, 2], [START + 1, START + 2])
     assert run_tick(election, 1, {"a": 2, "b": 2}) == run_tick(twin, 1, {"a": 2, "b": 2})

@@ -154,7 +154,7 @@ def assert_promise(links, values, assignments, samples, tolerance):
         assert reached == set(rows)
         for row in rows.values():
             assert row["leader_id"] == sample["leader_id"]
-            assert row["path_error"] == abs(row["value"] - sample["value"]) < tolerance
+            assert row["path_error"] == abs(row["value"] - (sample["value"] + row.get("device_offset", 0))) < tolerance
         readings = [row["value"] for row in rows.values()]
         assert (sample["size"], sample["min"], sample["max"]) == (len(rows), min(readings), max(readings))
         assert sample["max_error"] == max(row["path_error"] for row in rows.values())
