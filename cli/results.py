@@ -11,6 +11,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation, list_type
 from duckdb.sqltypes import DuckDBPyType
 from rich.cells import cell_len, set_cell_size
 
+from ..sql.script import literal
 from .logs import printable
 
 _BATCH_ROWS = 4096
@@ -69,7 +70,7 @@ def as_json(connection: DuckDBPyConnection, result: DuckDBPyRelation) -> Iterato
     """One array, with an object on each line."""
     members = []
     for name, (column, kind) in zip(_distinct(result.columns), _columns(result), strict=True):
-        key = _literal(json.dumps(name, ensure_ascii=False) + ":")
+        key = literal(json.dumps(name, ensure_ascii=False) + ":")
         members.append(f"{key} || coalesce(to_json({_readable(column, kind, finite=True)})::VARCHAR, 'null')")
     opening = "[\n"
     for batch in _batches(connection, result, [f"'{{' || concat_ws(',', {', '.join(members)}) || '}}'"]):
@@ -94,6 +95,12 @@ def _batches(
 
 def _readable(value: str, kind: DuckDBPyType, *, finite: bool = False, depth: int = 0) -> str:
     """SQL for the value with its times in ISO form and its bytes as text, however deep they lie."""
+    if kind.id == "timestamptz_ns":
+        # DuckDB has hardly any function for this type.
+        endless = f"{value}::VARCHAR IN ('infinity', '-infinity')"
+        return (
+            f"if({endless}, {value}::VARCHAR, replace(make_timestamp_ns(epoch_ns({value}))::VARCHAR, ' ', 'T') || 'Z')"
+        )
     if kind.id.startswith("timestamp"):
         utc = f"make_timestamp(epoch_us({value}))" if "zone" in kind.id else value
         return f"if(isfinite({value}), replace({utc}::VARCHAR, ' ', 'T') || 'Z', {value}::VARCHAR)"
@@ -111,7 +118,7 @@ def _readable(value: str, kind: DuckDBPyType, *, finite: bool = False, depth: in
         keys, values = (list_type(cast(DuckDBPyType, of)) for _, of in kind.children)
         return f"map({inner(f'map_keys({value})', keys)}, {inner(f'map_values({value})', values)})"
     if kind.id == "struct" and kind.children and all(name for name, _ in kind.children):
-        fields = [(_literal(name), field_kind) for name, field_kind in kind.children]
+        fields = [(literal(name), field_kind) for name, field_kind in kind.children]
         packed = ", ".join(f"{name}: {inner(f'struct_extract({value}, {name})', of)}" for name, of in fields)
         return f"if({value} IS NULL, NULL, {{{packed}}})"
     return value
@@ -135,10 +142,6 @@ def _distinct(names: list[str]) -> Iterator[str]:
             unique = f"{name}_{copy}"
         seen.add(unique)
         yield unique
-
-
-def _literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def _shown(cell: str | None, shorten: bool) -> str:

@@ -5,23 +5,25 @@ one by one and replaces progress.json last. The views therefore end at that file
 whose assignments have arrived while its samples have not.
 """
 
+import atexit
 import os
 import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import duckdb
 
 from ..connectors.store.folder import Folder
-from ..schemas.errors import InputError
-from ..schemas.times import micros
-from .rule import read_rule
+from ..schemas.errors import InputError, SpacefluidError
+from .script import build_script, literal
 
-# Each builds on those before it.
-_SCRIPTS = ("stored", "tables", "lookups", "regions", "devices")
+# DuckDB takes a backslash in a pattern for a slash, and takes no path that is not UTF-8.
+_UNREACHABLE = re.compile("[\\\\\ud800-\udfff]")
 
 
 def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
@@ -45,11 +47,14 @@ def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnecti
 
 def definitions(folder: str | os.PathLike[str]) -> str:
     """The SQL that gives any DuckDB session the views and macros of `connect`."""
-    return _script(_open(folder))
-
-
-def read_script(name: str) -> str:
-    return Path(__file__).with_name(f"{name}.sql").read_text("utf-8")
+    store = _open(folder)
+    for path in (store.path, Path(folder).expanduser().absolute()):
+        if not _UNREACHABLE.search(str(path)):
+            return build_script(store, path)
+    raise InputError(
+        f"DuckDB cannot search {str(store.path)!a}, because that path has a backslash or is not UTF-8; "
+        "give a symbolic link to the folder instead."
+    )
 
 
 def _open(folder: str | os.PathLike[str]) -> Folder:
@@ -59,7 +64,8 @@ def _open(folder: str | os.PathLike[str]) -> Folder:
 
 
 def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
-    script = _script(folder)
+    path = _link_to(folder.path) if _UNREACHABLE.search(str(folder.path)) else folder.path
+    script = build_script(folder, path)
     folder.progress()  # Refuses a damaged progress.json in plain words.
     connection = duckdb.connect(
         config={
@@ -72,50 +78,43 @@ def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
         connection.execute(script)
         if pinned:
             _pin(connection)
+        else:
+            _guard(connection, path)
         return connection
     except duckdb.Error as error:
         connection.close()
         raise InputError(f"The tables of {folder.path} cannot be opened: {str(error).splitlines()[0]}") from None
 
 
+@cache
+def _link_to(path: Path) -> Path:
+    """A plain name for the folder, for as long as this process lives."""
+    link = Path(tempfile.mkdtemp(prefix="spacefluid-"), "folder")
+    link.symlink_to(path)
+    atexit.register(shutil.rmtree, link.parent, ignore_errors=True)
+    return link
+
+
 def _pin(connection: duckdb.DuckDBPyConnection) -> None:
-    """Turns newest_tick() into a constant, by which DuckDB can also skip files."""
-    ((tick,),) = connection.execute("SELECT newest_tick()::VARCHAR").fetchall()
-    connection.execute(f"CREATE OR REPLACE MACRO stored.newest() AS {_literal(tick) if tick else 'NULL'}::TIMESTAMPTZ")
+    """Turns newest_tick() and tolerance() into constants. By the first, DuckDB can also skip files."""
+    for macro, kind in (("newest", "TIMESTAMPTZ"), ("tolerance", "DOUBLE")):
+        ((now,),) = connection.execute(f"SELECT stored.{macro}()::VARCHAR").fetchall()
+        connection.execute(f"CREATE OR REPLACE MACRO stored.{macro}() AS {literal(now) if now else 'NULL'}::{kind}")
 
 
-def _script(folder: Folder) -> str:
-    rule = read_rule(folder)
-    # With no file to read, DuckDB makes up a column named `empty`. With files, that name may be the user's.
-    device_columns = "*" if folder.files("devices") else "COLUMNS(lambda name: name <> 'empty')"
-    facts = {
-        "folder": _literal(_as_glob(folder.path)),
-        "tick_micros": str(micros(rule.tick)),
-        "tolerance": f"'{rule.tolerance!r}'::DOUBLE",
-        "hold": str(rule.holds).lower(),
-        "bounds_readings": str(rule.metric in ("band", "diff")).lower(),
-        "device_columns": device_columns,
-        "newest_tick": _newest_tick(folder),
-    }
-    script = "\n".join(read_script(name) for name in _SCRIPTS)
-    return re.sub(r"\$\{(\w+)\}", lambda found: facts[found[1]], script)
+def _guard(connection: duckdb.DuckDBPyConnection, path: Path) -> None:
+    """DuckDB passes over a folder that it cannot list, so each query asks first whether there is one by now."""
+    connection.create_function("spacefluid_listing_problem", _listing_problem)
+    problem = f"spacefluid_listing_problem({literal(str(path))}, table_name)"
+    connection.execute(
+        "CREATE OR REPLACE MACRO stored.table_folder(table_name) AS "
+        f"if({problem} = '', stored.folder() || '/' || table_name, error({problem}))"
+    )
 
 
-def _newest_tick(folder: Folder) -> str:
-    if folder.progress_file.exists():
-        return "(SELECT (content ->> 'last_tick')::TIMESTAMPTZ FROM read_text(stored.folder() || '/progress.json'))"
-    # Nothing is committed yet, or this is a copy of the tables alone. `ticks` is the last table of a commit.
-    return "(SELECT max(tick) FROM stored.ticks)"
-
-
-def _as_glob(path: Path) -> str:
-    """A pattern that matches just this path."""
-    text = str(path)
-    if re.search("[\ud800-\udfff]", text):
-        raise InputError(f"DuckDB cannot read {text!a}, because that path is not UTF-8; rename the folder.")
-    # DuckDB splits patterns at backslashes even inside brackets, so a narrow range stands for one.
-    return re.sub(r"[*?\[]", r"[\g<0>]", text).replace("\\", "[Z-^]")
-
-
-def _literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
+def _listing_problem(path: str, table: str) -> str:
+    try:
+        Folder(Path(path)).files(table)
+    except SpacefluidError as error:
+        return str(error)
+    return ""

@@ -7,6 +7,8 @@ CREATE OR REPLACE VIEW stored.link_spans AS
 SELECT a, b, from_tick, coalesce(to_tick, 'infinity') AS to_tick FROM main.links WHERE NOT removed;
 
 -- A device stands alone when it is a region by itself, while most of its live neighbours, and at least two, share one.
+-- With offsets a region holds any levels, so values decide: no neighbour is within the tolerance of the device, and those
+-- that agree are within it of the neighbours' median.
 CREATE OR REPLACE VIEW lone_readings AS
 WITH neighbours AS (
     SELECT a AS device_id, b AS neighbour_id, from_tick, to_tick FROM stored.link_spans
@@ -18,14 +20,30 @@ WITH neighbours AS (
     FROM samples s
     JOIN neighbours n ON n.device_id = s.leader_id AND n.from_tick <= s.tick AND s.tick < n.to_tick
     LEFT JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
-    WHERE s.size = 1
+    WHERE s.size = 1 AND NOT stored.offsets()
     GROUP BY ALL
+), apart AS (
+    SELECT one.tick, one.device_id, one.value, tolerance, list(other.value) FILTER (other.value IS NOT NULL) AS nearby,
+        quantile_disc(other.value, 0.5) AS middle
+    FROM assignments one
+    JOIN neighbours n ON n.device_id = one.device_id AND n.from_tick <= one.tick AND one.tick < n.to_tick
+    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
+    LEFT JOIN ticks ON ticks.tick = one.tick
+    WHERE stored.offsets()
+    GROUP BY one.tick, one.device_id, one.value, tolerance
+    HAVING min(abs(one.value - other.value)) >= tolerance
+), alone AS (
+    SELECT tick, device_id, any_value(value) AS value, arg_max(neighbours_value, agreeing) AS neighbours_value,
+        sum(agreeing)::BIGINT AS neighbours, max(around.agreeing) AS agreeing
+    FROM around
+    GROUP BY tick, device_id
+    UNION ALL
+    SELECT tick, device_id, value, list_avg(agreed), len(nearby), len(agreed)
+    FROM (SELECT *, list_filter(nearby, lambda its: abs(its - middle) < tolerance) AS agreed FROM apart)
+), answer AS (
+    FROM alone WHERE agreeing >= 2 AND 2 * agreeing > neighbours
 )
-SELECT tick, device_id, any_value(value) AS value, arg_max(neighbours_value, agreeing) AS neighbours_value,
-    sum(agreeing)::BIGINT AS neighbours, max(around.agreeing) AS agreeing
-FROM around
-GROUP BY tick, device_id
-HAVING max(around.agreeing) >= 2 AND 2 * max(around.agreeing) > sum(around.agreeing);
+FROM stored.from_readings('answer');
 COMMENT ON VIEW lone_readings IS 'Per tick and device that stood alone among neighbours that agreed';
 
 -- A share finds the sensor that was always odd, and a run the one that failed late in a long history.
@@ -38,11 +56,12 @@ WITH runs AS (
         avg(value - neighbours_value) AS mean_offset, min(tick) AS first_tick, max(tick) AS last_tick
     FROM (SELECT *, count(*) OVER (PARTITION BY device_id, run) AS run_length FROM runs)
     GROUP BY device_id
+), answer AS (
+    SELECT device_id, ticks, ticks_alone, ticks_alone / ticks AS share, longest_run, mean_offset, first_tick, last_tick
+    FROM alone JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+    WHERE ticks_alone >= 3 AND (4 * ticks_alone >= ticks OR longest_run >= 12)
 )
-SELECT device_id, ticks, ticks_alone, ticks_alone / ticks AS share, longest_run, mean_offset, first_tick, last_tick
-FROM alone JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
-WHERE ticks_alone >= 3 AND (4 * ticks_alone >= ticks OR longest_run >= 12)
-ORDER BY share DESC, device_id;
+FROM stored.from_readings('answer') ORDER BY share DESC, device_id;
 COMMENT ON VIEW outliers IS 'Devices that keep standing alone: a failing sensor or a local source';
 
 -- A neighbour stands for a device when their readings differ by less than the tolerance. Where the tolerance is not in
@@ -52,17 +71,19 @@ WITH pairs AS (
     SELECT a, b, avg(abs(one.value - other.value)) AS mean_difference,
         max(abs(one.value - other.value)) AS max_difference,
         count(*) FILTER (
-            if(stored.bounds_readings(), abs(one.value - other.value) < tolerance(), one.leader_id = other.leader_id)
+            if(stored.bounds_readings(), abs(one.value - other.value) < tolerance, one.leader_id = other.leader_id)
         ) AS ticks_covered
     FROM assignments one
     JOIN stored.link_spans ON a = one.device_id AND from_tick <= one.tick AND one.tick < to_tick
     LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = b
+    LEFT JOIN ticks ON ticks.tick = one.tick
     GROUP BY a, b
+), answer AS (
+    SELECT device_id, neighbour_id, ticks, ticks_covered, ticks_covered / ticks AS share, mean_difference, max_difference
+    FROM (SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, * EXCLUDE (a, b) FROM pairs)
+    JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+    WHERE ticks_covered >= 3 AND 100 * ticks_covered >= 95 * ticks
+    QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY ticks_covered DESC, mean_difference, neighbour_id) = 1
 )
-SELECT device_id, neighbour_id, ticks, ticks_covered, ticks_covered / ticks AS share, mean_difference, max_difference
-FROM (SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, * EXCLUDE (a, b) FROM pairs)
-JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
-WHERE ticks_covered >= 3 AND 100 * ticks_covered >= 95 * ticks
-QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY ticks_covered DESC, mean_difference, neighbour_id) = 1
-ORDER BY share DESC, mean_difference, device_id;
+FROM stored.from_readings('answer') ORDER BY share DESC, mean_difference, device_id;
 COMMENT ON VIEW redundant_devices IS 'Devices that one neighbour stands for in at least 95% of their ticks';

@@ -1,27 +1,11 @@
--- Look-ups in one tick. With a constant time, DuckDB drops other days' files by name, without opening them.
+-- Look-ups in one tick.
 --
 -- A macro's arguments are pasted into its body. So wherever an argument is used, the columns in scope have names that
 -- no caller would: in value_at(device_id, tick), both must still mean the caller's columns.
 
--- Files outside a day's folder may hold any tick.
-CREATE OR REPLACE MACRO stored.may_hold(file, time) AS
-regexp_extract(file, '/(\d{4}-\d\d-\d\d)/[^/]*$', 1)
-    IN ('', strftime(make_timestamp(epoch_us(tick_of(time))), '%Y-%m-%d'));
-
-CREATE OR REPLACE MACRO stored.assignments_at(time) AS TABLE
-FROM (
-    SELECT tick AS _tick, device_id AS _device_id, region_id AS _region_id, value AS _value, filename AS _file
-    FROM stored.assignments
-)
-WHERE _tick = tick_of(time) AND stored.may_hold(_file, time) AND _tick <= newest_tick();
-
-CREATE OR REPLACE MACRO stored.samples_at(time) AS TABLE
-FROM (
-    SELECT tick AS _tick, region_id AS _region_id, filename AS _file,
-        struct_pack(tick, region_id, leader_id, value, sampled_at, size, mean, std, min, max, max_error) AS _sample
-    FROM stored.samples
-)
-WHERE _tick = tick_of(time) AND stored.may_hold(_file, time) AND _tick <= newest_tick();
+CREATE OR REPLACE MACRO tolerance_at(time) AS
+(SELECT _tolerance FROM (SELECT tick AS _tick, tolerance AS _tolerance FROM ticks) WHERE _tick = tick_of(time));
+COMMENT ON MACRO tolerance_at IS 'The tolerance that held at a time';
 
 CREATE OR REPLACE MACRO stored.covers(since, until, time) AS
 since <= tick_of(time) AND (until IS NULL OR tick_of(time) < until);
@@ -40,14 +24,15 @@ COMMENT ON MACRO TABLE links_at IS 'The links as they stood at a time';
 
 CREATE OR REPLACE MACRO value_at(device, time) AS TABLE
 SELECT _sample.tick, _device_id AS device_id, _value AS value, _sample.value AS sample,
-    abs(_value - _sample.value) AS error, _sample.region_id, _sample.leader_id, _sample.sampled_at
+    abs(_value - (_sample.value + _offset)) AS error, _sample.region_id, _sample.leader_id, _sample.sampled_at,
+    _sample.value + _offset AS estimate, _offset AS device_offset
 FROM stored.assignments_at(time) JOIN stored.samples_at(time) USING (_region_id)
 WHERE _device_id = device::VARCHAR;
-COMMENT ON MACRO TABLE value_at IS 'A device at a time: its reading, sample, error and region';
+COMMENT ON MACRO TABLE value_at IS 'A device at a time: its value, sample, error, region and estimate';
 
 CREATE OR REPLACE MACRO value_at(device, time) AS
-(SELECT _value FROM stored.assignments_at(time) WHERE _device_id = device::VARCHAR);
-COMMENT ON MACRO value_at IS 'The reading alone, for use in an expression';
+(SELECT stored.reading(_value) FROM stored.assignments_at(time) WHERE _device_id = device::VARCHAR);
+COMMENT ON MACRO value_at IS 'The value alone, for use in an expression';
 
 -- A fleet has lat and lon, x and y, or neither. The last branch supplies those that it lacks.
 CREATE OR REPLACE VIEW stored.positions AS

@@ -1,7 +1,6 @@
 -- How the regions change over time.
 
--- Standard deviations divide by n. A region's squared errors add up to size × (std² + (mean - sample)²), so only
--- `moves` needs the assignments.
+-- Standard deviations divide by n.
 CREATE OR REPLACE VIEW tick_metrics AS
 WITH units AS (
     -- The square of an absurd reading overflows, and DuckDB would fail the whole query for that one tick.
@@ -12,9 +11,7 @@ WITH units AS (
 ), metrics AS (
     SELECT tick, count(*) AS regions, avg(size) AS mean_size, unit * stddev_pop(mean / unit) AS std_of_means,
         avg(std) AS mean_of_stds, spread_unit * stddev_pop(std / spread_unit) AS std_of_stds,
-        sum(size)::BIGINT AS devices,
-        sqrt(sum(size * (std * std + (mean - value) * (mean - value))) / sum(size)) AS rmse,
-        max(greatest(max - value, value - min)) AS max_error
+        sum(size)::BIGINT AS devices
     FROM units
     GROUP BY tick, unit, spread_unit
 ), moves AS (
@@ -25,7 +22,9 @@ WITH units AS (
     WHERE was.region_id <> now.region_id
     GROUP BY now.tick
 )
-SELECT metrics.*, coalesce(moves, 0) AS moves FROM metrics LEFT JOIN moves USING (tick) ORDER BY tick;
+SELECT metrics.*, rmse, max_error, coalesce(moves, 0) AS moves
+FROM metrics LEFT JOIN stored.errors USING (tick) LEFT JOIN moves USING (tick)
+ORDER BY tick;
 COMMENT ON VIEW tick_metrics IS 'Per tick: the paper''s five metrics, and devices, RMSE, worst error and moves';
 
 CREATE OR REPLACE VIEW region_lifetimes AS

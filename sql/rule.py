@@ -1,5 +1,7 @@
 """The stored settings that give a folder's rows their meaning."""
 
+from typing import Literal
+
 from pydantic import ValidationError
 
 from ..connectors.store.folder import Folder
@@ -8,7 +10,19 @@ from ..schemas.sampling import ElectionSettings, TickSettings
 
 
 class StoredRule(ElectionSettings, TickSettings):
-    """How long a tick is, and how its regions were elected."""
+    """How long a tick is, and how its regions were elected and stored. `tolerance` is the newest."""
+
+    store: Literal["full", "changes"] = "full"
+    offsets: bool = False
+
+    @property
+    def has_readings(self) -> bool:
+        return self.store == "full"
+
+    @property
+    def bounds_readings(self) -> bool:
+        """Whether the tolerance is in the sensor's unit."""
+        return self.metric in ("band", "diff")
 
 
 def read_rule(folder: Folder) -> StoredRule:

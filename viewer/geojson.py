@@ -40,13 +40,17 @@ def _features(history: History, folder: Path, tick: int) -> list[payloads.Payloa
     if fleet.plane.kind == "flat":
         logging.getLogger(__name__).warning("The coordinates are the fleet's x/y; set the layer's CRS in your GIS.")
     samples = history.samples([tick])
-    region_of = fleet.regions_of(history.assignments([tick]), samples)
+    assignments = history.assignments([tick])
+    region_of = fleet.regions_of(assignments, samples)
     members: list[list[str]] = [[] for _ in range(len(samples))]
     for device_id, region in zip(fleet.ids.to_pylist(), region_of, strict=True):
         if region >= 0:
             members[region].append(device_id)
     table = payloads.columns(samples)
     table |= {name: [iso(time) for time in table[name]] for name in ("tick", "sampled_at")} | {"members": members}
+    if history.rule.offsets:
+        offsets = dict(zip(*assignments.select(["device_id", "device_offset"]).to_pydict().values(), strict=True))
+        table["offsets"] = [[offsets[device_id] for device_id in region] for region in members]
     return [
         {"type": "Feature", "properties": dict(zip(table, row, strict=True)), "geometry": _geometry(area, fleet)}
         for area, *row in zip(fleet.areas.of_regions(region_of, len(samples)), *table.values(), strict=True)

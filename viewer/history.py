@@ -1,8 +1,9 @@
-"""What the map asks of a folder, as SQL over its public views. Times are microseconds since the epoch."""
+"""What the map asks of a folder, as SQL over its views. Times are microseconds since the epoch."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow as pa
 from ..connectors.store.folder import Folder
 from ..schemas.errors import SpacefluidError
 from ..sql import snapshot
+from ..sql.rule import StoredRule, read_rule
 
 # The start and the end of a stretch of history, both included; None leaves that side open.
 Span = tuple[int | None, int | None]
@@ -24,14 +26,14 @@ def open_history(folder: Path, connection: duckdb.DuckDBPyConnection | None = No
     """No file vanishes meanwhile. A connection to the folder that is open already saves defining its views again."""
     try:
         with Folder(folder).reading(), snapshot(folder) if connection is None else connection.cursor() as cursor:
-            yield History(cursor)
+            yield History(cursor, read_rule(Folder(folder)))
     except duckdb.Error as error:
         raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
 
 
 class History:
-    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self._connection = connection
+    def __init__(self, connection: duckdb.DuckDBPyConnection, rule: StoredRule) -> None:
+        self._connection, self.rule = connection, rule
 
     def ticks(self, span: Span = (None, None)) -> list[int]:
         return self._query(f"SELECT epoch_us(tick) FROM ticks WHERE {_within(span)} ORDER BY tick")[0].to_pylist()
@@ -39,17 +41,19 @@ class History:
     def timeline(self, ticks: Sequence[int]) -> pa.Table:
         """The figures of `tick_metrics`, whose count of moves would make every new tick scan all assignments."""
         return self._query(
-            f"""SELECT epoch_us(tick) AS tick, sum(size)::BIGINT AS devices, count(*) AS regions,
-                max(greatest(max - value, value - min)) AS max_error,
-                sqrt(sum(size * (std * std + (mean - value) * (mean - value))) / sum(size)) AS rmse
-            FROM samples WHERE {_among(ticks)} GROUP BY samples.tick ORDER BY samples.tick"""
+            f"""SELECT epoch_us(tick) AS tick, devices, regions, max_error, rmse, tolerance
+            FROM (FROM ticks WHERE {_among(ticks)}) LEFT JOIN (FROM stored.errors WHERE {_among(ticks)}) USING (tick)
+            ORDER BY tick"""
         )
 
-    def usual_range(self, ticks: Sequence[int]) -> list[float]:
-        """The 1st and 99th percentile of the readings, so that one stuck sensor does not use up the colours."""
+    def usual_ranges(self, ticks: Sequence[int]) -> dict[str, Any]:
+        """Of values and offsets, less the outer 2%, so that one stuck sensor does not use up the colours."""
         spread = np.unique(np.linspace(0, len(ticks) - 1, _TICKS_FOR_COLOURS).astype(int))
-        chosen = _among([ticks[index] for index in spread])
-        return self._query(f"SELECT quantile_disc(value, [0.01, 0.99]) FROM assignments WHERE {chosen}")[0][0].as_py()
+        return self._query(
+            f"""SELECT quantile_disc(coalesce(value, estimate), [0.01, 0.99]) AS range,
+                quantile_disc(abs(device_offset), 0.98) AS usual_offset
+            FROM reconstructed WHERE {_among([ticks[index] for index in spread if ticks])}"""
+        ).to_pylist()[0]
 
     def fleet_starts(self, ticks: Sequence[int]) -> dict[int, int]:
         """For each tick, the first tick of its fleet: when a device or a link last changed."""
@@ -67,7 +71,10 @@ class History:
         return self._query(f"SELECT a, b FROM links_at({_time(tick)}) ORDER BY a, b")
 
     def assignments(self, ticks: Sequence[int]) -> pa.Table:
-        columns = "epoch_us(tick) AS tick, device_id, region_id, value"
+        """With those of `value`, `read_at` and `device_offset` that the folder has."""
+        columns = "epoch_us(tick) AS tick, device_id, region_id"
+        columns += ", value, epoch_us(read_at) AS read_at" if self.rule.has_readings else ""
+        columns += ", device_offset" if self.rule.offsets else ""
         return self._query(f"SELECT {columns} FROM assignments WHERE {_among(ticks)} ORDER BY tick")
 
     def samples(self, ticks: Sequence[int]) -> pa.Table:
@@ -76,18 +83,35 @@ class History:
 
     def device(self, device_id: str, span: Span) -> pa.Table:
         rows = f"reconstructed WHERE device_id = ? AND {_within(span)}"
-        return self._query(f"SELECT epoch_us(tick) AS tick, value, sample FROM {rows} ORDER BY tick", device_id)
+        return self._query(f"SELECT epoch_us(tick) AS tick, value, estimate FROM {rows} ORDER BY tick", device_id)
 
     def region(self, region_id: str, span: Span) -> pa.Table:
         rows = f"samples WHERE region_id = ? AND {_within(span)}"
         return self._query(f"SELECT epoch_us(tick) AS tick, size FROM {rows} ORDER BY tick", region_id)
 
     def lives(self, region_ids: list[str]) -> pa.Table:
-        columns = "region_id, epoch_us(first_tick) AS first_tick, epoch_us(last_tick) AS last_tick, ticks, leaders"
+        """The figures of `region_lifetimes`."""
         wanted = "region_id = (?)[1]" if len(region_ids) == 1 else "region_id IN (SELECT unnest(?::VARCHAR[]))"
-        return self._query(f"SELECT {columns} FROM region_lifetimes WHERE {wanted} ORDER BY region_id", region_ids)
+        span: Span = (None, None)
+        if not self.rule.has_readings:
+            # Saves rebuilding all history: a region that lives until a key frame has a row in it.
+            found = self._query(
+                f"""SELECT epoch_us(min(tick)),
+                    (SELECT epoch_us(min(tick)) FROM ticks WHERE key_frame AND tick > max(c.tick))
+                FROM sample_changes c WHERE {wanted}""",
+                region_ids,
+            )
+            span = found[0][0].as_py(), found[1][0].as_py()
+        return self._query(
+            f"""SELECT region_id, epoch_us(min(tick)) AS first_tick, epoch_us(max(tick)) AS last_tick,
+                count(*) AS ticks, count(DISTINCT leader_id) AS leaders
+            FROM samples WHERE {wanted} AND {_within(span)} GROUP BY region_id ORDER BY region_id""",
+            region_ids,
+        )
 
     def outliers(self) -> pa.Table:
+        if not self.rule.has_readings:
+            return pa.table({name: [] for name in ("device_id", "share", "mean_offset", "total")})
         columns = "device_id, share, mean_offset, count(*) OVER () AS total"
         return self._query(f"SELECT {columns} FROM outliers ORDER BY share DESC, device_id LIMIT {_OUTLIERS_LISTED}")
 

@@ -1,7 +1,8 @@
 """Answers the page's questions from a folder that may be growing, or not exist yet.
 
 Published rows never change, so what was read once stays right: the timeline is only ever extended, and a fleet's
-geometry is made once. The exception is a folder that was overwritten, which a new spacefluid.json gives away.
+geometry is made once. The exception is a folder that was overwritten, which a new spacefluid.json gives away. A new
+tolerance replaces that file too, and the page starts over then as well.
 """
 
 import threading
@@ -115,7 +116,7 @@ class LiveFolder:
         # The colours' range follows the data, but seldom, so that a colour keeps its meaning.
         self._ticks_since_range += len(fresh)
         if ticks and 4 * self._ticks_since_range >= len(ticks):
-            overview["range"], self._ticks_since_range = history.usual_range(ticks), 0
+            overview, self._ticks_since_range = overview | history.usual_ranges(ticks), 0
         self._fleet_starts = history.fleet_starts(ticks)
         self._overview = overview
         self._timeline = {name: self._timeline.get(name, [])[dropped:] + column for name, column in added.items()}

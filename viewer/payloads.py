@@ -38,7 +38,9 @@ def about(folder: Path, unit: str | None) -> Payload:
         "unit": (store.manifest().settings.get("unit") if unit is None else unit) or "",
         "tick_length": micros(rule.tick),
         "tolerance": rule.tolerance,
-        "bounds_readings": rule.metric in ("band", "diff"),
+        "bounds_readings": rule.bounds_readings,
+        "has_readings": rule.has_readings,
+        "has_offsets": rule.offsets,
     }
 
 
@@ -72,18 +74,31 @@ def outlines(fleet: Fleet) -> list[Payload]:
 
 
 def frames(history: History, fleet: Fleet, ticks: Sequence[int]) -> Iterator[Payload]:
-    """A frame is one tick: `region` and `value` by device, and `regions` by column. All ticks must be this fleet's."""
+    """A frame is one tick: `region`, `value` and `offset` by device, and `regions` by column.
+
+    `read_at` has only the devices whose value is retained. All ticks must be this fleet's.
+    """
     by_tick = zip(ticks, _split(history.assignments(ticks), ticks), _split(history.samples(ticks), ticks), strict=True)
     for tick, assignments, samples in by_tick:
-        values = np.append(assignments["value"].to_numpy(), np.nan)[index_of(fleet.ids, assignments["device_id"])]
+        rows = index_of(fleet.ids, assignments["device_id"])
+        read_at = _by_device(assignments, "read_at", rows)
         regions = columns(samples.select(["region_id", "value", "sampled_at", "size"]))
         yield {
             "tick": tick,
             "fleet": fleet.start,
             "region": fleet.regions_of(assignments, samples).tolist(),
-            "value": _numbers(values),
+            "value": _by_device(assignments, "value", rows),
+            "offset": _by_device(assignments, "device_offset", rows),
+            "read_at": {device: time for device, time in enumerate(read_at or ()) if time is not None and time < tick},
             "regions": regions | {"leader": index_of(samples["leader_id"], fleet.ids).tolist()},
         }
+
+
+def _by_device(assignments: pa.Table, column: str, rows: np.ndarray) -> list[Any] | None:
+    """None if the folder has no such column."""
+    if column not in assignments.column_names:
+        return None
+    return columns(assignments.select([column]).take(pa.array(rows, mask=rows < 0)))[column]
 
 
 def _split(table: pa.Table, ticks: Sequence[int]) -> Iterator[pa.Table]:

@@ -36,7 +36,7 @@ def write_report(
         ticks = _thin(wanted, stride)
         overview = payloads.about(folder, unit) | {
             "timeline": payloads.columns(history.timeline(ticks)),
-            "range": history.usual_range(ticks) if ticks else None,
+            **history.usual_ranges(ticks),
             "stored": len(stored),
             "stride": stride,
         }

@@ -28,6 +28,8 @@ def check(
     extent = f"{_some(findings.ticks, 'tick')} ({rows})"
     if not findings.counts:
         held = f"The promise holds in {extent}. The worst path error is {findings.max_error!r}."
+        if not findings.has_readings:
+            held = f"The regions are sound in {extent}. The run recorded a worst path error of {findings.max_error!r}."
         lines.append(held if findings.ticks else "There is no published tick to audit, and the counts add up.")
     for line in (*lines, *findings.notes):
         typer.echo(printable(line).replace("\n", r"\n"))

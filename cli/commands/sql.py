@@ -1,6 +1,8 @@
 """`spacefluid sql`: questions to an output folder."""
 
+import logging
 import os
+import re
 import sys
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterable, Iterator
@@ -19,6 +21,8 @@ Format = Literal["table", "csv", "json"]
 
 # The same escapes suit JSON, where these characters can only stand inside strings.
 _TERMINAL_SAFE = {code: f"\\u{code:04x}" for code in (*range(10), *range(11, 32), *range(127, 160))}
+# The views' columns that are NULL in a changes store.
+_FROM_READINGS = re.compile(r"\b(error|max_error|rmse|mean|std|std_of_means|mean_of_stds|std_of_stds)\b")
 
 
 def sql(
@@ -35,7 +39,9 @@ def sql(
     import duckdb
 
     from ... import sql as database
-    from ...sql.connection import read_script
+    from ...connectors.store.folder import Folder
+    from ...sql.rule import read_rule
+    from ...sql.script import read_script
 
     if definitions:
         if query is not None:
@@ -45,7 +51,8 @@ def sql(
     text = read_script("contents") if query is None else _query_text(query)
     with database.snapshot(folder) as connection:
         try:
-            _print(_interruptible(connection, _answer(connection, text, output_format)))
+            has_readings = read_rule(Folder(folder.expanduser())).has_readings
+            _print(_interruptible(connection, _answer(connection, text, output_format, has_readings)))
         except duckdb.Error as error:
             raise _explained(error, folder) from None
 
@@ -58,7 +65,9 @@ def _query_text(given: str) -> str:
         raise InputError("The query is not UTF-8 text.") from None
 
 
-def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: Format) -> Iterator[str]:
+def _answer(
+    connection: "duckdb.DuckDBPyConnection", query: str, output_format: Format, has_readings: bool
+) -> Iterator[str]:
     """Runs every statement, and gives the last one's rows."""
     import duckdb
 
@@ -72,9 +81,14 @@ def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: 
         connection.execute(statement).fetchall()
     if statements[-1].type == duckdb.StatementType.EXPLAIN and output_format == "table":
         yield from (plan + "\n" for _, plan in connection.execute(statements[-1]).fetchall())
-    elif (result := connection.sql(statements[-1])) is None:
         return
-    elif output_format == "table":
+    if (result := connection.sql(statements[-1])) is None:
+        return
+    if not has_readings and _FROM_READINGS.search(" ".join([query, *result.columns])):
+        logging.getLogger(__name__).warning(
+            "This folder keeps only changes and no readings, so devices' values, errors and statistics are NULL."
+        )
+    if output_format == "table":
         yield from results.as_table(connection, result, shorten=sys.stdout.isatty())
     else:
         yield from (results.as_csv if output_format == "csv" else results.as_json)(connection, result)

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.tables import REASONS
+from ...schemas.tables import LATE_READINGS, REASONS
 from ...schemas.times import micros
 from ..rule import StoredRule
 from .findings import Breach, Findings
@@ -13,6 +13,7 @@ from .history import NO_TIME, Listing, numbers, open_table_file, readable, times
 from .span import Indices
 
 _TALLIES = ("devices", "regions", "used", "superseded", "rounds", "messages")
+_TOTALS = ("ticks", "assignments", "samples", "assignment_changes", "sample_changes", "used", "rounds", "messages")
 
 
 class Counts:
@@ -24,7 +25,9 @@ class Counts:
         self._max_error = 0.0
         self._last_stored = NO_TIME
 
-    def check_span(self, ticks: Indices, tallies: pa.Table, assignments: pa.Table, samples: pa.Table) -> None:
+    def check_span(self, ticks: Indices, stored: dict[str, pa.Table], assignments: pa.Table, samples: pa.Table) -> None:
+        """`stored` has the span's rows by table. In a changes store, the other two are rebuilt from those."""
+
         def per_tick(table: pa.Table, column: str | None = None) -> Indices:
             weights = None if column is None else np.nan_to_num(numbers(table[column]))
             return np.bincount(np.searchsorted(ticks, times(table["tick"])), weights, len(ticks)).astype(np.int64)
@@ -35,8 +38,10 @@ class Counts:
 
             self._findings.add_rows(promise, broken, describe)
 
-        n = {name: per_tick(tallies, name) for name in _TALLIES}
-        n |= {"ticks": per_tick(tallies), "assignments": per_tick(assignments), "samples": per_tick(samples)}
+        n = {name: per_tick(stored["ticks"], name) for name in _TALLIES}
+        n |= {
+            name: per_tick(rows) for name, rows in (stored | {"assignments": assignments, "samples": samples}).items()
+        }
         once = n["ticks"] == 1
         report("storage", ticks % micros(self._rule.tick) != 0, "no tick starts at this time.")
         report("counts", ~once, "it has {ticks} rows in ticks, and should have one.")
@@ -54,10 +59,19 @@ class Counts:
             once & ((n["used"] < least_used) | (n["used"] > n["devices"]) | (n["superseded"] < 0)),
             "{used} readings used and {superseded} superseded do not fit its {devices} live devices.",
         )
+        if "read_at" in assignments.column_names:
+            n["fresh"] = per_tick(assignments.filter(times(assignments["read_at"]) >= times(assignments["tick"])))
+            dated = per_tick(assignments.filter(assignments["read_at"].is_valid())) > 0
+            report(
+                "counts",
+                once & dated & (n["fresh"] != n["used"]),
+                "{used} readings were used, but {fresh} are dated in it.",
+            )
         self._last_stored = int(ticks[-1])
         self._totals.update({name: int(column[ticks <= self._last_counted].sum()) for name, column in n.items()})
-        errors = numbers(samples["max_error"])[times(samples["tick"]) <= self._last_counted]
-        self._max_error = float(np.fmax.reduce(errors, initial=self._max_error))
+        if self._rule.has_readings:
+            errors = numbers(samples["max_error"])[times(samples["tick"]) <= self._last_counted]
+            self._max_error = float(np.fmax.reduce(errors, initial=self._max_error))
 
     def check_totals(self) -> None:
         listing, findings, progress = self._listing, self._findings, self._listing.progress
@@ -72,9 +86,10 @@ class Counts:
             findings.add("counts", f"progress.json has {progress.received} readings received, but places {accounted}.")
         self._check_last_tick()
         whole = progress.dropped_before is None
-        for name in ("ticks", "assignments", "samples", "used", "rounds", "messages"):
+        for name in _TOTALS:
             self._compare(name, getattr(progress, name), self._totals[name], fewer=not whole)
-        self._compare("max_error", progress.max_error, self._max_error, fewer=not whole)
+        self._compare("max_error", progress.max_error, self._max_error, fewer=not (whole and self._rule.has_readings))
+        self._compare("late_readings", progress.late_readings, self._late(), fewer=not whole, more=not listing.at_rest)
         # Readings can be superseded in a tick that is never published, when its devices leave the fleet.
         self._compare("superseded", progress.superseded, self._totals["superseded"], fewer=True)
         rejects = self._stored_rejects()
@@ -95,6 +110,13 @@ class Counts:
         """`fewer` and `more` say which way the tables may differ from progress.json."""
         if (stored < counted and not fewer) or (stored > counted and not more):
             self._findings.add("counts", f"for {name}, progress.json has {counted}, but the tables have {stored}.")
+
+    def _late(self) -> int:
+        count = 0
+        for file in self._listing.files["late_readings"]:
+            with readable(file, self._findings), open_table_file(file, LATE_READINGS.names) as parquet:
+                count += sum(map(len, parquet.iter_batches()))
+        return count
 
     def _stored_rejects(self) -> Counter[str]:
         reasons: Counter[str] = Counter()

@@ -15,6 +15,7 @@ PROMISES = {
     "leader": "a region's leader is one of its members",
     "bound": "every path error is below the tolerance",
     "path_error": "path errors follow from the readings",
+    "read_at": "a value is a reading of its tick, or is retained unchanged",
     "sample": "a sample is a reading that its leader reported",
     "statistics": "a sample's statistics describe its members",
     "counts": "the counts add up",
@@ -51,6 +52,8 @@ class Findings:
     assignments: int = 0
     samples: int = 0
     max_error: float = 0.0
+    # False for a changes store. Its bound cannot be audited, and `max_error` is what progress.json says.
+    has_readings: bool = True
 
     def add(self, promise: str, detail: str, tick: int | None = None, device: str | None = None) -> None:
         self.counts[promise] += 1

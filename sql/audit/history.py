@@ -13,12 +13,15 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from ...connectors.store.folder import Folder
+from ...connectors.store.parquet import conformed
 from ...schemas.errors import InputError
-from ...schemas.tables import TABLES, TIME
+from ...schemas.tables import TIME, tables_of
 from ...schemas.times import micros
 from .findings import Findings
 
 NO_TIME = np.iinfo(np.int64).min
+# Files of format 1 lack these.
+_NEWER_COLUMNS = ("read_at", "tolerance")
 
 
 class Listing:
@@ -26,9 +29,8 @@ class Listing:
 
     def __init__(self, folder: Folder) -> None:
         with folder.lock("publish", shared=True):
-            self.files = {
-                table: [file for file in folder.files(table) if not file.name.startswith(".")] for table in TABLES
-            }
+            self.schemas = tables_of(folder.manifest().settings)
+            self.files = {table: folder.files(table) for table in self.schemas}
             self.has_progress = folder.progress_file.exists()
             self.progress = folder.progress()
             # A commit stays in staging until its last file and progress.json are in place. A copy may lack staging.
@@ -46,13 +48,14 @@ class Listing:
 class TickTable:
     """One of the tables that have a `tick`. Only an index of its row groups, and its distinct ticks, stay in memory."""
 
-    def __init__(self, name: str, files: list[Path], findings: Findings) -> None:
-        self._schema, self._findings = TABLES[name], findings
+    def __init__(self, name: str, listing: Listing, findings: Findings) -> None:
+        self._schema, self._findings = listing.schemas[name], findings
+        required = [column for column in self._schema.names if column not in _NEWER_COLUMNS]
         self._groups: list[tuple[Path, int]] = []
         self._last_read: tuple[int, pa.Table] | None = None
         ticks: list[NDArray[np.int64]] = []
-        for file in files:
-            with readable(file, findings), open_table_file(file, self._schema.names) as parquet:
+        for file in listing.files[name]:
+            with readable(file, findings), open_table_file(file, required) as parquet:
                 for group in range(parquet.num_row_groups):
                     distinct = times(parquet.read_row_group(group, ["tick"], use_threads=False)["tick"].unique())
                     if (distinct == NO_TIME).any():
@@ -79,8 +82,8 @@ class TickTable:
         if self._last_read is None or self._last_read[0] != place:
             file, group = self._groups[place]
             self._last_read = place, self._schema.empty_table()
-            with readable(file, self._findings), pq.ParquetFile(file) as parquet:
-                rows = parquet.read_row_group(group, self._schema.names).select(self._schema.names).cast(self._schema)
+            with readable(file, self._findings), open_table_file(file, []) as parquet:
+                rows = conformed(parquet.read_row_group(group), self._schema)
                 self._last_read = place, rows.filter(rows["tick"].is_valid()) if rows["tick"].null_count else rows
         return self._last_read[1]
 
@@ -112,7 +115,7 @@ def readable(file: Path, findings: Findings) -> Iterator[None]:
 
 
 def open_table_file(file: Path, columns: list[str]) -> pq.ParquetFile:
-    parquet = pq.ParquetFile(file)
+    parquet = pq.ParquetFile(file.absolute())  # Arrow takes a relative path with a colon for a URI.
     if missing := [name for name in columns if name not in parquet.schema_arrow.names]:
         parquet.close()
         raise pa.ArrowInvalid(f"it has no column {missing[0]}")

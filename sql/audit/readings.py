@@ -1,4 +1,6 @@
-"""The promise that a sample is a reading which its leader reported at `sampled_at`.
+"""The promises about when things were read: above all, that a sample is what its leader reported at `sampled_at`.
+
+A value's `read_at` lies in its tick, or the value and its time are those of the device's row before.
 
 Readings are stored only as each device's value per tick. A new sample is the leader's present value, which was read at
 most `retain` ticks ago, so the leader must show that value in every tick since `sampled_at`. A held sample may be of
@@ -44,11 +46,13 @@ class Succession:
 class ReadingHistory:
     def __init__(self, devices: int, rule: StoredRule, dropped_before: int) -> None:
         self._rule, self._tick, self._dropped_before = rule, micros(rule.tick), dropped_before
+        self._retained = min(rule.retain * self._tick, 1 << 62)
         # Per device: its last value and the tick since which it has had it, and its last sample as a leader.
         self._value, self._since = np.full(devices, np.nan), np.full(devices, NO_TIME)
         self._sample, self._sampled_at = np.full(devices, np.nan), np.full(devices, NO_TIME)
         # Devices whose next value may have been read in a tick of which they have no row.
         self._unseen = np.full(devices, dropped_before != NO_TIME)
+        self._read_at = np.full(devices, NO_TIME)
         self._first_tick: int | None = None
 
     def check(self, span: Span) -> None:
@@ -58,7 +62,9 @@ class ReadingHistory:
         # In tick order, like the samples. Those without a leader among their members are reported elsewhere.
         led = np.flatnonzero(span.leader >= 0)
         samples, leader, sample = span.samples.take(led), span.leader[led], span.sample[led]
-        value, since = span.value[leader], self._steady_since(span)[leader]
+        value, since, read_at = span.value[leader], np.full(len(leader), NO_TIME), np.full(len(leader), NO_TIME)
+        if self._rule.has_readings:
+            read_at, since = self._check_read_at(span)[leader], self._steady_since(span)[leader]
         tick, sampled_at = span.ticks[samples.step], times(samples.table["sampled_at"])
         read_in = np.maximum(sampled_at, NO_TIME + self._tick) // self._tick * self._tick
         last_sample, last_sampled_at = self._last_samples(samples.device, sample, sampled_at)
@@ -76,15 +82,40 @@ class ReadingHistory:
             )
             pending[broken] = False
 
-        retained = min(self._rule.retain * self._tick, 1 << 62)
         report(read_in > tick, lambda _: "after the end of the tick")
         report(sample != value, lambda row: f"but it reads {value[row]}, and no such sample was being held")
-        report(read_in < tick - retained, lambda _: f"further back than --retain {self._rule.retain} allows")
+        report(read_in < tick - self._retained, lambda _: f"further back than --retain {self._rule.retain} allows")
         report(read_in < since, lambda row: f"but it has read that only since tick {shown_time(since[row])}")
+        report(
+            (read_at != NO_TIME) & (read_at != sampled_at), lambda row: f"but was read at {shown_time(read_at[row])}"
+        )
         report(
             ~repeated & (last_sampled_at >= read_in),
             lambda row: f"but its last was {last_sample[row]} at {shown_time(last_sampled_at[row])}",
         )
+
+    def _check_read_at(self, span: Span) -> Indices:
+        """Gives each member's read_at. Ticks of format 1 have none. Call it before `_steady_since` moves on."""
+        members, rows = span.members, Succession(span.members.device)
+        read_at, tick = times(members.table["read_at"]), span.ticks[members.step]
+        was_read_at = rows.restored(rows.before(read_at[rows.order], self._read_at))
+        was = rows.restored(rows.before(span.value[rows.order], self._value))
+        unseen = rows.restored(rows.first & self._unseen[rows.devices])
+        rows.carry(read_at[rows.order], self._read_at)
+        dated = np.isin(members.step, members.step[read_at != NO_TIME])
+        timely = (read_at >= tick - self._retained) & (read_at < tick + self._tick)
+        members.report(
+            "read_at",
+            dated & ~timely,
+            lambda row: f"its value is dated {shown_time(read_at[row])}, outside its tick and --retain.",
+        )
+        unchanged = (span.value == was) & ((read_at == was_read_at) | (was_read_at == NO_TIME))
+        members.report(
+            "read_at",
+            timely & (read_at < tick) & ~unchanged & ~unseen,
+            lambda row: f"it retains {span.value[row]} from {shown_time(read_at[row])}, which it did not have before.",
+        )
+        return read_at
 
     def _steady_since(self, span: Span) -> Indices:
         """Per member, the first tick of its present run of equal values."""

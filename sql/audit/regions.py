@@ -22,11 +22,14 @@ Floats = NDArray[np.float64]
 
 def check_regions(span: Span, rule: StoredRule) -> None:
     _check_leaders(span, rule)
-    _check_bound(span, rule)
     one, other, link = _links_inside_regions(span)
     reached = _check_connection(span, one, other)
+    span.members.report("storage", ~np.isfinite(span.estimate), lambda row: f"its estimate is {span.estimate[row]}.")
+    if not rule.has_readings:
+        return
+    _check_bound(span, rule)
     if rule.metric == "band":
-        _compare_path_errors(span, np.abs(span.value - span.sample[span.region]), reached, rounding=0)
+        _compare_path_errors(span, np.abs(span.value - span.estimate), reached, rounding=0)
     elif rule.metric in METRICS:
         _compare_path_errors(span, _cheapest_paths(span, rule, one, other, link), reached, rounding=_ROUNDING)
     else:
@@ -58,18 +61,18 @@ def _check_leaders(span: Span, rule: StoredRule) -> None:
 
 
 def _check_bound(span: Span, rule: StoredRule) -> None:
-    members, value, sample, tolerance = span.members, span.value, span.sample[span.region], rule.tolerance
+    members, value, estimate, tolerance = span.members, span.value, span.estimate, rule.tolerance
     members.report("storage", ~np.isfinite(value), lambda row: f"its value is {members.cell('value', row)}.")
     too_far = ~(span.path_error < tolerance)
     members.report(
         "bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and the tolerance is {tolerance}."
     )
-    if rule.metric in ("band", "diff"):
+    if rule.bounds_readings:
         limit = tolerance if rule.metric == "band" else tolerance * (1 + _ROUNDING)
         members.report(
             "bound",
-            ~too_far & (np.abs(value - sample) >= limit),
-            lambda row: f"it reads {value[row]} and its sample is {sample[row]}, but the tolerance is {tolerance}.",
+            ~too_far & (np.abs(value - estimate) >= limit),
+            lambda row: f"it reads {value[row]} and is estimated at {estimate[row]}, but the tolerance is {tolerance}.",
         )
 
 

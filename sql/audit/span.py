@@ -40,6 +40,10 @@ class Rows:
     def cell(self, column: str, row: int) -> Any:
         return self.table[column][row].as_py()
 
+    def numbers(self, column: str, absent: Any) -> NDArray[np.float64]:
+        """`absent` stands in for a column that this kind of folder does not have."""
+        return numbers(self.table[column]) if column in self.table.column_names else absent + np.zeros(len(self))
+
     def report(self, promise: str, broken: NDArray[np.bool_], detail: Callable[[int], str]) -> None:
         def describe(row: int) -> Breach:
             return Breach(promise, detail(row), self.table["tick"][row].value, self.cell(self.subject, row))
@@ -59,9 +63,11 @@ class Span:
         members = _one_per_device(numbered(assignments, "device_id"), fleet)
         # `region` is each member's row in `samples`.
         self.members, self.samples, self.region = _joined(members, numbered(samples, "leader_id"))
-        self.value = numbers(self.members.table["value"])
-        self.path_error = numbers(self.members.table["path_error"])
         self.sample = numbers(self.samples.table["value"])
+        # A changes store has no values, so there each member is taken to read its sample.
+        self.value = self.members.numbers("value", self.sample[self.region])
+        self.path_error = self.members.numbers("path_error", 0)
+        self.estimate = self.sample[self.region] + self.members.numbers("device_offset", 0)
         # Per tick and device, its row in `members` or -1. The spare last column answers for device -1.
         self.member_at = np.full((len(ticks), len(fleet.ids) + 1), -1, np.int32)
         self.member_at[self.members.step, self.members.device] = np.arange(len(self.members))

@@ -8,11 +8,12 @@ import numpy as np
 
 from ...connectors.store.folder import Folder
 from ...schemas.sampling import METRICS
-from ..rule import read_rule
+from ..rule import StoredRule, read_rule
+from .changes import Rebuilder
 from .counts import Counts
 from .findings import Findings, shown_time
 from .fleet import StoredFleet
-from .history import NO_TIME, Listing, TickTable
+from .history import NO_TIME, Listing, TickTable, numbers, times
 from .readings import ReadingHistory
 from .regions import check_regions
 from .span import Indices, Span
@@ -23,32 +24,65 @@ SPAN_CELLS = 1 << 20
 
 def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Findings:
     """Audit all that is published in full. `on_progress` hears how many ticks are done, and of how many."""
-    store, findings = Folder(Path(folder).expanduser()), Findings()
+    store = Folder(Path(folder).expanduser())
     rule = read_rule(store)
+    findings = Findings(has_readings=rule.has_readings)
     if rule.metric not in METRICS:
         findings.notes.append(f"The metric {rule.metric} is not run here, so path errors were not recomputed.")
     # Altered rows may hold any number; NaN and infinity fail the comparisons that they reach.
     with store.reading(), np.errstate(all="ignore"):
         listing = Listing(store)
         fleet = StoredFleet(listing.files["devices"], listing.files["links"], findings)
-        tables = [TickTable(name, listing.files[name], findings) for name in ("ticks", "assignments", "samples")]
-        ticks = _ticks_to_audit(listing, tables, findings)
-        counts = Counts(listing, rule, findings)
-        readings = ReadingHistory(len(fleet.ids), rule, listing.dropped_before)
-        for part in _spans(ticks, fleet):
-            tallies, assignments, samples = (table.read(part[0], part[-1]) for table in tables)
+        names = ("assignments", "samples") if rule.has_readings else ("assignment_changes", "sample_changes")
+        tables = {name: TickTable(name, listing, findings) for name in ("ticks", *names)}
+        ticks = _ticks_to_audit(listing, list(tables.values()), findings)
+        counts, rebuilder = Counts(listing, rule, findings), Rebuilder(findings)
+        readings, widest = ReadingHistory(len(fleet.ids), rule, listing.dropped_before), 0.0
+        for part, tolerance in _by_tolerance(_spans(ticks, fleet), tables["ticks"], rule, findings):
+            stored = {name: table.read(part[0], part[-1]) for name, table in tables.items()}
+            tallies, assignments, samples = stored.values()
+            if not rule.has_readings:
+                assignments, samples = rebuilder.rebuild(part, tallies, assignments, samples)
             span = Span(part, assignments, samples, fleet, findings)
-            check_regions(span, rule)
+            check_regions(span, rule.model_copy(update={"tolerance": tolerance}))
             readings.check(span)
-            counts.check_span(part, tallies, assignments, samples)
+            counts.check_span(part, stored, assignments, samples)
             findings.ticks += len(part)
             findings.assignments += len(assignments)
             findings.samples += len(samples)
             findings.max_error = float(np.fmax.reduce(span.path_error, initial=findings.max_error))
+            widest = max(widest, tolerance)
             if on_progress:
                 on_progress(findings.ticks, len(ticks))
         counts.check_totals()
+    if not rule.has_readings:
+        _check_recorded_error(listing, widest, findings)
     return findings
+
+
+def _check_recorded_error(listing: Listing, tolerance: float, findings: Findings) -> None:
+    """All that a changes store can show of the bound. Dropped days may have had a wider tolerance."""
+    findings.max_error = worst = listing.progress.max_error
+    findings.notes.append(
+        "The folder keeps only changes and no readings, so the bound and the samples' values could not be audited."
+    )
+    if findings.ticks and listing.dropped_before == NO_TIME and not worst < tolerance:
+        findings.add("bound", f"progress.json records an error of {worst}, and the tolerance is {tolerance}.")
+
+
+def _by_tolerance(
+    spans: Iterator[Indices], tallies: TickTable, rule: StoredRule, findings: Findings
+) -> Iterator[tuple[Indices, float]]:
+    """Cuts spans where the tolerance changes. Format 1 did not store it, and could not change it."""
+    for ticks in spans:
+        rows, tolerances = tallies.read(ticks[0], ticks[-1]), np.full(len(ticks), rule.tolerance)
+        stored, at = numbers(rows["tolerance"].fill_null(rule.tolerance)), times(rows["tick"])
+        valid = np.isfinite(stored) & (stored > 0)
+        for row in np.flatnonzero(~valid):
+            findings.add("storage", f"its tolerance is {stored[row]}.", at[row])
+        tolerances[np.searchsorted(ticks, at[valid])] = stored[valid]
+        cuts = np.flatnonzero(np.diff(tolerances)) + 1
+        yield from zip(np.split(ticks, cuts), tolerances[[0, *cuts]].tolist(), strict=True)
 
 
 def _ticks_to_audit(listing: Listing, tables: list[TickTable], findings: Findings) -> Indices:

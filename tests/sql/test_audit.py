@@ -30,8 +30,8 @@ def history(tmp_path):
     history.fleet(0, "a b c d e", "a-b b-c c-d d-e")
     history.tick(0, {"a": 1, "b": 2, "c": 4}, {"e": 50, "d": 53})
     history.tick(1, {"b": 3, "a": 2, "c": 7}, {"e": 51, "d": 55})
-    history.tick(2, Region({"b": 3, "a": 5}, sampled_at=START + HOUR), {"d": 40, "c": 44, "e": 49})
-    history.reject("late")
+    history.tick(2, Region({"b": 3, "a": 5}, read_at={"b": START + HOUR}), {"d": 40, "c": 44, "e": 49})
+    history.late("e", START, 52)
     return history
 
 
@@ -68,6 +68,13 @@ def test_a_sound_history_passes(history):
         ("assignments", 1, "a", {"value": 4.0}, ("statistics", 1, "b")),
         ("assignments", 1, "a", {"tick": START + 1.5 * HOUR}, ("storage", 1.5, None)),
         ("assignments", 1, "a", {"tick": START + 99 * HOUR}, ("counts", 99, None)),
+        ("assignments", 1, "a", {"read_at": START + 2 * HOUR}, ("read_at", 1, "a")),
+        ("assignments", 1, "a", {"read_at": START}, ("read_at", 1, "a")),
+        ("assignments", 2, "b", {"read_at": START}, ("read_at", 2, "b")),
+        ("assignments", 2, "b", {"read_at": START + 2 * HOUR}, ("counts", 2, None)),
+        ("assignments", 1, "b", {"read_at": START + 1.5 * HOUR}, ("sample", 1, "b")),
+        ("ticks", 1, None, {"tolerance": 4.0}, ("bound", 1, "c")),
+        ("ticks", 1, None, {"tolerance": float("inf")}, ("storage", 1, None)),
         ("samples", 1, "b", {"leader_id": "d"}, ("leader", 1, "d")),
         ("samples", 1, "b", {"value": 3.5}, ("sample", 1, "b")),
         ("samples", 1, "b", {"sampled_at": START + 2 * HOUR}, ("sample", 1, "b")),
@@ -111,6 +118,7 @@ def test_no_cell_can_be_null_or_nan_unnoticed(history, tmp_path_factory, table):
         ("links", lambda rows: rows.pop(0), ("connected", 1, "a")),
         ("links", lambda rows: rows[0].update(a="stranger"), ("storage", None, None)),
         ("devices", lambda rows: rows[0].update(from_tick=START + HOUR), ("membership", 0, "a")),
+        ("late_readings", lambda rows: rows.pop(), ("counts", None, None)),
         ("rejects", lambda rows: rows.pop(), ("counts", None, None)),
         ("rejects", lambda rows: rows.append(rows[0]), ("counts", None, None)),
         ("rejects", lambda rows: rows[0].update(reason="future"), ("counts", None, None)),
@@ -230,9 +238,13 @@ def test_a_users_metric_is_not_imported_but_its_paths_must_descend(tmp_path):
 def held_history(path, **settings):
     """A sample of 5 stands for three days while its leader's readings move."""
     history = History(path, **{"tick": "1d", "hold": True} | settings)
+    first = {"a": START + HOUR}
     history.fleet(0, "a b", "a-b")
     for step, value in enumerate([5, 7, 9]):
-        history.tick(step, Region({"a": value, "b": 6}, "a@2024-03-01T00:00:00Z", 5, START + HOUR))
+        history.tick(
+            step,
+            Region({"a": value, "b": 6}, "a@2024-03-01T00:00:00Z", 5, START + HOUR, read_at=None if step else first),
+        )
     return history
 
 

@@ -8,7 +8,7 @@ import duckdb
 import pytest
 from support.history import START, History
 
-from spacefluid.connectors.store.folder import Folder
+from spacefluid.connectors.store.folder import FORMAT_VERSION, Folder
 from spacefluid.schemas.errors import InputError
 from spacefluid.sql import connect, definitions, snapshot
 
@@ -130,6 +130,6 @@ def test_definitions_work_in_a_plain_database_again_and_in_any_time_zone(tmp_pat
 def test_other_folders_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"has no spacefluid\.json"):
         connect(tmp_path)
-    Folder(tmp_path).manifest_file.write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    Folder(tmp_path).manifest_file.write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
+    with pytest.raises(InputError, match=f"format version {FORMAT_VERSION + 1}"):
         connect(tmp_path)

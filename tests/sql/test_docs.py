@@ -10,7 +10,7 @@ from support.history import START, History
 from spacefluid.schemas.tables import REASONS
 from spacefluid.sql import snapshot
 from spacefluid.sql.audit import PROMISES
-from spacefluid.sql.connection import read_script
+from spacefluid.sql.script import read_script
 
 DOCS = Path(__file__).parents[2] / "docs"
 QUERIES = re.findall(r"```sql\n(.*?)```", (DOCS / "cookbook.md").read_text(), re.DOTALL)

@@ -58,7 +58,7 @@ def elected_history(path, rule):
         times[reporting] = start + chance.integers(0, 3600, len(reporting)) * SECOND
         live = times[present] >= start - 2 * 3600 * SECOND
         regions = election.elect(start, np.where(live, values[present], np.nan), times[present])
-        history.publish(*(table.to_pylist() for table in tabulate(topology, [regions])), used=len(reporting))
+        history.publish(*(table.to_pylist() for table in tabulate(topology, [regions])))
     for table in ("assignments", "samples", "ticks"):
         rewrite(path, table, row_group_size=300)
     return path

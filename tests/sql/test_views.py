@@ -217,7 +217,7 @@ def test_devices_and_links_derive_to_tick(tmp_path):
     ],
 )
 def test_value_at_finds_the_tick_that_covers_a_time(history, time):
-    assert ask(history, f"FROM value_at('c', {time})") == [(START + HOUR, "c", 8, 2, 6, "a", "a", START + HOUR)]
+    assert ask(history, f"FROM value_at('c', {time})") == [(START + HOUR, "c", 8, 2, 6, "a", "a", START + HOUR, 2, 0)]
     assert ask(history, f"SELECT value_at('c', {time}), value_at('nobody', {time})") == [(8, None)]
 
 
@@ -272,7 +272,7 @@ def test_look_ups_work_on_a_table_rewritten_as_one_file(history):
 def test_every_view_and_macro_works_with_no_rows(history, tmp_path_factory):
     with connect(History(tmp_path_factory.mktemp("empty")).path) as empty, connect(history.path) as full:
         views = [name for (name,) in empty.execute("SHOW TABLES").fetchall()]
-        assert len(views) == 14
+        assert len(views) == 16
         for source in (*views, "value_at('a', now())", "regions_at(now())", "devices_at(now())", "links_at(now())"):
             assert empty.execute(f"FROM {source}").fetchall() == []
             columns = [column[:2] for column in full.execute(f"DESCRIBE FROM {source}").fetchall()]

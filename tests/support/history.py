@@ -13,8 +13,8 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spacefluid.connectors.store.folder import Folder, Progress, file_name
-from spacefluid.schemas.tables import TABLES, TIME
+from spacefluid.connectors.store.folder import FORMAT_VERSION, Folder, Progress, file_name
+from spacefluid.schemas.tables import TIME, tables_of
 from spacefluid.schemas.times import iso, micros, parse_duration
 
 START = datetime(2024, 3, 1, tzinfo=UTC)
@@ -29,16 +29,27 @@ class Region:
     sample: float | None = None
     sampled_at: datetime | None = None
     path_errors: dict | None = None
+    offsets: dict | None = None
+    # By device, for those that were not read at the start of the tick.
+    read_at: dict | None = None
 
 
 class History:
-    def __init__(self, path, start=START, **settings):
+    def __init__(self, path, start=START, format_version=FORMAT_VERSION, **settings):
         self.path, self.start, self.progress, self._commits = path, start, Progress(), 0
         self.settings = {"tick": "1h", "tolerance": 10.0, "retain": 0, "metric": "band", "hold": False} | settings
         self.staging = path / "state" / "staging"
         self.staging.mkdir(parents=True)
-        manifest = {"format_version": 1, "settings": self.settings, "source": {}}
-        Folder(path).manifest_file.write_text(json.dumps(manifest))
+        self.format_version, self.schemas = format_version, tables_of(self.settings)
+        if format_version == 1:
+            for table in ("assignments", "ticks"):
+                self.schemas[table] = self.schemas[table].remove(len(self.schemas[table]) - 1)
+        self.change()
+
+    def change(self, **settings):
+        self.settings |= settings
+        manifest = {"format_version": self.format_version, "settings": self.settings, "source": {}}
+        Folder(self.path).manifest_file.write_text(json.dumps(manifest))
 
     def time(self, step):
         return self.start + step * parse_duration(self.settings["tick"])
@@ -60,10 +71,12 @@ class History:
             samples.append(sample)
         self.publish(assignments, samples, stop_before=stop_before)
 
-    def publish(self, assignments, samples, used=None, stop_before=None):
+    def publish(self, assignments, samples, stop_before=None):
         """One tick's rows, as dicts."""
-        tick, used = samples[0]["tick"], len(assignments) if used is None else used
+        tick = samples[0]["tick"]
+        used = sum(row["read_at"] >= tick for row in assignments)
         tally = {"tick": tick, "devices": len(assignments), "regions": len(samples), "used": used, "superseded": 0}
+        tally["tolerance"] = self.settings["tolerance"]
         if stop_before:
             (self.staging / "000000000099").mkdir()
         for table, rows in {"assignments": assignments, "samples": samples, "ticks": [tally], "progress": []}.items():
@@ -86,13 +99,19 @@ class History:
         self.progress.rejected = self.progress.rejected | {reason: self.progress.rejected.get(reason, 0) + 1}
         self.save_progress()
 
+    def late(self, device, time, value):
+        row = {"device_id": device, "time": time, "value": value, "grace_needed": 60}
+        self.write("late_readings", [row], time.date().isoformat())
+        self.progress.late_readings += 1
+        self.reject("late")
+
     def save_progress(self):
         Folder(self.path).progress_file.write_text(self.progress.model_dump_json(indent=2))
 
     def write(self, table, rows, day=""):
         if not rows:
             return
-        written = pa.Table.from_pylist(rows, None if table == "devices" else TABLES[table])
+        written = pa.Table.from_pylist(rows, None if table == "devices" else self.schemas[table])
         if table == "devices":
             place = written.column_names.index("from_tick")
             written = written.set_column(place, "from_tick", written["from_tick"].cast(TIME))
@@ -104,15 +123,23 @@ class History:
 def _rows(tick, region):
     leader, values = next(iter(region.members)), [float(value) for value in region.members.values()]
     sample = values[0] if region.sample is None else region.sample
-    errors = region.path_errors or {device: abs(value - sample) for device, value in region.members.items()}
+    offsets, read_at = dict.fromkeys(region.members, 0) | (region.offsets or {}), region.read_at or {}
+    errors = {device: abs(value - (sample + offsets[device])) for device, value in region.members.items()}
+    errors = region.path_errors or errors
     common = {"tick": tick, "region_id": region.id or leader, "leader_id": leader}
     members = [
         {**common, "device_id": device, "value": value, "path_error": errors[device]}
+        | {"read_at": read_at.get(device, tick), "device_offset": offsets[device]}
         for device, value in region.members.items()
     ]
     described = {"mean": statistics.fmean(values), "std": statistics.pstdev(values), "min": min(values)}
     described |= {"max": max(values), "size": len(values), "max_error": max(errors.values())}
-    return members, {**common, "value": sample, "sampled_at": region.sampled_at or tick, **described}
+    return members, {
+        **common,
+        "value": sample,
+        "sampled_at": region.sampled_at or read_at.get(leader, tick),
+        **described,
+    }
 
 
 def stored_rows(folder, table):

@@ -2,7 +2,6 @@
 
 import { toIso } from "./format.js";
 
-const MODES = ["samples", "readings", "error"];
 // Browsers limit how often a page may rewrite its address.
 const ADDRESS_DELAY = 300;
 let addressTimer;
@@ -16,7 +15,7 @@ export function readAddress() {
     // An address has milliseconds, and a tick may start within one.
     tick: Number.isNaN(time) ? null : time * 1000 + 999,
     device: fields.get("device"),
-    mode: MODES.includes(fields.get("show")) ? fields.get("show") : MODES[0],
+    mode: fields.get("show"),
     links: fields.has("links") ? fields.get("links") === "on" : null,
   };
 }
@@ -25,7 +24,7 @@ export function writeAddress({ tick, device, mode, links }) {
   const fields = new URLSearchParams();
   if (tick !== null) fields.set("tick", toIso(tick));
   if (device !== null) fields.set("device", device);
-  if (mode !== MODES[0]) fields.set("show", mode);
+  if (mode !== null) fields.set("show", mode);
   if (links !== null) fields.set("links", links ? "on" : "off");
   const address = new URL(location.href);
   address.hash = fields.toString().replaceAll("%3A", ":");

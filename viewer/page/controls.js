@@ -1,6 +1,7 @@
 // Buttons and keys, each turned into a call on the viewer.
 
 import { byId } from "./dom.js";
+import { isOffered, MODES, modeFor } from "./modes.js";
 
 const LONG_STEP = 10;
 
@@ -25,14 +26,13 @@ export function bindControls(viewer) {
     " ": () => viewer.play(!viewer.playing),
     Escape: () => viewer.change({ device: null }),
     "/": () => byId("search").focus(),
-    r: () => viewer.change({ mode: "readings" }),
-    s: () => viewer.change({ mode: "samples" }),
-    e: () => viewer.change({ mode: "error" }),
     l: () => byId("links").click(),
     "+": () => viewer.map.leaflet.zoomIn(),
     "-": () => viewer.map.leaflet.zoomOut(),
     0: () => viewer.map.frameFleet(),
   };
+  for (const [mode, { key }] of Object.entries(MODES))
+    keys[key] = () => isOffered(mode, viewer.overview) && viewer.change({ mode });
   document.addEventListener("keydown", (event) => {
     // For someone who came by the Tab key, space still presses a button and arrows still move in a radio group.
     const own =
@@ -50,8 +50,11 @@ export function bindControls(viewer) {
   });
 }
 
-export function reflectControls({ mode, fit, tick }, links, live) {
-  document.querySelector(`#modes [value=${mode}]`).checked = true;
+export function reflectControls({ mode, fit, tick }, overview, links, live) {
+  for (const input of document.querySelectorAll("#modes input")) {
+    input.checked = input.value === modeFor(mode, overview);
+    input.parentElement.hidden = !isOffered(input.value, overview);
+  }
   byId("links").checked = links;
   byId("fit").checked = fit;
   byId("follow").hidden = !live;

@@ -3,6 +3,7 @@
 import { Chart, largest, smallest } from "./chart.js";
 import { byId, element, fillFacts, setText } from "./dom.js";
 import { counted, formatCount, formatNumber, roundStep } from "./format.js";
+import { estimateOf } from "./modes.js";
 import { showEnds } from "./timeline.js";
 
 // The charts show this many ticks, and move along in steps, so that most ticks need no new data.
@@ -14,15 +15,19 @@ function factsOf({ mesh, frame }, device, formats) {
   const region = frame.region[device];
   if (region < 0) return [["State", "Not live in this tick"]];
   const { region_id, value, size, leader, sampled_at } = frame.regions;
+  const estimate = estimateOf(frame, device);
   return [
-    ["Reading", formats.value(frame.value[device])],
+    frame.value && ["Reading", formats.value(frame.value[device])],
+    frame.offset && ["Estimate", formats.value(estimate)],
     ["Sample", formats.value(value[region])],
-    ["Error", formats.withUnit(formats.error(Math.abs(frame.value[device] - value[region])))],
+    frame.offset && ["Offset", formats.signed(frame.offset[device])],
+    frame.value && ["Error", formats.withUnit(formats.error(Math.abs(frame.value[device] - estimate)))],
+    device in frame.read_at && ["Retained from", formats.instant(frame.read_at[device])],
     ["Region", region_id[region]],
     ["Size", counted(size[region], "device")],
     ["Leader", mesh.ids[leader[region]]],
     ["Sampled at", formats.instant(sampled_at[region])],
-  ];
+  ].filter(Boolean);
 }
 
 export function showTooltip(scene, device, pointer, formats) {
@@ -30,7 +35,8 @@ export function showTooltip(scene, device, pointer, formats) {
   tooltip.hidden = device < 0;
   if (device < 0) return;
   const facts = element("dl", { className: "facts" });
-  fillFacts(facts, factsOf(scene, device, formats).slice(0, 5));
+  const brief = factsOf(scene, device, formats).filter(([name]) => name !== "Leader" && name !== "Sampled at");
+  fillFacts(facts, brief);
   tooltip.replaceChildren(element("strong", {}, scene.mesh.ids[device]), facts);
   const beside = (at, size, room) => `${Math.max(at + 16 + size > room ? at - 16 - size : at + 16, 0)}px`;
   tooltip.style.left = beside(pointer.x, tooltip.offsetWidth, byId("map").clientWidth);
@@ -52,9 +58,9 @@ export class Detail {
     byId("peek").hidden = id === null;
     if (id === null) return;
     const facts = factsOf(scene, device, formats);
-    const [[, first], second] = facts;
+    const [[, first], second] = facts.filter(([name], place) => !place || name === "Estimate" || name === "Sample");
     setText("peek-id", id);
-    setText("peek-values", second ? `${first}, sample ${second[1]}` : first);
+    setText("peek-values", second ? `${first}, ${second[0].toLowerCase()} ${second[1]}` : first);
     setText("selected", id);
     fillFacts(byId("facts"), facts);
   }
@@ -71,7 +77,8 @@ export class Detail {
     ]);
     const column = (table, name) => ticks.map((tick) => table[name][table.tick.indexOf(tick)] ?? null);
     this.start = start;
-    this.drawReadings(column(rows, "value"), column(rows, "sample"), overview);
+    const tolerances = overview.timeline.tolerance.slice(start, start + WINDOW_TICKS);
+    this.drawReadings(column(rows, "value"), column(rows, "estimate"), tolerances, overview);
     this.readings.mark(index - start);
     showEnds("device-span", ticks, formats);
     byId("life").hidden = !region?.life;
@@ -80,19 +87,26 @@ export class Detail {
     this.life.mark(index - start);
   }
 
-  drawReadings(values, samples, { bounds_readings, tolerance }) {
-    const shifted = (by) => samples.map((sample) => (sample === null || !bounds_readings ? null : sample + by));
-    const [upper, lower] = [shifted(tolerance), shifted(-tolerance)];
-    const all = [...values, ...samples, ...upper, ...lower];
-    const [least, most] = values.some((value) => value !== null) ? [smallest(all), largest(all)] : [0, 1];
+  drawReadings(values, estimates, tolerances, { bounds_readings, has_readings, has_offsets }) {
+    const shifted = (sign) =>
+      estimates.map((estimate, at) =>
+        estimate === null || !bounds_readings ? null : estimate + sign * tolerances[at],
+      );
+    const [upper, lower] = [shifted(1), shifted(-1)];
+    const all = [...values, ...estimates, ...upper, ...lower];
+    const [least, most] = estimates.some((value) => value !== null) ? [smallest(all), largest(all)] : [0, 1];
     const step = roundStep((most - least || 1) / 8);
     const low = Math.floor(least / step) * step;
     const high = Math.max(Math.ceil(most / step) * step, low + step);
+    const name = has_offsets ? "Estimate" : "Sample";
+    setText("estimate-key", name);
+    setText("device-chart-title", has_readings ? `Readings against ${name.toLowerCase()}s` : `${name}s`);
+    byId("reading-key").hidden = !has_readings;
     byId("band-key").hidden = !bounds_readings;
     this.readings.draw(
       [
         { kind: "band", values: upper, floor: lower },
-        { kind: "sample", values: samples },
+        { kind: "sample", values: estimates },
         { kind: "reading", values },
       ],
       { low, high, label: (value) => formatNumber(value, step) },

@@ -2,6 +2,7 @@
 
 import { byId, element, setText } from "./dom.js";
 import { formatCount, formatShare } from "./format.js";
+import { estimateOf } from "./modes.js";
 
 const CHOICES_SHOWN = 8;
 
@@ -39,8 +40,9 @@ export function startSearch(current, onChoose) {
     list.hidden = !field.value.trim() || !scene;
     if (list.hidden) return;
     const choices = matching(scene.mesh, field.value).map((id) => {
-      const value = scene.frame.value[scene.mesh.indexOf.get(id)];
-      return choice(id, value === null ? "not live" : formats.value(value), choose);
+      const [{ frame }, device] = [scene, scene.mesh.indexOf.get(id)];
+      if (frame.region[device] < 0) return choice(id, "not live", choose);
+      return choice(id, formats.value(frame.value?.[device] ?? estimateOf(frame, device)), choose);
     });
     list.replaceChildren(...(choices.length ? choices : [element("li", { className: "none" }, "No such device")]));
   });
@@ -58,12 +60,14 @@ export function startSearch(current, onChoose) {
   document.addEventListener("click", (event) => field.parentElement.contains(event.target) || close());
 }
 
-export function showOutliers({ device_id, share, mean_offset, total }, formats, onChoose) {
+export function showOutliers({ device_id, share, mean_offset, total }, { has_readings }, formats, onChoose) {
   setText(
     "outliers-note",
     device_id.length
       ? "They keep standing alone among neighbours that agree: a failing sensor or a local source."
-      : "None: no device keeps standing alone among neighbours that agree.",
+      : has_readings
+        ? "None: no device keeps standing alone among neighbours that agree."
+        : "Finding them needs the readings, which this folder does not keep.",
   );
   const remark = (row) => `${formats.offset(mean_offset[row])} in ${formatShare(share[row])} of ticks`;
   const rows = device_id.map((id, row) => choice(id, remark(row), onChoose));

@@ -20,8 +20,8 @@ export function formatNumber(value, step, roundingMode = "halfExpand") {
   return text === "-0" ? "0" : text.replace(/^-/, "−");
 }
 
-/** Formats for one folder: as many digits as its tolerance calls for, and as much of a time as its tick. */
-export function formatsFor({ unit, tick_length, tolerance, bounds_readings, range }) {
+/** Formats with as many digits as the tolerance calls for, and as much of a time as the folder's tick. */
+export function formatsFor({ unit, tick_length, bounds_readings, range }, tolerance) {
   const spread = range[1] - range[0] || Math.abs(range[0]) || 1;
   const step = (bounds_readings ? Math.min(tolerance, spread) : spread / 10) / 200;
   const nearTolerance = (value) => value < tolerance && value >= tolerance - 10 ** Math.floor(Math.log10(step)) / 2;
@@ -33,6 +33,7 @@ export function formatsFor({ unit, tick_length, tolerance, bounds_readings, rang
     moment,
     number: (value) => formatNumber(value, step),
     value: (value) => withUnit(formatNumber(value, step)),
+    signed: (value) => withUnit(`${value > 0 ? "+" : ""}${formatNumber(value, step)}`),
     offset: (value) => withUnit(`${value > 0 ? "+" : ""}${formatNumber(value, Math.max(step, Math.abs(value) / 10))}`),
     // An error below the tolerance must not round up to it.
     error: (value) => formatNumber(value, step, nearTolerance(value) ? "trunc" : "halfExpand"),

@@ -4,8 +4,8 @@ import { byId, element, setText } from "./dom.js";
 import { counted, formatCount } from "./format.js";
 import { CROWD } from "./paint.js";
 
-export function showNotes(overview, { mesh, sheets }, formats) {
-  const { tick } = overview.timeline;
+export function showNotes(overview, index, { mesh, sheets }, formats) {
+  const { tick, tolerance } = overview.timeline;
   const unplaced = mesh.points.filter(Number.isNaN).length / 2;
   const thinned = overview.stride > 1 ? `, thinned to 1 in ${formatCount(overview.stride)}` : "";
   const range = `${formats.moment(tick[0])} to ${formats.utc(tick.at(-1))}`;
@@ -17,6 +17,7 @@ export function showNotes(overview, { mesh, sheets }, formats) {
   );
   const notes = [
     mesh.kind === "schematic" && "These devices have no coordinates, so they are laid out by their links.",
+    !overview.has_readings && "This folder keeps only changes, so the map has no readings and no errors.",
     mesh.size > CROWD && "Zoom in to see devices and leaders.",
     unplaced > 0 && `Not drawn, for lack of a position: ${counted(unplaced, "device")}.`,
     mesh.kind === "earth" &&
@@ -25,9 +26,17 @@ export function showNotes(overview, { mesh, sheets }, formats) {
         : "For coasts and borders, install spacefluid's “outlines” extra."),
   ];
   byId("notes").replaceChildren(...notes.filter(Boolean).map((note) => element("li", {}, note)));
+  const estimate = overview.has_offsets ? "its estimate: the sample plus its own lasting offset" : "its sample";
+  const within = `is within ${formats.value(tolerance[index])} of ${estimate}`;
   setText(
     "promise",
-    overview.bounds_readings ? `Every reading is within ${formats.value(overview.tolerance)} of its sample.` : "",
+    overview.bounds_readings ? `Each device's value for the tick, its latest reading, ${within}.` : "",
+  );
+  setText(
+    "sizes",
+    overview.has_offsets
+      ? "A region's devices rise and fall together, at levels of their own."
+      : "Large regions mean a flat signal, and small ones a steep one.",
   );
 }
 

@@ -1,6 +1,7 @@
 // Where the data comes from: the page itself (report) or its server (serve). Both answer the same questions.
 
 import { byId } from "./dom.js";
+import { estimateOf } from "./modes.js";
 
 const ANSWERS_KEPT = 24;
 
@@ -32,13 +33,13 @@ class EmbeddedSource {
   outliers = () => this.data.outliers;
 
   device(id, from, to) {
-    const rows = { tick: [], value: [], sample: [] };
+    const rows = { tick: [], value: [], estimate: [] };
     for (const frame of this.between(from, to)) {
       const device = this.data.fleets[frame.fleet].ids.indexOf(id);
       if (!(frame.region[device] >= 0)) continue;
       rows.tick.push(frame.tick);
-      rows.value.push(frame.value[device]);
-      rows.sample.push(frame.regions.value[frame.region[device]]);
+      rows.value.push(frame.value?.[device] ?? null);
+      rows.estimate.push(estimateOf(frame, device));
     }
     return rows;
   }

@@ -14,7 +14,7 @@ export class Timeline {
   }
 
   draw(overview, formats) {
-    const { tick, regions, max_error, rmse } = overview.timeline;
+    const { tick, regions, max_error, rmse, tolerance } = overview.timeline;
     const level = (value) => tick.map(() => value);
     this.slider.max = tick.length - 1;
     this.regions.draw(
@@ -27,11 +27,12 @@ export class Timeline {
     this.error.draw(
       [
         { kind: "band", values: max_error, floor: level(0) },
-        { kind: "limit", values: level(overview.bounds_readings ? overview.tolerance : null) },
+        { kind: "limit", values: overview.bounds_readings ? tolerance : level(null) },
         { kind: "sample", values: rmse },
       ],
       { low: 0, high: errorLimit(overview) },
     );
+    byId("error-track").hidden = !overview.has_readings;
     showEnds("span", tick, formats);
   }
 
@@ -45,7 +46,7 @@ export class Timeline {
   }
 
   describe(overview, formats, index) {
-    const { tick, devices, regions, max_error, rmse } = overview.timeline;
+    const { tick, devices, regions, max_error, rmse, tolerance } = overview.timeline;
     const worst = formats.error(max_error[index]);
     byId("now").dateTime = toIso(tick[index]);
     this.slider.setAttribute("aria-valuetext", formats.utc(tick[index]));
@@ -56,8 +57,9 @@ export class Timeline {
     setText("device-count", formatCount(devices[index]));
     setText("sample-count", formatCount(regions[index]));
     setText("sample-share", formatShare(regions[index] / devices[index]));
-    setText("largest-error", worst);
-    setText("bound", overview.bounds_readings ? `of ${formats.value(overview.tolerance)}` : overview.unit);
+    const bound = overview.bounds_readings && formats.value(tolerance[index]);
+    setText("largest-error", overview.has_readings ? worst : bound ? `< ${bound}` : "not stored");
+    setText("bound", overview.has_readings ? (bound ? `of ${bound}` : overview.unit) : "");
   }
 }
 

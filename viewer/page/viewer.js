@@ -12,6 +12,7 @@ import { formatsFor } from "./format.js";
 import { showLegend } from "./legend.js";
 import { FleetMap } from "./map.js";
 import { Mesh } from "./mesh.js";
+import { modeFor, numbersOf } from "./modes.js";
 import { showNotes } from "./notes.js";
 import { Timeline } from "./timeline.js";
 
@@ -19,7 +20,8 @@ const PLAY_INTERVAL = 200;
 const MESHES_KEPT = 4;
 
 export class Viewer {
-  /** A null tick is the newest, whichever that is; null links are shown only where they decide the layout. */
+  /** A null tick is the newest, whichever that is; a null mode is the folder's usual one;
+   * null links are shown only where they decide the layout. */
   state = { ...readAddress(), fit: false };
   scene = null;
   playing = false;
@@ -60,7 +62,7 @@ export class Viewer {
 
   setOverview(overview) {
     this.overview = overview;
-    this.formats = formatsFor(overview);
+    this.formats = formatsFor(overview, overview.timeline.tolerance.at(-1));
     this.timeline.draw(overview, this.formats);
     return this.change({});
   }
@@ -68,7 +70,7 @@ export class Viewer {
   async loadOutliers() {
     const outliers = await this.source.outliers();
     // Rebuilding an unchanged list would take the focus from it.
-    if (JSON.stringify(outliers) !== this.outliers) showOutliers(outliers, this.formats, this.find);
+    if (JSON.stringify(outliers) !== this.outliers) showOutliers(outliers, this.overview, this.formats, this.find);
     this.outliers = JSON.stringify(outliers);
   }
 
@@ -126,27 +128,30 @@ export class Viewer {
   }
 
   async render() {
-    const { overview, formats, index, source } = this;
-    const state = { ...this.state };
+    const { overview, index, source } = this;
+    const state = { ...this.state, mode: modeFor(this.state.mode, overview) };
+    const formats = formatsFor(overview, overview.timeline.tolerance[index]);
     const frame = await source.frame(overview.timeline.tick[index]);
     const mesh = await this.meshOf(frame.fleet);
     if (mesh.kind === "earth") this.sheets ??= await source.outlines(frame.fleet);
     const withLinks = state.links ?? mesh.kind === "schematic";
     const links = withLinks ? await source.links(frame.fleet) : null;
     const sheets = mesh.kind === "earth" ? this.sheets : [];
-    const scale = showLegend(overview, frame, state);
+    const numbers = numbersOf(frame, state.mode);
+    const scale = showLegend(overview, index, frame, numbers, state);
     const device = mesh.indexOf.get(state.device) ?? -1;
 
+    this.formats = formats;
     this.scene = {
       mesh,
       frame,
       links,
       sheets,
       borders: mesh.trace(frame.region),
-      ...colouring(mesh, frame, state.mode, scale),
+      ...colouring(mesh, numbers, state.mode, scale),
     };
-    reflectControls(this.state, this.state.links ?? withLinks, source.live);
-    showNotes(overview, this.scene, formats);
+    reflectControls(this.state, overview, this.state.links ?? withLinks, source.live);
+    showNotes(overview, index, this.scene, formats);
     this.timeline.describe(overview, formats, index);
     this.detail.showFacts(this.scene, state.device, device, formats);
     this.map.show(this.scene, device);
@@ -167,12 +172,7 @@ export class Viewer {
   }
 }
 
-function colouring(mesh, { region, value, regions }, mode, { level, palette }) {
-  const shown = {
-    samples: (_, sample) => sample,
-    readings: (reading) => reading,
-    error: (reading, sample) => reading - sample,
-  }[mode];
-  const levels = region.map((its, device) => (its < 0 ? -1 : level(shown(value[device], regions.value[its]))));
+function colouring(mesh, numbers, mode, { level, palette }) {
+  const levels = numbers.map((number) => (number === null ? -1 : level(number)));
   return { palette, levels, fills: mode === "samples" ? null : mesh.trace(levels) };
 }

@@ -1,0 +1,97 @@
+-- The changes store. A tick is each device's and region's last row, from the tick's key frame up to the tick itself.
+-- full.sql defines the same names for the other store.
+
+CREATE OR REPLACE VIEW assignment_changes AS
+SELECT * EXCLUDE (filename) FROM stored.assignment_changes WHERE tick <= newest_tick();
+COMMENT ON VIEW assignment_changes IS 'Per device that appeared, fell silent, or changed its region or offset';
+
+CREATE OR REPLACE VIEW sample_changes AS
+SELECT * EXCLUDE (filename) FROM stored.sample_changes WHERE tick <= newest_tick();
+COMMENT ON VIEW sample_changes IS 'Per new sample of a region';
+
+CREATE OR REPLACE VIEW stored.frames AS
+SELECT tick, max(tick) FILTER (key_frame) OVER (ORDER BY tick) AS frame FROM main.ticks;
+
+-- The shape of this query is what keeps it from reading all history. `tick` comes from `wanted` alone, so a filter on it
+-- sinks to there, and the join then hands the range of the wanted frames to the scan of the changes. A window over the
+-- changes, or a lateral join, would block one or the other.
+CREATE OR REPLACE VIEW stored.regions AS
+WITH changes AS (
+    SELECT tick, device_id, region_id, ${device_offset} AS device_offset FROM stored.assignment_changes
+    UNION ALL BY NAME
+    SELECT * EXCLUDE (filename) FROM stored.sample_changes
+), standing AS (
+    SELECT wanted.tick, device_id, arg_max_null(COLUMNS('region_id|device_offset|leader_id|value|sampled_at'), c.tick)
+    FROM (FROM changes LEFT JOIN stored.frames USING (tick)) c
+    JOIN stored.frames wanted ON c.frame = wanted.frame AND c.tick BETWEEN wanted.frame AND wanted.tick
+    GROUP BY wanted.tick, device_id, if(device_id IS NULL, region_id, NULL)
+)
+SELECT tick, region_id, any_value(COLUMNS('leader_id|value|sampled_at')), count(device_id) AS size,
+    list({device_id: device_id, device_offset: device_offset}) FILTER (device_id IS NOT NULL) AS members
+FROM standing
+WHERE region_id IS NOT NULL
+GROUP BY tick, region_id
+HAVING size > 0;
+
+CREATE OR REPLACE VIEW stored.members AS
+SELECT tick, region_id, leader_id, value AS sample, unnest(members, recursive := true) FROM stored.regions;
+
+CREATE OR REPLACE MACRO stored.reading(value) AS cast_to_type(error(
+    'That needs the readings, which a folder made with --store changes does not keep. '
+    || 'The view reconstructed has the region and the estimate of every device in every tick.'
+), value);
+
+-- One row of errors, so that no filter or count can turn the refusal into an empty answer.
+CREATE OR REPLACE MACRO stored.from_readings(name) AS TABLE
+SELECT stored.reading(COLUMNS(*)) FROM (SELECT first(COLUMNS(*)) FROM query_table(name) WHERE false)
+WHERE stored.reading(true);
+
+CREATE OR REPLACE VIEW assignments AS
+SELECT tick, device_id, region_id, leader_id, stored.reading(NULL::DOUBLE) AS value,
+    stored.reading(NULL::DOUBLE) AS path_error, stored.reading(NULL::TIMESTAMPTZ) AS read_at${last_assignment_column}
+FROM stored.members;
+COMMENT ON VIEW assignments IS 'Per tick and live device: its region and leader. Its value is not stored';
+
+CREATE OR REPLACE VIEW samples AS
+SELECT tick, region_id, leader_id, value, sampled_at, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std,
+    NULL::DOUBLE AS min, NULL::DOUBLE AS max, NULL::DOUBLE AS max_error
+FROM stored.regions;
+COMMENT ON VIEW samples IS 'Per tick and region: its sample and size. Statistics of its members are not stored';
+
+CREATE OR REPLACE VIEW reconstructed AS
+SELECT tick, device_id, NULL::DOUBLE AS value, sample, NULL::DOUBLE AS error, region_id,
+    sample + device_offset AS estimate, device_offset
+FROM stored.members;
+COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
+
+CREATE OR REPLACE VIEW stored.errors AS SELECT tick, NULL::DOUBLE AS rmse, NULL::DOUBLE AS max_error FROM main.ticks;
+
+-- One tick needs no join, and so stays quick when its time is a subquery. lookups.sql explains the columns' names.
+CREATE OR REPLACE MACRO stored.frame_at(time) AS TABLE
+FROM (SELECT tick AS _tick, frame AS _frame FROM stored.frames) WHERE _tick = tick_of(time);
+
+CREATE OR REPLACE MACRO stored.assignments_at(time) AS TABLE
+SELECT _tick, _device_id, arg_max_null(_region, _since) AS _region_id, NULL::DOUBLE AS _value,
+    arg_max_null(_its_offset, _since) AS _offset
+FROM (
+    SELECT tick AS _since, device_id AS _device_id, region_id AS _region, ${device_offset} AS _its_offset
+    FROM stored.assignment_changes
+)
+JOIN stored.frame_at(time) ON _since BETWEEN _frame AND _tick
+GROUP BY _tick, _device_id
+HAVING _region_id IS NOT NULL;
+
+CREATE OR REPLACE MACRO stored.samples_at(time) AS TABLE
+SELECT region_id AS _region_id,
+    struct_pack(tick, region_id, leader_id, value, sampled_at, size, mean, std, min, max, max_error) AS _sample
+FROM (
+    SELECT _tick AS tick, _region_id AS region_id, unnest(arg_max(_new, _since)), any_value(_size) AS size,
+        NULL::DOUBLE AS mean, NULL::DOUBLE AS std, NULL::DOUBLE AS min, NULL::DOUBLE AS max, NULL::DOUBLE AS max_error
+    FROM (
+        SELECT tick AS _since, region_id AS _region_id, struct_pack(leader_id, value, sampled_at) AS _new
+        FROM stored.sample_changes
+    )
+    JOIN stored.frame_at(time) ON _since BETWEEN _frame AND _tick
+    LEFT JOIN (SELECT _region_id, count(*) AS _size FROM stored.assignments_at(time) GROUP BY ALL) USING (_region_id)
+    GROUP BY _tick, _region_id
+);
