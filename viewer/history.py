@@ -83,7 +83,9 @@ class History:
 
     def device(self, device_id: str, span: Span) -> pa.Table:
         rows = f"reconstructed WHERE device_id = ? AND {_within(span)}"
-        return self._query(f"SELECT epoch_us(tick) AS tick, value, estimate FROM {rows} ORDER BY tick", device_id)
+        return self._query(
+            f"SELECT epoch_us(tick) AS tick, value, sample, estimate FROM {rows} ORDER BY tick", device_id
+        )
 
     def region(self, region_id: str, span: Span) -> pa.Table:
         rows = f"samples WHERE region_id = ? AND {_within(span)}"
