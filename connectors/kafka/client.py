@@ -1,11 +1,15 @@
 """The little that we need of Kafka, as one interface over two client libraries."""
 
 import logging
+import re
 import ssl
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from importlib import import_module
 from importlib.metadata import distributions
+from typing import TypeVar
 
 from ...schemas.broker import BrokerSettings, ClientSettings
 from ...schemas.errors import InputError, SpacefluidError
@@ -14,6 +18,10 @@ from .errors import BrokerUnavailable, NotAuthorised
 from .producer import DELIVERY_SECONDS, Producer
 
 CHECK_SECONDS = 8
+# By default a cluster gives a silent broker's partitions to others after 9 seconds, or 18 under ZooKeeper.
+_FAILOVER_SECONDS = 30
+_NOBODY_THERE = re.compile("refused|resol|unreachable|no route|timed? ?out|in time", re.IGNORECASE)
+_Answer = TypeVar("_Answer")
 # Each --client's module, class and library. Only the chosen one is loaded.
 _BACKENDS = {
     "kafka-python": ("python_client", "PythonClient", "kafka-python"),
@@ -28,6 +36,7 @@ class Client(ABC):
     def __init__(self, brokers: str, settings: ClientSettings) -> None:
         self.brokers = brokers
         self.settings = settings
+        self._listed: dict[int, str] = {}
         # Both libraries get the same clear refusal of a wrong file.
         self.tls = _tls_context(settings) if "SSL" in settings.protocol else None
 
@@ -41,13 +50,35 @@ class Client(ABC):
     @abstractmethod
     def producer(self) -> Producer: ...
 
+    def remember(self, brokers: Iterable[tuple[int, str, int]]) -> None:
+        """Takes the ids, hosts and ports that the cluster lists, so that it can be found when those given are down."""
+        listed = {node: f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for node, host, port in brokers}
+        self._listed = self._listed | listed
+
+    def addresses(self) -> list[str]:
+        return list(dict.fromkeys([*self.brokers.split(","), *self._listed.values()]))
+
+    def persistently(self, attempt: Callable[[], _Answer]) -> _Answer:
+        """Tries again while the cluster answers, since it takes some seconds to pass over a broker that has failed."""
+        deadline = time.monotonic() + _FAILOVER_SECONDS
+        while True:
+            try:
+                return attempt()
+            except BrokerUnavailable:
+                if not self._listed or time.monotonic() > deadline:
+                    raise
+            self.check()
+            time.sleep(0.1)
+
     def ensure_topic(self, name: str, partitions: int | None = None, compacted: bool = False) -> int:
         """Creates the topic if it is absent, and returns how many partitions it has. One that exists is not changed."""
-        consumer = self.consumer(name)
-        try:
+        return self.persistently(lambda: self._ensure_topic(name, partitions, compacted))
+
+    def _ensure_topic(self, name: str, partitions: int | None, compacted: bool) -> int:
+        with closing(self.consumer(name)) as consumer:
             if found := consumer.partitions():
                 if compacted:
-                    self._require_compaction(name)
+                    _require_compaction(name, consumer.setting("cleanup.policy"))
                 return len(found)
             self._create_topic(name, partitions, _COMPACTED if compacted else {})
             deadline = time.monotonic() + DELIVERY_SECONDS
@@ -58,33 +89,17 @@ class Client(ABC):
             # Answered only once every partition has its leader.
             consumer.ends(found)
             return len(found)
-        finally:
-            consumer.close()
-
-    def _require_compaction(self, name: str) -> None:
-        try:
-            policy = self._cleanup_policy(name)
-        except NotAuthorised:
-            logging.getLogger(__name__).warning("Kafka does not let us check that %s is compacted.", name)
-            return
-        if policy != "compact":
-            raise InputError(
-                f"Topic {name} has cleanup.policy={policy}, which would delete values that still stand; "
-                "name a new topic for changes, or set cleanup.policy=compact on this one."
-            )
 
     @abstractmethod
     def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
         """Succeeds too if another process was quicker."""
 
-    @abstractmethod
-    def _cleanup_policy(self, name: str) -> str: ...
-
     def unreachable(self, cause: str) -> BrokerUnavailable:
-        return BrokerUnavailable(
-            f"Kafka at {self.brokers} does not answer ({self.scrubbed(cause)}); check that it runs, and that it "
-            f"speaks {self.settings.protocol} on that port (--security-protocol)."
-        )
+        # The protocol is in doubt only where something listens, and has never been understood.
+        advice = "check that it runs"
+        if not self._listed and not _NOBODY_THERE.search(cause):
+            advice += f", and that it speaks {self.settings.protocol} on that port (--security-protocol)"
+        return BrokerUnavailable(f"Kafka at {self.brokers} does not answer ({self.scrubbed(cause)}); {advice}.")
 
     def login_refused(self) -> SpacefluidError:
         return SpacefluidError(
@@ -110,6 +125,16 @@ class Client(ABC):
         for secret in filter(None, secrets):
             cause = cause.replace(secret, "***")
         return " ".join(cause.split()).rstrip(".")[:300]
+
+
+def _require_compaction(topic: str, policy: str | None) -> None:
+    if policy is None:
+        logging.getLogger(__name__).warning("Kafka does not let us check that %s is compacted.", topic)
+    elif policy != "compact":
+        raise InputError(
+            f"Topic {topic} has cleanup.policy={policy}, which would delete values that still stand; "
+            "name a new topic for changes, or set cleanup.policy=compact on this one."
+        )
 
 
 def _tls_context(settings: ClientSettings) -> ssl.SSLContext:

@@ -186,7 +186,7 @@ class Reader:
                 self._partitions = {number: here for number, here in self._partitions.items() if number not in added}
                 raise
         # High watermarks: what waits behind an open transaction is a backlog, though it cannot be read yet.
-        ends = consumer.highs(list(self._partitions)) if self._partitions else {}
+        ends = {number: high.offset for number, high in consumer.highs(list(self._partitions)).items()}
         if self._in_touch_since is None or self._clock() - at > _OUT_OF_TOUCH:
             self._in_touch_since = self._clock()
         self._surveyed_at = at

@@ -85,7 +85,7 @@ def test_only_committed_transactions_are_read(broker, client, consumer, topic):
             foreign.commit_transaction(30)
     # Each ended transaction takes an offset for its marker.
     wait_until(lambda: consumer.ends([0]) == {0: 6})
-    assert consumer.highs([0]) == {0: 7}
+    assert consumer.highs([0]) == {0: (7, 0)}
     consumer.assign({0: 0})
     assert read_to(consumer, {0: 6}) == [(0, 2, None, b"kept")]
     assert consumer.poll(0.2, 10) == []

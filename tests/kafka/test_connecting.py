@@ -129,14 +129,26 @@ def test_a_broker_that_does_not_answer_is_reported_in_time():
             if listening:
                 held.listen()
             address = f"127.0.0.1:{held.getsockname()[1]}"
-            with pytest.raises(BrokerUnavailable, match=f"Kafka at {address} does not answer"):
+            with pytest.raises(BrokerUnavailable, match=f"Kafka at {address} does not answer") as raised:
                 connect(address, library, security_protocol=protocol).check()
+            assert "--security-protocol" not in str(raised.value)
 
     ways = [(False, "PLAINTEXT"), (True, "PLAINTEXT"), (True, "SSL")]
     threads = set(threading.enumerate())
     with ThreadPoolExecutor(6) as pool:
         list(pool.map(attempt, [(library, *way) for library in CLIENTS for way in ways], timeout=12))
     assert set(threading.enumerate()) <= threads
+
+
+def test_the_protocol_is_doubted_only_where_something_listens_and_is_not_understood(secure):
+    def attempt(case):
+        library, address, protocol = case
+        with pytest.raises(BrokerUnavailable, match=rf"speaks {protocol} on that port \(--security-protocol\)"):
+            connect(address, library, security_protocol=protocol).check()
+
+    ways = [(secure.address, "SSL"), (secure.tls_address, "PLAINTEXT")]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(attempt, [(library, *way) for library in CLIENTS for way in ways]))
 
 
 def test_both_clients_carry_on_across_a_restart(secure, topic):

@@ -3,10 +3,10 @@
 import time
 
 from confluent_kafka import KafkaError
-from confluent_kafka.admin import ConfigResource, NewTopic  # pyright: ignore[reportPrivateImportUsage]
+from confluent_kafka.admin import NewTopic  # pyright: ignore[reportPrivateImportUsage]
 
 from ..client import CHECK_SECONDS, Client
-from ..consumer import CALL_SECONDS, Consumer
+from ..consumer import Consumer
 from ..producer import DELIVERY_SECONDS, Producer
 from .confluent_consumer import ConfluentConsumer
 from .confluent_network import start_admin
@@ -24,7 +24,7 @@ class ConfluentClient(Client):
                     raise error
             if not answer.done():
                 raise self.unreachable("timed out")
-            answer.result()
+            self.remember((node.id, node.host, node.port) for node in answer.result().nodes)
 
     def consumer(self, topic: str, group: str | None = None) -> Consumer:
         return ConfluentConsumer(self, topic, group)
@@ -38,8 +38,3 @@ class ConfluentClient(Client):
             error = admin.create_topics([wanted], request_timeout=DELIVERY_SECONDS)[name].exception()
             if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise error
-
-    def _cleanup_policy(self, name: str) -> str:
-        with start_admin(self).asking(f"describe {name}") as admin:
-            (answer,) = admin.describe_configs([ConfigResource("topic", name)], request_timeout=CALL_SECONDS).values()
-            return answer.result()["cleanup.policy"].value

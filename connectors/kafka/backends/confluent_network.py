@@ -12,7 +12,10 @@ from confluent_kafka.admin import AdminClient
 from ....schemas.errors import InputError, SpacefluidError
 from ..client import Client
 
-_PASSING = re.compile("TRANSPORT|TIMED_OUT|BROKERS_DOWN|RESOLVE|LEADER|COORD|REPLICA|NOENT|UNKNOWN_(TOPIC|PART)")
+_PASSING = re.compile(
+    "TRANSPORT|NETWORK|TIMED_OUT|BROKERS_DOWN|DESTROY_BROKER|RESOLVE|LEADER|COORD|REPLICA|NOENT|NOT_AVAILABLE|STORAGE"
+    "|UNKNOWN_(TOPIC|PART|BROKER)"
+)
 # Its own log repeats each retry and may hold credentials.
 _SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
 
@@ -24,7 +27,7 @@ def is_passing(error: KafkaError) -> bool:
 def _config(client: Client, own: dict[str, Any]) -> dict[str, Any]:
     settings = client.settings
     config = {
-        "bootstrap.servers": client.brokers,
+        "bootstrap.servers": ",".join(client.addresses()),
         "client.id": "spacefluid",
         "security.protocol": settings.protocol,
         "reconnect.backoff.max.ms": 1000,
@@ -52,6 +55,9 @@ class Handle:
         def note(error: KafkaError) -> None:
             if error.code() != KafkaError._ALL_BROKERS_DOWN:
                 errors[:] = [error]
+            elif not errors:
+                # It names the cause of every failure but this one.
+                errors.append(KafkaError(KafkaError._TRANSPORT, "it hung up"))
 
         try:
             self.native = kind(_config(client, config) | {"error_cb": note, "logger": _SILENT})

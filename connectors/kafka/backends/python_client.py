@@ -6,7 +6,6 @@
 from typing import Any
 
 from kafka import errors
-from kafka.admin import ConfigResource
 
 from ..client import CHECK_SECONDS, Client
 from ..consumer import Consumer
@@ -44,12 +43,3 @@ class PythonClient(Client):
             error = errors.for_code(topic["error_code"])
             if error not in (errors.NoError, errors.TopicAlreadyExistsError):
                 raise error()
-
-    def _cleanup_policy(self, name: str) -> str:
-        with explained(self, f"describe {name}"), start_admin(self) as admin:
-            resource = ConfigResource("topic", name, ["cleanup.policy"])
-            config = admin.describe_configs([resource], config_filter="all")["topic"][name]
-            # The library drops the error, and with the topic known to exist, only this one is left.
-            if "cleanup.policy" not in config:
-                raise errors.TopicAuthorizationFailedError()
-            return config["cleanup.policy"]["value"]

@@ -10,18 +10,31 @@ partition holds two fetches at most: one here, and one that the library has fetc
 
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
+from uuid import UUID
 
 import numpy as np
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
+from kafka.admin import ConfigResource
 from kafka.consumer.fetcher import Fetcher
-from kafka.protocol.consumer import OffsetSpec
+from kafka.protocol.consumer import OffsetForLeaderEpochRequest, OffsetSpec
 
 from ....schemas.errors import SpacefluidError
 from ....schemas.records import Records
 from ..client import Client
-from ..consumer import CALL_SECONDS, FETCH_BYTES, PARTITION_FETCH_BYTES, Consumer, When
+from ..consumer import (
+    CALL_SECONDS,
+    FETCH_BYTES,
+    NO_EPOCH,
+    PARTITION_FETCH_BYTES,
+    Consumer,
+    Offset,
+    Replicas,
+    Topic,
+    When,
+    topic_id,
+)
 from ..errors import BrokerUnavailable, OffsetOutOfRange
 from . import wire
 from .python_network import explained, start, start_admin
@@ -85,22 +98,57 @@ class PythonConsumer(Consumer):
         self._paused: set[int] = set()
         self._fetched: defaultdict[int, deque[_Fetched]] = defaultdict(deque)
         self._decoded: dict[int, Records] = {}
+        # Of the batches that were decoded last: each one's last offset, and its leader's epoch.
+        self._epochs: dict[int, list[Offset]] = {}
 
-    def partitions(self) -> list[int]:
+    def describe(self) -> Topic:
         with self._asking(f"describe {self._topic}") as admin:
-            (topic,) = admin.describe_topics([self._topic])
-            error = errors.for_code(topic["error_code"])
-            if error not in (errors.NoError, errors.UnknownTopicOrPartitionError):
-                raise error()
-        return sorted(partition["partition_index"] for partition in topic["partitions"])
+            topic = self._metadata(admin)
+        partitions = {
+            here["partition_index"]: Replicas(
+                here["leader_id"] >= 0, len(here["isr_nodes"]), len(here["replica_nodes"])
+            )
+            for here in topic["partitions"]
+        }
+        return Topic(topic_id(UUID(str(topic["topic_id"])).bytes) if topic.get("topic_id") else None, partitions)
 
-    def _offsets(self, partitions: Collection[int], when: When, committed: bool = True) -> dict[int, int]:
+    def _metadata(self, admin: Any) -> dict[str, Any]:
+        (topic,) = admin.describe_topics([self._topic])
+        error = errors.for_code(topic["error_code"])
+        if error not in (errors.NoError, errors.UnknownTopicOrPartitionError):
+            raise error()
+        return topic
+
+    def setting(self, name: str) -> str | None:
+        with self._asking(f"describe {self._topic}") as admin, suppress(errors.IncompatibleBrokerVersion):
+            found = admin.describe_configs([ConfigResource("topic", self._topic, [name])], config_filter="all")
+            # The library drops a refusal, and leaves the setting out.
+            return found["topic"][self._topic].get(name, {}).get("value")
+
+    def _offsets(self, partitions: Collection[int], when: When, committed: bool = True) -> dict[int, Offset]:
         spec = when if isinstance(when, int) else OffsetSpec[when.upper()]
         wanted = {self._named(partition): spec for partition in partitions}
         with self._asking(f"list the offsets of {self._topic}") as admin:
             isolation = "read_committed" if committed else "read_uncommitted"
             found = admin.list_partition_offsets(wanted, isolation, CALL_SECONDS * 1000)
-        return {name.partition: answer.offset for name, answer in found.items()}
+        return {
+            name.partition: Offset(answer.offset, NO_EPOCH if answer.leader_epoch is None else answer.leader_epoch)
+            for name, answer in found.items()
+        }
+
+    def divergence(self, partition: int, read_to: Offset) -> int:
+        wanted = OffsetForLeaderEpochRequest.OffsetForLeaderTopic.OffsetForLeaderPartition(
+            partition=partition, current_leader_epoch=NO_EPOCH, leader_epoch=read_to.epoch
+        )
+        request = OffsetForLeaderEpochRequest(replica_id=-1, topics=[(self._topic, [wanted])])
+        with self._asking(f"let us read {self._topic}") as admin:
+            leaders = {here["partition_index"]: here["leader_id"] for here in self._metadata(admin)["partitions"]}
+            (answer,) = (
+                admin._manager.run(admin._manager.send, request, leaders.get(partition, -1)).topics[0].partitions
+            )
+            if answer.error_code or answer.end_offset < 0:
+                raise errors.for_code(answer.error_code or errors.UnknownLeaderEpochError.errno)()
+        return min(answer.end_offset, read_to.offset)
 
     def _commit(self, offsets: dict[int, int]) -> None:
         given = {self._named(partition): OffsetAndMetadata(int(at), "", -1) for partition, at in offsets.items()}
@@ -133,6 +181,12 @@ class PythonConsumer(Consumer):
 
     def position(self, partition: int) -> int:
         return self._positions[partition]
+
+    def epoch(self, partition: int) -> int:
+        last = self._positions[partition] - 1
+        return next(
+            (epoch for offset, epoch in self._epochs[partition] if offset >= last), self._epochs[partition][-1].epoch
+        )
 
     def poll(self, timeout: float, limit: int) -> list[Records]:
         if not self._waiting():
@@ -179,6 +233,8 @@ class PythonConsumer(Consumer):
             while self._moved:
                 partition = self._moved.pop()
                 self._fetcher.seek(self._named(partition), self._positions[partition])
+            # A move often follows a change of leader, of which a frozen one would not tell us.
+            self._fetcher._client._manager.cluster.request_update()
         for partition in self._positions:
             (self._fetcher.pause if partition in self._paused else self._fetcher.resume)(self._named(partition))
 
@@ -194,10 +250,11 @@ class PythonConsumer(Consumer):
     def _decode(self, partition: int) -> Records:
         fetched, position = self._fetched[partition], self._positions[partition]
         batches: list[wire.Batch] = []
-        size = 0
+        size, self._epochs[partition] = 0, []
         try:
             while fetched and size < _DECODE_BYTES:
                 batch = fetched.popleft().batch
+                self._epochs[partition].append(Offset(batch.last_offset, batch.leader_epoch))
                 batch._maybe_uncompress()
                 appended = batch.timestamp_type == batch.LOG_APPEND_TIME
                 timestamp = batch.max_timestamp if appended else batch.first_timestamp

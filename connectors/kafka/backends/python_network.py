@@ -1,13 +1,15 @@
 """Starts kafka-python's clients so that no call hangs, and says why one failed.
 
 Left alone, the library retries a refused login until it reports a time-out, waits for ever on a silent TLS peer,
-and leaks a thread when a constructor fails.
+spends all its time on one frozen broker, and leaks a thread when a constructor fails.
 """
 
 # pyright bundles stubs for kafka-python 2, which lack what 3 has added.
 # pyright: reportAttributeAccessIssue=false, reportArgumentType=false
 
 import json
+import math
+import random
 import socket
 import ssl
 import time
@@ -15,7 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.net.compat import KafkaNetClient
@@ -27,6 +29,8 @@ from ..client import Client
 from ..consumer import CALL_SECONDS
 
 _RECEIVE_BYTES = 256 * 1024
+# How long a broker may take to answer before the next is tried beside it.
+_HEAD_START_SECONDS = 0.25
 _LOGIN_ERRORS = errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError
 _KNOWN_OPTIONS = {
     key: default
@@ -40,11 +44,54 @@ def _is_final(error: BaseException | None) -> bool:
 
 
 class _Connections(KafkaConnectionManager):
-    def __init__(self, net: NetworkSelector, **config: Any) -> None:
+    def __init__(self, client: Client, net: NetworkSelector, **config: Any) -> None:
         super().__init__(net, socket_connection_setup_timeout_ms=CALL_SECONDS * 1000, **config)
         # The library accepts this setting, but does not pass it on.
         self.cluster.config["allow_auto_create_topics"] = config.get("allow_auto_create_topics", False)
         self._last_error: BaseException | None = None
+        self._seeds = [broker.node_id for broker in self.cluster.bootstrap_brokers()]
+        self.cluster.add_listener(
+            lambda cluster: client.remember((broker.node_id, broker.host, broker.port) for broker in cluster.brokers())
+        )
+
+    async def _do_bootstrap(self, deadline: float | None) -> Literal[True]:
+        deadline = deadline or math.inf
+        while seed := await self._first_to_answer(self._seeds, deadline):
+            self.cluster.bootstrap_brokers = lambda seed=seed: [self.cluster.broker_metadata(seed)]
+            with suppress(errors.KafkaTimeoutError):
+                await super()._do_bootstrap(min(deadline, time.monotonic() + CALL_SECONDS))
+                # Requests go to a broker that is connected, if there is one, and else to any.
+                brokers = [broker.node_id for broker in self.cluster.brokers()]
+                random.shuffle(brokers)
+                await self._first_to_answer(brokers, min(deadline, time.monotonic() + 4 * _HEAD_START_SECONDS))
+                return True
+        raise errors.KafkaTimeoutError("no broker answered in time")
+
+    async def _first_to_answer(self, nodes: list[Any], deadline: float) -> Any:
+        began, tried = time.monotonic(), {}
+        while not self.closed and (now := time.monotonic()) < deadline:
+            for node in nodes[: 1 + int((now - began) / _HEAD_START_SECONDS)]:
+                if node in tried and tried[node].closed:
+                    # Without this, a peer that hangs up at once would be called again at once.
+                    del tried[node]
+                    self.update_backoff(node)
+                with suppress(errors.NodeNotReadyError, errors.UnknownBrokerIdError):
+                    tried[node] = self.get_connection(
+                        node, refresh_metadata_on_err=False, reset_backoff_on_connect=False
+                    )
+                    if tried[node].connected:
+                        self.reset_backoff(node)
+                        for other in tried.keys() - {node}:
+                            tried[other].close()
+                        return node
+            await self._net.sleep(0.002 if now - began < _HEAD_START_SECONDS else 0.02)
+        return None
+
+    def least_loaded_node(self) -> Any:
+        """Once all the brokers that were last listed have failed, others may have come back in their place."""
+        if all(broker.node_id in self._backoff for broker in self.cluster.brokers()) and random.random() < 0.5:
+            return random.choice(self._seeds)
+        return super().least_loaded_node()
 
     def get_connection(self, node_id: Any, *arguments: Any, **keywords: Any) -> Any:
         starting = self.cluster.is_bootstrap(node_id)
@@ -91,7 +138,7 @@ def _shared_config(client: Client) -> dict[str, Any]:
     """What all three kinds of client are given, before their own defaults and the user's options."""
     settings = client.settings
     config: dict[str, Any] = {
-        "bootstrap_servers": client.brokers.split(","),
+        "bootstrap_servers": client.addresses(),
         "client_id": "spacefluid",
         "security_protocol": settings.protocol,
         "bootstrap_timeout_ms": CALL_SECONDS * 1000,
@@ -144,7 +191,7 @@ def start(client: Client, kind: Any, defaults: dict[str, Any]) -> Any:
 
     def connect(**full: Any) -> KafkaNetClient:
         selector = NetworkSelector(**full)
-        networks.append(KafkaNetClient(selector, _Connections(selector, **full)))
+        networks.append(KafkaNetClient(selector, _Connections(client, selector, **full)))
         return networks[0]
 
     try:
