@@ -58,7 +58,7 @@ bench: .venv/.has-bench,confluent ## Measure the product beside its peers; ARGS=
 	$(BIN)/python -m benchmarks $(ARGS)
 
 schemas: .venv/.has-outlines ## Write the messages' JSON Schemas to docs/schemas
-	for name in reading sample sample-change assignment marker; do \
+	for name in reading sample sample-change assignment marker frame; do \
 		$(BIN)/spacefluid schema $$name > docs/schemas/$$name.json || exit; \
 	done
 

@@ -2,11 +2,12 @@
 
 import sys
 
-from setuptools import setup
-
 if sys.version_info >= (3, 13):
     sys.exit(
         f"spacefluid needs Python 3.11 or 3.12, because bytewax has no build for {sys.version.split()[0]}.\n"
         "Install it in an environment made with `python3.12 -m venv .venv` or `uv venv --python 3.12`."
     )
+
+from setuptools import setup
+
 setup()

@@ -52,6 +52,8 @@ def pytest_collection_modifyitems(config, items):
         }
         if _SERVERS & {*item.fixturenames, *called}:
             item.add_marker("server")
+        if "shared" in item.fixturenames:
+            item.add_marker("slow")
     if config.getoption("quick"):
         left_out = {item for item in items if item.get_closest_marker("server") or item.get_closest_marker("slow")}
         config.hook.pytest_deselected(items=list(left_out))

@@ -106,7 +106,6 @@ def test_a_killed_replay_does_not_merely_begin_again(archive, tmp_path, spaceflu
     assert folders.stored(tmp_path / "out", "assignments")["value"].to_pylist().count(-1) == len(rows)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("release", "run"), FLEETS, ids=name)
 def test_the_reference_fleets_give_the_release_s_rows(release, run, shared, tmp_path, spacefluid):
     fleet, _, flags = run.partition(" ")

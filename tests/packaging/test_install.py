@@ -1,6 +1,7 @@
-"""The package as users get it: built from its sources alone, and installed far from the checkout."""
+"""The package as users and developers install it."""
 
-import os
+import json
+import runpy
 import shutil
 import socket
 import subprocess
@@ -9,65 +10,61 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from support.installing import ROOT, UV, attempt, copy_sources, install, run
 from support.service import ids, rows, waves, write_devices, write_readings
 
-ROOT = Path(__file__).parents[2]
-UV = [sys.executable, "-m", "uv", "--quiet"]
+PINS = ["--constraint", ROOT / "constraints.txt"]
+USER_CODE = """
+from spacefluid.sampler import sample
+from spacefluid.sql import connect
+
+reveal_type(sample({}, {}, tick="1h", tolerance=5))
+connect(5)
+"""
 
 pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 
 
-def run(*command, cwd):
-    dropped = "PYTHONPATH", "VIRTUAL_ENV", "PYTHONDONTWRITEBYTECODE"
-    environment = {name: value for name, value in os.environ.items() if name not in dropped}
-    done = subprocess.run(list(map(str, command)), cwd=cwd, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+@pytest.fixture
+def sources(tmp_path):
+    return copy_sources(tmp_path / "sources")
 
 
 @pytest.fixture
-def sources(tmp_path):
-    """What .dockerignore lets into an image, so that this tests that list too."""
-    copy = tmp_path / "sources"
-    copy.mkdir()
-    for name in (line[1:] for line in (ROOT / ".dockerignore").read_text().splitlines() if line.startswith("!")):
-        if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
-        else:
-            shutil.copy(ROOT / name, copy)
-    return copy
+def home(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    return tmp_path / "elsewhere"
 
 
-def as_wheel(sources):
-    files = [str(file.relative_to(sources)) for file in sources.glob("*/**/*") if file.is_file()]
-    wanted = {f"spacefluid/{name.removeprefix('package/')}" for name in files}
-    run(*UV, "build", "--wheel", "--python", sys.executable, "--out-dir", sources.parent, cwd=sources)
+def source_files():
+    """Every file of every folder of the checkout that is a package, as it must be named once installed."""
+    folders = {file.parent for file in ROOT.glob("*/__init__.py")} - {ROOT / "benchmarks"}
+    files = (file for folder in folders for file in folder.rglob("[!.]*") if "__pycache__" not in file.parts)
+    return {f"spacefluid/{str(file.relative_to(ROOT)).removeprefix('package/')}" for file in files if file.is_file()}
+
+
+def assert_pyright_sees_our_types(python, home):
+    (home / "user.py").write_text(USER_CODE)
+    # This setting turns off guessing, so a package that does not say that it is typed gives no types.
+    (home / "pyrightconfig.json").write_text('{"include": ["user.py"], "useLibraryCodeForTypes": false}')
+    done = attempt(sys.executable, "-m", "pyright", "--outputjson", "--pythonpath", python, cwd=home)
+    revealed, refused = json.loads(done.stdout)["generalDiagnostics"]
+    assert revealed["message"].endswith('is "Sampled"')
+    assert refused["rule"] == "reportArgumentType"
+
+
+def test_a_wheel_has_every_file_and_works_outside_the_checkout(sources, home):
+    # By way of a source archive, so that this is complete too.
+    run(*UV, "build", "--python", sys.executable, "--out-dir", sources.parent, cwd=sources)
     (wheel,) = sources.parent.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        # Every file of every folder, and no top-level name but ours.
-        assert {name for name in archive.namelist() if ".dist-info/" not in name} == wanted
-    return wheel
-
-
-def as_git_url(sources):
-    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
-    for arguments in (["init"], ["add", "."], ["commit", "-m", "Release"]):
-        run(*git, *arguments, cwd=sources)
-    return f"git+{sources.as_uri()}"
-
-
-@pytest.mark.parametrize("package", [as_wheel, as_git_url])
-def test_demo_and_replay_work_outside_the_checkout(tmp_path, sources, package):
-    home = tmp_path / "elsewhere"
-    home.mkdir()
-    run(*UV, "venv", "--python", sys.executable, "venv", cwd=home)
-    pins = ["--constraint", ROOT / "constraints.txt"]
-    run(*UV, "pip", "install", "--python", "venv", *pins, package(sources), cwd=home)
+        assert {name for name in archive.namelist() if ".dist-info/" not in name} == source_files()
+    program = install(home, *PINS, wheel) / "spacefluid"
     shutil.rmtree(sources)
-    program = home / "venv" / "bin" / "spacefluid"
+    assert_pyright_sees_our_types(program.with_name("python"), home)
 
     run(program, "demo", "--out", "demo", cwd=home)
-    assert "The promise holds" in run(program, "check", "demo", cwd=home)
+    assert "The promise holds" in run(program.with_name("python"), "-m", "spacefluid", "check", "demo", cwd=home)
 
     write_devices(home / "devices.csv", ids(12))
     write_readings(home / "readings.csv", waves(ids(12), range(5)))
@@ -80,3 +77,52 @@ def test_demo_and_replay_work_outside_the_checkout(tmp_path, sources, package):
         refused = subprocess.run([program, "follow", *flags.split()], capture_output=True, text=True)
     assert refused.returncode == 2
     assert "pip install confluent-kafka" in refused.stderr
+
+
+def test_a_git_url_installs_every_file(sources, home):
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+    for arguments in (["init"], ["add", "."], ["commit", "-m", "Release"]):
+        run(*git, *arguments, cwd=sources)
+    programs = install(home, *PINS, f"git+{sources.as_uri()}")
+    (site,) = programs.parent.glob("lib/*/site-packages")
+    assert {str(file.relative_to(site)) for file in site.glob("spacefluid/**/*") if file.is_file()} == source_files()
+    assert run(programs / "spacefluid", "--version", cwd=home).startswith("spacefluid ")
+
+
+def test_make_installs_the_checkout_for_editors_and_keeps_up_with_new_files(sources, home):
+    shutil.copy(ROOT / "Makefile", sources)
+    shutil.copytree(ROOT / "scripts", sources / "scripts")
+    # An environment that has uv already spares the slowest step.
+    run(*UV, "venv", "--python", sys.executable, ".venv", cwd=sources)
+    (sources / ".venv/bin/uv").symlink_to(Path(sys.executable).with_name("uv"))
+    make, python = ["make", ".venv/.has-outlines"], sources / ".venv/bin/python"
+    run(*make, cwd=sources)
+    assert_pyright_sees_our_types(python, home)
+    assert "Installing" not in run(*make, cwd=sources)
+
+    (linked,) = sources.glob("build/*/spacefluid/sampler")
+    (kernel := linked / "__pycache__" / "kernel.nbi").parent.mkdir()
+    kernel.touch()
+    (sources / "sql/fresh").mkdir()
+    (sources / "sql/fresh/__init__.py").write_text("print('added')")
+    run(*make, cwd=sources)
+    (sources / "sql/fresh/__init__.py").write_text("print('edited')")
+    assert run(python, "-c", "import spacefluid.sql.fresh", cwd=home) == "edited\n"
+    assert kernel.exists()
+
+
+def test_setup_py_refuses_a_python_that_is_too_new(monkeypatch):
+    monkeypatch.setattr(sys, "version_info", (3, 13, 0))
+    with pytest.raises(SystemExit, match=r"needs Python 3\.11 or 3\.12"):
+        runpy.run_path(str(ROOT / "setup.py"))
+
+
+def test_pip_on_a_real_newer_python_says_what_to_do(sources, home):
+    found = attempt(*UV[:-1], "python", "find", "--no-project", "--system", ">=3.13", cwd=home).stdout.split()
+    if not (pythons := found or sorted(Path.home().glob(".pyenv/versions/3.1[3-9].*/bin/python"))):
+        pytest.skip("this machine has no Python 3.13 or later")
+    run(*UV, "venv", "--seed", "--python", pythons[0], "venv", cwd=home)
+    refused = attempt(home / "venv/bin/pip", "install", sources, cwd=home)
+    assert refused.returncode == 1
+    assert "spacefluid needs Python 3.11 or 3.12" in refused.stderr
+    assert "bytewax==" not in refused.stderr
