@@ -130,6 +130,8 @@ class ReplaySettings(FlowSettings, InputSettings, ElectionSettings, TickSettings
     def _engine_suits_the_rule(self) -> Self:
         if self.engine == "rounds" and (self.hold or self.fewest):
             raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --engine settled, not rounds")
+        if self.engine == "rounds" and self.offsets:
+            raise ValueError("--offsets cannot go with --engine rounds, which elects every tick afresh")
         return self
 
     @property
