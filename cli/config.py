@@ -12,6 +12,7 @@ from typing import Any, TypeVar, get_args, get_origin
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
+from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
 from ..schemas.group import SettingsGroup
 from ..schemas.settings import OverwriteSettings, Settings
@@ -38,7 +39,7 @@ def load_settings(
 ) -> Group:
     """One file and one environment may serve several commands, so settings of other commands are passed over."""
     keys = {key_of(name, field): field for name, field in model.model_fields.items()}
-    every = Settings.model_fields | OverwriteSettings.model_fields
+    every = MqttSettings.model_fields | Settings.model_fields | OverwriteSettings.model_fields
     known = {key_of(name, field): field for name, field in every.items()} | keys
     given = (_from_file(config, known) if config else {}) | _from_environment(known)
     for name, value in flags.items():
