@@ -13,7 +13,6 @@ class StoredRule(ElectionSettings, TickSettings):
     """How long a tick is, and how its regions were elected and stored. `tolerance` is the newest."""
 
     store: Literal["full", "changes"] = "full"
-    offsets: bool = False
 
     @property
     def has_readings(self) -> bool:

@@ -141,6 +141,7 @@ def test_it_takes_no_sql_serves_no_files_and_writes_nothing(history):
             "tick": [tick],
             "value": [2],
             "sample": [1],
+            "estimate": [1],
         }
         for question in ("device", "region"):
             assert answer(server, f"/api/{question}?from={tick}&to={tick}&id=" + quote("' OR true --"))["tick"] == []
