@@ -67,6 +67,9 @@ def _lines(progress: Progress, settings: ReplaySettings, compared: list[Cost]) -
         error = Context(5, ROUND_DOWN).create_decimal(repr(progress.max_error)).normalize()
         bound = f", below the tolerance of {settings.tolerance:g}" if progress.max_error < settings.tolerance else ""
         lines.append(("Worst error", f"{float(error):g}{unit}{bound if settings.metric in ('band', 'diff') else ''}"))
+    if episodes := progress.episodes:
+        still_open = f" ({episodes.open:,} still open)" if episodes.open else ""
+        lines.append(("Episodes", f"{episodes.begun:,}{still_open}; alarms of single devices: {episodes.alarms:,}"))
     if progress.rounds:
         per_tick = (
             f"{progress.rounds / progress.ticks:.1f} rounds and {progress.messages / progress.ticks:,.0f} messages"

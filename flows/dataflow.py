@@ -1,9 +1,9 @@
 """The dataflows. Wiring only.
 
 file ---------------------+
-                          +-> close ticks -> elect -> tally -> encode -> tables and outbox
-Kafka -> decode -> admit -+        ^                                         |
-                                   +--------------- feedback <---------------+
+                          +-> close ticks -> elect -> episodes -> tally -> encode -> tables and outbox
+Kafka -> decode -> admit -+        ^                                                     |
+                                   +--------------------- feedback <---------------------+
 """
 
 from functools import partial
@@ -18,6 +18,7 @@ from .runtime.context import ProcessContext
 from .steps.admission import Admission, Decoding
 from .steps.closing import Closing
 from .steps.encode import Encode
+from .steps.episodes import Episodes
 from .steps.file_source import FileSource
 from .steps.items import Elected, Intake
 from .steps.kafka_source import KafkaSource
@@ -58,6 +59,7 @@ def _elect(
         groups = elect_in_rounds(flow, process, closed, written)
     else:
         groups = fleet_step(names.SETTLE, [closed], partial(Settled, settings, fleets))
+    groups = fleet_step(names.EPISODES, [groups], partial(Episodes, settings, fleets))
     return fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets)), [
         calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
         calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),

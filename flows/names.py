@@ -5,6 +5,7 @@ FLOW = "spacefluid"
 FLEET = "fleet"
 KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
 ADMIT, CLOSE, SETTLE, TALLY, ENCODE, TABLES = "admit", "close", "settle", "tally", "tell", "tables"
+EPISODES = "episodes"
 BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from .broker import OutputSettings
+from .episodes import EpisodeSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
 from .sampling import ElectionSettings, TickSettings, TopologySettings
@@ -83,6 +84,9 @@ class ServiceSettings(SettingsGroup):
     change_tolerance: bool = Field(
         default=False, description="Go on with another --tolerance from the next tick, in a folder that has history."
     )
+    change_limits: bool = Field(
+        default=False, description="Go on with another --above or --below, or without one, from the next tick."
+    )
     http: Annotated[Address | None, Shown("HOST:PORT")] = Field(
         default=None, description="Serve /metrics and /healthz here."
     )
@@ -123,7 +127,9 @@ class ServiceSettings(SettingsGroup):
         return self
 
 
-class ReplaySettings(FlowSettings, InputSettings, ElectionSettings, TickSettings, TopologySettings, FleetSettings):
+class ReplaySettings(
+    FlowSettings, InputSettings, EpisodeSettings, ElectionSettings, TickSettings, TopologySettings, FleetSettings
+):
     """All that a flow needs, whether it reads a file or a topic."""
 
     @model_validator(mode="after")

@@ -66,6 +66,26 @@ LINKS = pa.schema({"a": pa.string(), "b": pa.string(), "from_tick": TIME, "remov
 # `grace_needed` is the --grace, in seconds, that would have kept the reading.
 LATE_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "grace_needed": pa.float64()})
 
+# With --above or --below. `absorbed` has the episodes that ended in this tick by merging into this one.
+EPISODES = pa.schema(
+    {
+        "tick": TIME,
+        "episode_id": pa.string(),
+        "members": pa.list_(pa.string()),
+        "size": pa.int64(),
+        "peak": pa.float64(),
+        "peak_device_id": pa.string(),
+        "centre_lat": pa.float64(),
+        "centre_lon": pa.float64(),
+        "centre_x": pa.float64(),
+        "centre_y": pa.float64(),
+        "side": pa.string(),
+        "threshold": pa.float64(),
+        "started": TIME,
+        "absorbed": pa.list_(pa.string()),
+    }
+)
+
 # The changes store has these in place of assignments and samples. A device that falls silent has no region_id.
 ASSIGNMENT_CHANGES = pa.schema(ASSIGNMENTS.field(name) for name in ("tick", "device_id", "region_id"))
 SAMPLE_CHANGES = pa.schema(SAMPLES.field(name) for name in ("tick", "region_id", "leader_id", "value", "sampled_at"))
@@ -85,11 +105,12 @@ TABLES = {
 }
 # The column that dates a row.
 DAY_COLUMN: dict[str, str] = dict.fromkeys(("rejects", "late_readings"), "time")
+DAY_COLUMN["episodes"] = "tick"
 DAY_COLUMN |= dict.fromkeys(("assignments", "samples", "assignment_changes", "sample_changes", "ticks"), "tick")
 # Of any kind of folder, in the order in which a commit publishes them.
 TABLE_NAMES = ("devices", "links", *DAY_COLUMN)
 # These may stay empty while ticks are written.
-SELDOM_FILLED = ("links", "rejects", "late_readings")
+SELDOM_FILLED = ("links", "rejects", "late_readings", "episodes")
 
 
 def tables_of(settings: Mapping[str, Any]) -> dict[str, pa.Schema]:
@@ -101,4 +122,6 @@ def tables_of(settings: Mapping[str, Any]) -> dict[str, pa.Schema]:
         tables |= {by_device: ASSIGNMENT_CHANGES, "sample_changes": SAMPLE_CHANGES, "ticks": TICKS.append(KEY_FRAME)}
     if settings.get("offsets"):
         tables[by_device] = tables[by_device].append(DEVICE_OFFSET)
+    if settings.get("above") is not None or settings.get("below") is not None:
+        tables["episodes"] = EPISODES
     return tables

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ...schemas.episodes import EpisodeSettings
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.inputs import InputSettings
 from ...schemas.sampling import ElectionSettings, TopologySettings
@@ -15,7 +16,9 @@ from .tables import add_empty_files
 
 # Stored rows mean something else under other values of these.
 MEANING = ("tick", "retain", "engine", "store", *ElectionSettings.model_fields, *TopologySettings.model_fields)
-_STORED = (*MEANING, *InputSettings.model_fields, "max_ahead", "unit")
+# Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
+LIMITS = tuple(EpisodeSettings.model_fields)
+_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "max_ahead", "unit")
 # A stream may go on under other values of these: they decide only which readings are turned away, and how the
 # fleet's files are read.
 SCREENING = ("valid", "missing", "max_ahead", "encoding")
@@ -89,7 +92,7 @@ def begin(folder: Folder, manifest: Manifest) -> None:
     """From here on the folder can be read, and a start that is cut off resumes."""
     write_manifest(folder, manifest)
     tables = tables_of(manifest.settings)
-    add_empty_files(folder, {table: tables[table] for table in SELDOM_FILLED})
+    add_empty_files(folder, {table: tables[table] for table in SELDOM_FILLED if table in tables})
 
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:

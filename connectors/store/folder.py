@@ -22,6 +22,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from ...schemas.episodes import EpisodeCounts
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.times import iso
 
@@ -75,6 +76,8 @@ class Progress(BaseModel):
     # Late readings by the round --grace, in seconds, that would have kept them.
     late_by_grace: dict[int, int] = {}
     savings: Savings = Savings()
+    # None until a tick has had a limit.
+    episodes: EpisodeCounts | None = None
     max_error: float = 0.0
     rounds: int = 0
     messages: int = 0

@@ -12,6 +12,8 @@ from ...schemas.errors import SpacefluidError
 from .folder import FORMAT_VERSION
 
 ROW_GROUP = 1 << 17
+# One row of `episodes` may list a whole fleet.
+_GROUP_BYTES = 64 << 20
 # Queries skip row groups by these. Statistics of other columns only cost time.
 _SEARCHED = ("tick", "time", "read_at", "device_id", "value")
 # Times rise in even steps, and hardly any mean repeats. All other columns get a dictionary.
@@ -71,12 +73,13 @@ def write_groups(
 
 def _joined(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
     waiting: list[pa.Table] = []
-    rows = 0
+    rows = size = 0
     for part in parts:
         waiting.append(part)
-        if (rows := rows + len(part)) >= ROW_GROUP:
+        rows, size = rows + len(part), size + part.nbytes
+        if rows >= ROW_GROUP or size >= _GROUP_BYTES:
             yield pa.concat_tables(waiting)
-            waiting, rows = [], 0
+            waiting, rows, size = [], 0, 0
     if rows:
         yield pa.concat_tables(waiting)
 

@@ -39,5 +39,5 @@ def upgrade(folder: Folder) -> None:
                         _log.warning("%s", error)
         with suppress(Damaged):
             unify_devices(folder, [])
-        add_empty_files(folder, {table: schemas[table] for table in SELDOM_FILLED})
+        add_empty_files(folder, {table: schemas[table] for table in SELDOM_FILLED if table in schemas})
     remove(unfinished)

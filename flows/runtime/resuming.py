@@ -3,7 +3,15 @@
 import logging
 from typing import Any
 
-from ...connectors.store.claim import SCREENING, begin, changed_setting, has_history, start_afresh, stored_settings
+from ...connectors.store.claim import (
+    LIMITS,
+    SCREENING,
+    begin,
+    changed_setting,
+    has_history,
+    start_afresh,
+    stored_settings,
+)
 from ...connectors.store.fleets import Fleets, is_same
 from ...connectors.store.folder import Folder, Manifest, remove
 from ...connectors.store.replacement import replacement_of
@@ -12,7 +20,10 @@ from ...connectors.store.upkeep import repair
 from ...sampler.fleet.topology import Topology
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.settings import Settings
+from ...schemas.tables import tables_of
 from .context import ProcessContext
+
+_CHANGEABLE = ("tolerance", *LIMITS)
 
 _log = logging.getLogger(__name__)
 
@@ -21,8 +32,12 @@ def refuse_other_history(folder: Folder, settings: Settings, *, joining: bool = 
     """Refuses settings under which the stored rows would mean something else. `joining` is for a cluster's others."""
     if not joining and not has_history(folder):
         return
-    stored, may_change = folder.manifest(), settings.change_tolerance and not joining
-    changed = changed_setting(stored, settings, (*SCREENING, "tolerance") if may_change else SCREENING)
+    stored, passing = folder.manifest(), list(SCREENING)
+    if not joining:
+        passing += ["tolerance"] if settings.change_tolerance else []
+        # A first limit contradicts nothing.
+        passing += LIMITS if settings.change_limits or "episodes" not in tables_of(stored.settings) else []
+    changed = changed_setting(stored, settings, passing)
     if (topic := stored.source.get("topic")) == settings.topic and not changed:
         if not joining and not (folder.state / "recovery").exists():
             raise SpacefluidError(
@@ -31,8 +46,9 @@ def refuse_other_history(folder: Folder, settings: Settings, *, joining: bool = 
         return
     made = f"with {changed or f'--topic {topic}, not {settings.topic}'}" if topic else "by a replay"
     advice = "its history cannot go on so. Use another --out for a new one"
-    if topic == settings.topic and not joining and not changed_setting(stored, settings, (*SCREENING, "tolerance")):
-        advice = "give --change-tolerance to go on with the new one from the next tick, or use another --out"
+    if topic == settings.topic and not joining and not changed_setting(stored, settings, (*passing, *_CHANGEABLE)):
+        flag = "--change-tolerance" if changed_setting(stored, settings, (*passing, *LIMITS)) else "--change-limits"
+        advice = f"give {flag} to go on with the new one from the next tick, or use another --out"
     raise InputError(f"{folder.path} was made {made}; {advice}.")
 
 
@@ -58,6 +74,8 @@ def open_stream(process: ProcessContext, settings: Settings, topology: Topology,
         remove(replacement_of(folder).path)
         if (before := folder.manifest().settings["tolerance"]) != settings.tolerance:
             _log.info("The tolerance goes from %g to %g with the next tick.", before, settings.tolerance)
+        if changed := changed_setting(folder.manifest(), settings, (*SCREENING, "tolerance")):
+            _log.info("The rule of episodes changes with the next tick. Earlier ticks keep %s.", changed)
     else:
         # Nothing can contradict the new settings yet, and what the old ones rejected is read again.
         start_afresh(folder, source)

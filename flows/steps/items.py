@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...connectors.store.folder import Savings
 from ...sampler.strategies.regions import Regions
 from ...sampler.time.ticks import Tick
+from ...schemas.episodes import EpisodeCounts
 
 # Pairs of a tick's start and the revision of the fleet that holds from it, oldest first.
 Schedule = tuple[tuple[int, int], ...]
@@ -44,6 +45,7 @@ class Elected:
     # Dropped by the step that makes `savings` of them.
     regions: Sequence[Regions] = ()
     savings: Savings | None = None
+    episodes: EpisodeCounts | None = None
     outbox: pa.Table | None = None
 
 

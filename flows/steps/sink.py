@@ -167,6 +167,7 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
         progress.assignment_changes += len(stored.get("assignment_changes", ()))
         progress.sample_changes += len(stored.get("sample_changes", ()))
         progress.savings = group.savings or progress.savings
+        progress.episodes = group.episodes or progress.episodes
         self._groups += 1
         self._in_ticks += sum(ticks["used"]) + sum(ticks["superseded"])
         progress.used += sum(ticks["used"])
