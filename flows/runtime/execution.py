@@ -85,7 +85,7 @@ def execute(
                     process_id=process.number if process.processes > 1 else None,
                     addresses=list(process.addresses) if process.processes > 1 else None,
                     epoch_interval=interval,
-                    recovery_config=RecoveryConfig(recovery),
+                    recovery_config=RecoveryConfig(recovery.absolute()),
                 )
             except (SpacefluidError, OSError) as error:
                 failures.put(error)

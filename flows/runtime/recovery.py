@@ -22,7 +22,7 @@ def prepare_store(path: Path) -> None:
         fresh = path.with_name(f"{path.name}.new")
         remove(fresh)
         fresh.mkdir()
-        init_db_dir(fresh, 1)
+        init_db_dir(fresh.absolute(), 1)
         fresh.rename(path)
         sync(path.parent)
     file = path / "part-0.sqlite3"
