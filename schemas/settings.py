@@ -75,12 +75,15 @@ class ServiceSettings(SettingsGroup):
         default=None, description="How long a tick waits for readings after its end. Default: one tick, at most 5m."
     )
     idle: Duration = Field(
-        default=timedelta(seconds=30), description="Silence after which a fully read partition holds no tick open."
+        default=timedelta(seconds=30),
+        description="How long ticks wait for a silent partition, or for devices after an outage.",
     )
     group: Annotated[str | None, Shown("NAME")] = Field(
         default=None, description="Consumer group that offsets are reported to. Default: spacefluid.<topic>."
     )
-    accept_loss: bool = Field(default=False, description="Go on although Kafka has deleted messages not yet read.")
+    accept_loss: bool = Field(
+        default=False, description="Go on although Kafka has lost messages, and record that in progress.json."
+    )
     change_tolerance: bool = Field(
         default=False, description="Go on with another --tolerance from the next tick, in a folder that has history."
     )

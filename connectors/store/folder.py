@@ -86,6 +86,8 @@ class Progress(BaseModel):
     finished: bool = False
     # The next offset of each Kafka partition.
     offsets: dict[int, int] = {}
+    # Breaks in the topic that --accept-loss passed over: noticed_at, cause, partition, read_to and resumed_at.
+    losses: list[dict[str, Any]] = []
     # The stored fleet that `devices` and `links` describe.
     fleet_revision: int | None = None
     # Days before this were dropped on request. The counts still include them.

@@ -95,7 +95,12 @@ class Journal:
         if time.monotonic() < self._explain_at:
             return
         self._explain_at = time.monotonic() + _SECONDS_BETWEEN_REMINDERS
-        if (partition := clock.holding) is not None:
+        if clock.awaiting_return:
+            idle = format_duration(self._settings.idle)
+            _log.info(
+                "Readings are coming in again. Ticks stay open while devices return, and %s after the last.", idle
+            )
+        elif (partition := clock.holding) is not None:
             reached, lag = clock.allowed[partition], clock.lags.get(partition, 0)
             idle = format_duration(self._settings.idle)
             _log.info(
@@ -106,12 +111,12 @@ class Journal:
                 iso(clock.fleet_time),
                 f"It has {lag:,} messages to read."
                 if lag
+                else "It cannot take writes."
+                if partition in clock.blocked
                 else f"It is read to its end, and is idle after {idle} of silence.",
                 extra={"fields": {"partition": partition, "lag": lag}},
             )
         elif clock.fleet_time == NO_TIME:
-            _log.info("No tick closes yet: the fleet has a time once three devices have reported.")
+            _log.info("No tick closes yet: the fleet has a time once three devices, and a tenth of it, have reported.")
         elif closing.open_ticks > _USUAL_OPEN_TICKS + self._settings.grace_period / self._settings.tick:
-            _log.info(
-                "%d ticks are open: fewer than three devices have passed %s.", closing.open_ticks, iso(clock.fleet_time)
-            )
+            _log.info("%d ticks are open: too few devices have passed %s.", closing.open_ticks, iso(clock.fleet_time))

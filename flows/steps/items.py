@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -88,6 +89,12 @@ class WatermarkReport:
     closed_before: int
     # The wall time as of which the broker last answered for every partition.
     surveyed_at: int
+    # Partitions with too few replicas in sync to take writes.
+    blocked: set[int] = field(default_factory=set)
+    # The breaks in the topic that --accept-loss has passed over, in the folder's life.
+    losses: list[dict[str, Any]] = field(default_factory=list)
+    # Ticks are open only because devices have yet to return from a silence or an outage.
+    awaiting_return: bool = False
 
 
 @dataclass(frozen=True)

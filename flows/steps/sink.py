@@ -107,7 +107,7 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
     def note_intake(self, report: IntakeReport) -> None:
         self._count(report.counted)
         if report.watermark:
-            self._progress.offsets = report.watermark.offsets
+            self._progress.offsets, self._progress.losses = report.watermark.offsets, report.watermark.losses
             self._status.update(watermark=report.watermark)
 
     def note_closing(self, report: ClosingReport) -> None:
