@@ -13,12 +13,12 @@ from .service import PROGRAM, free_address, wait_until
 
 
 class Mosquitto:
-    """Anybody may use `url`. With `secure`, `login_url` wants TLS and a password, and `tls_url` a certificate."""
+    """Anybody may use `url`. With `secure`, `login_url` has TLS and checks passwords; `tls_url` wants a certificate."""
 
     def __init__(self, folder, *options, secure=False):
         self.folder, self.port = folder, _free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
-        lines = [f"user {getpass.getuser()}", "per_listener_settings true", "max_queued_messages 0"]
+        lines = [f"user {getpass.getuser()}", "max_queued_messages 0"]
         lines += ["persistence true", f"persistence_location {folder}/", "log_type error"]
         lines += [f"listener {self.port} 127.0.0.1", "allow_anonymous true", *options]
         if secure:
