@@ -41,7 +41,7 @@ def stream_flow(process: ProcessContext, settings: Settings, kafka: KafkaSource)
     decoded = op.flat_map_batch("decode", messages, Decoding(settings))
     intake = fleet_step(names.ADMIT, [decoded], partial(Admission, settings, process.fleets))
     groups, reports = _elect(flow, process, intake)
-    encoded = fleet_step(names.ENCODE, [groups], partial(Encode, settings))
+    encoded = fleet_step(names.ENCODE, [groups], partial(Encode, settings, process.fleets))
     return flow, _write(process, encoded, reports)
 
 

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from ..connectors.kafka.client import Client, open_client
 from ..connectors.kafka.outbox_sender import OutboxSender
-from ..connectors.kafka.output_topics import ensure_topics
+from ..connectors.kafka.outputs.keeper import TopicKeeper
 from ..connectors.store.claim import owning
 from ..connectors.store.folder import Progress
 from ..connectors.store.replacement import finish_replacing
@@ -61,10 +61,10 @@ def run(
             if not all_done(interruption, linking, reaching):
                 return folder.progress()
             topology, source = linking.result(), reaching.result()
-            ensure_topics(client, settings)
+            keeper = TopicKeeper(client, settings, topology, began or source)
             open_stream(process, settings, topology, began or source)
             _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
-            _lead(process, settings, client, watch, others, interruption, report)
+            _lead(process, settings, client, keeper, watch, others, interruption, report)
         return folder.progress()
 
 
@@ -72,6 +72,7 @@ def _lead(
     process: ProcessContext,
     settings: Settings,
     client: Client,
+    keeper: TopicKeeper,
     watch: FleetWatch,
     others: LocalProcesses,
     interruption: Interruption,
@@ -80,7 +81,7 @@ def _lead(
     folder, status = process.folder, process.status
     journal = Journal(settings, status, report)
     interval = _interval(process, settings)
-    sender = OutboxSender(client, settings, folder, status.published, failures.put)
+    sender = OutboxSender(client, settings, keeper, status.published, failures.put)
 
     reported: set[str] = set()
 

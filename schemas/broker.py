@@ -10,6 +10,10 @@ from .group import SettingsGroup, Shown, as_list
 
 _BROKER = re.compile(r"(?:[A-Za-z_]+://)?([\w.-]+|\[[0-9A-Fa-f:.]+\])(?::(\d{1,5}))?")
 _LONGEST_TOPIC = 249
+# Says which folder writes to each output topic.
+WRITERS_TOPIC = "spacefluid.writers"
+
+TopicKind = Literal["plain", "changes", "feed"]
 
 # Client settings on which a guarantee rests, or which have a flag of their own.
 _RESERVED_OPTIONS = {
@@ -147,6 +151,9 @@ class OutputTopics(SettingsGroup):
     assignments_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
         default=None, description="A compacted topic of changes in which region each device is in. Default: none."
     )
+    feed_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="A compact topic of key frames and deltas, which gives every estimate. Default: none."
+    )
 
 
 class OutputSettings(OutputTopics, BrokerSettings):
@@ -155,21 +162,34 @@ class OutputSettings(OutputTopics, BrokerSettings):
     samples_on_change: bool = Field(
         default=False, description="Send a region's sample only when it changes, to a compacted topic."
     )
+    take_over: bool = Field(
+        default=False, description="Write to the output topics although another folder has. That one can write no more."
+    )
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(self.samples_name) > _LONGEST_TOPIC:
             raise ValueError("--topic is too long to take the ending .samples; give --samples-topic")
-        for flag, name in ("--samples-topic", self.samples_name), ("--assignments-topic", self.assignments_topic):
-            if name == self.topic:
-                raise ValueError(f"{flag} is {name}, the topic of readings; the service would read its own output")
-        if self.assignments_topic == self.samples_name:
-            raise ValueError(f"--assignments-topic is {self.samples_name}, but that is the topic of samples")
+        taken = {self.topic: "readings; the service would read its own output", WRITERS_TOPIC: "writers"}
+        outputs = {"samples": self.samples_name, "assignments": self.assignments_topic, "feed": self.feed_topic}
+        for role, name in outputs.items():
+            if name in taken:
+                raise ValueError(f"--{role}-topic is {name}, but that is the topic of {taken[name]}")
+            taken |= {name: role} if name else {}
         return self
 
     @property
     def samples_name(self) -> str:
         return self.samples_topic or f"{self.topic}.samples"
+
+    @property
+    def outputs(self) -> dict[str, TopicKind]:
+        kinds: dict[str | None, TopicKind] = {
+            self.samples_name: "changes" if self.samples_on_change else "plain",
+            self.assignments_topic: "changes",
+            self.feed_topic: "feed",
+        }
+        return {name: kind for name, kind in kinds.items() if name}
 
 
 class FollowSettings(OutputTopics, ClientSettings):

@@ -50,7 +50,10 @@ class FlowSettings(SettingsGroup):
     snapshot_interval: Duration | None = Field(
         default=None, description="Time between recovery points. Default: 300ms live, longer for files and big fleets."
     )
-    unit: str | None = Field(default=None, description="The readings' unit, such as µg/m³, for summaries and maps.")
+    signal: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="What is measured, such as pm25, for the output topics. Default: the value's field."
+    )
+    unit: str | None = Field(default=None, description="The readings' unit, such as µg/m³, for topics and maps.")
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 
 

@@ -12,6 +12,7 @@ import typer
 
 from ...schemas.broker import FollowSettings
 from ...schemas.errors import InputError
+from ...schemas.messages import POSITION_FIELDS, Sample
 from ...schemas.times import iso, micros, to_datetime
 from ..logs import printable
 
@@ -74,9 +75,15 @@ def _json(tick: "WholeTick", devices: list[str]) -> str:
         shown["values"] = {device: tick.value(device) for device in devices}
     else:
         samples = (tick.samples[region] for region in sorted(tick.samples))
-        shown["samples"] = [sample.model_dump(mode="json", exclude={"regions"}) for sample in samples]
+        shown["samples"] = list(map(_fields, samples))
         shown |= {} if tick.assignments is None else {"assignments": dict(sorted(tick.assignments.items()))}
+        shown |= {} if tick.offsets is None else {"offsets": dict(sorted(tick.offsets.items()))}
     return json.dumps(shown, separators=(",", ":"))
+
+
+def _fields(sample: Sample) -> dict[str, Any]:
+    unplaced = (name for name in POSITION_FIELDS if getattr(sample, name) is None)
+    return sample.model_dump(mode="json", exclude={"regions", *unplaced})
 
 
 def _text(tick: "WholeTick", devices: list[str]) -> str:

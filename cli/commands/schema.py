@@ -6,8 +6,8 @@ import typer
 
 def schema(
     message: Annotated[
-        Literal["reading", "sample", "sample-change", "assignment", "marker"],
-        typer.Argument(metavar="MESSAGE", help="reading, sample, sample-change, assignment or marker."),
+        Literal["reading", "sample", "sample-change", "assignment", "marker", "frame"],
+        typer.Argument(metavar="MESSAGE", help="reading, sample, sample-change, assignment, marker or frame."),
     ],
 ) -> None:
     """Print the JSON Schema of a Kafka message."""

@@ -48,13 +48,13 @@ class Follower:
             problem = error.errors()[0]
             cause = problem["msg"].removeprefix("Value error, ")
             raise InputError(f"{problem['loc'][0] if problem['loc'] else 'A setting'} is wrong: {cause}.") from None
-        if not given.samples_topic and not given.topic:
-            raise InputError("--topic or --samples-topic is missing: it says where the samples are.")
+        if not (given.samples_topic or given.topic or given.feed_topic):
+            raise InputError("--topic, --samples-topic or --feed-topic is missing: it says where the samples are.")
         samples_topic = given.samples_topic or f"{given.topic}.samples"
         shared: Any = {name: value for name, value in given if name in BrokerSettings.model_fields}
         client = open_client(BrokerSettings.model_construct(**shared | {"topic": samples_topic}))
         client.check()
-        return cls(TopicSource(client, samples_topic, given.assignments_topic))
+        return cls(TopicSource(client, given, samples_topic))
 
     def ticks(self, after: datetime | None = None, *, wait: bool = True) -> Iterator[WholeTick]:
         """The ticks not shown yet, from the oldest that can still be had whole.

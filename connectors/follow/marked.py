@@ -13,15 +13,15 @@ from typing import Any
 from ...schemas.errors import InputError
 from ...schemas.messages import (
     CHECKSUM_MODULUS,
-    FEED_VERSION,
     MARKER_KEY,
     MARKER_PARTITION,
+    OFFSETS_VERSION,
     Assignment,
     CountedSample,
     Marker,
     Sample,
 )
-from ..kafka.cursor import Cursor
+from .cursor import OutputCursor
 from .parsing import parse
 from .source import Source, WholeTick
 
@@ -31,9 +31,10 @@ _MISSES_WORTH_A_WARNING = 3
 class _Standing:
     """Each key's newest value in one topic."""
 
-    def __init__(self, cursor: Cursor, model: type[Sample | Assignment]) -> None:
+    def __init__(self, cursor: OutputCursor, model: type[Sample | Assignment]) -> None:
         self.cursor = cursor
         self.values: dict[str, Any] = {}
+        self.offsets: dict[str, float] = {}
         self._model = model
         self._crcs: dict[str, int] = {}
         self._sum = 0
@@ -44,9 +45,14 @@ class _Standing:
         name = key.decode(errors="replace")
         if value is None:
             self.values.pop(name, None)
+            self.offsets.pop(name, None)
             self._sum -= self._crcs.pop(name, 0)
         elif message := parse(self._model, value, self.cursor.topic):
             self.values[name] = message.region_id if isinstance(message, Assignment) else message
+            if (offset := getattr(message, "device_offset", None)) is None:
+                self.offsets.pop(name, None)
+            else:
+                self.offsets[name] = offset
             crc = zlib.crc32(value)
             self._sum += crc - self._crcs.get(name, 0)
             self._crcs[name] = crc
@@ -62,7 +68,7 @@ class _Standing:
 class MarkedTicks(Source):
     """Markers are in the samples topic if that carries changes, and otherwise in the assignments topic."""
 
-    def __init__(self, cursor_of: Callable[[str], Cursor], samples_topic: str, markers_topic: str) -> None:
+    def __init__(self, cursor_of: Callable[[str], OutputCursor], samples_topic: str, markers_topic: str) -> None:
         self._cursor_of = cursor_of
         self._samples_topic = samples_topic
         self._standing: dict[str, _Standing] = {}
@@ -104,7 +110,7 @@ class MarkedTicks(Source):
             if key != MARKER_KEY:
                 self._markers.apply(key, value)
             elif marker := parse(Marker, value, self._markers.cursor.topic):
-                if marker.format_version > FEED_VERSION:
+                if marker.format_version > OFFSETS_VERSION:
                     raise InputError(f"A newer release wrote {self._markers.cursor.topic}; upgrade spacefluid.")
                 return marker
         return None
@@ -112,6 +118,10 @@ class MarkedTicks(Source):
     def _reach(self, marker: Marker, wanted: bool) -> WholeTick | None:
         if self._samples_topic not in marker.offsets:
             raise InputError(f"The markers belong to {' and '.join(marker.offsets)}, not to {self._samples_topic}.")
+        if not all(
+            self._cursor_of(name).has(ends, marker.topic_ids.get(name)) for name, ends in marker.offsets.items()
+        ):
+            return None
         whole = all([self._topic(name).reach(marker) for name in marker.checksums])  # noqa: C419 (each must be read)
         if self._samples_topic in marker.checksums:
             samples = self._topic(self._samples_topic).values
@@ -119,8 +129,10 @@ class MarkedTicks(Source):
             samples = self._counted(marker)
         if not wanted or not whole or len(samples) != marker.regions:
             return None
-        members = [dict(self._topic(name).values) for name in marker.checksums if name != self._samples_topic]
-        return WholeTick(marker.tick.astimezone(UTC), dict(samples), members[0] if members else None)
+        members = next((self._topic(name) for name in marker.checksums if name != self._samples_topic), None)
+        assignments = dict(members.values) if members else None
+        offsets = dict(members.offsets) if members and members.offsets else None
+        return WholeTick(marker.tick.astimezone(UTC), dict(samples), assignments, offsets, marker.tolerance)
 
     def _counted(self, marker: Marker) -> dict[str, CountedSample]:
         """A plain topic sends every row again with a tick, so those before the last marker are not needed."""

@@ -15,10 +15,10 @@ def parse(model: type[Message], value: bytes | None, topic: str | None = None) -
         return None if value is None else model.model_validate_json(value)
     except ValidationError:
         if topic:
-            _warn_once(topic, model.__name__)
+            pass_over(topic, model.__name__)
         return None
 
 
 @cache
-def _warn_once(topic: str, expected: str) -> None:
+def pass_over(topic: str, expected: str) -> None:
     logging.getLogger(__name__).warning("%s holds messages that are no %s; they are passed over.", topic, expected)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from ...schemas.errors import InputError
@@ -17,13 +17,20 @@ class WholeTick:
     samples: Mapping[str, Sample]
     # The region_id of each live device; None if assignments are not followed.
     assignments: Mapping[str, str] | None
+    # What each live device adds to its region's sample; None without --offsets.
+    offsets: Mapping[str, float] | None = None
+    # The one in force in this tick; None from a plain samples topic alone, which does not say.
+    tolerance: float | None = field(default=None, compare=False)
 
     def value(self, device_id: str) -> float | None:
-        """The sample that stands for the device in this tick, or None if it is not live."""
+        """The device's estimate in this tick: its region's sample plus any offset. None if it is not live."""
         if self.assignments is None:
-            raise InputError("A device's value needs its region: give --assignments-topic, to run and to follow.")
+            raise InputError("For a device's value, give --feed-topic or --assignments-topic, to run and to follow.")
         region_id = self.assignments.get(device_id)
-        return None if region_id is None else self.samples[region_id].value
+        if region_id is None:
+            return None
+        sample = self.samples[region_id].value
+        return sample if self.offsets is None else sample + self.offsets[device_id]
 
 
 class Source(ABC):

@@ -18,7 +18,7 @@ from .tables import add_empty_files
 MEANING = ("tick", "retain", "engine", "store", *ElectionSettings.model_fields, *TopologySettings.model_fields)
 # Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
 LIMITS = tuple(EpisodeSettings.model_fields)
-_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "max_ahead", "unit")
+_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "max_ahead", "unit", "signal")
 # A stream may go on under other values of these: they decide only which readings are turned away, and how the
 # fleet's files are read.
 SCREENING = ("valid", "missing", "max_ahead", "encoding")
@@ -61,7 +61,7 @@ def changed_setting(stored: Manifest, settings: ReplaySettings, passing: Collect
     # A release that did not know a setting behaved as its default does.
     defaults = stored_settings(ReplaySettings.model_construct(tick=settings.tick, tolerance=settings.tolerance))
     for name in _STORED:
-        if name == "unit" or name in passing:
+        if name in ("unit", "signal") or name in passing:
             continue
         if (before := stored.settings.get(name, defaults[name])) != wanted[name]:
             return f"--{name.replace('_', '-')} {_shown(before)}, not {_shown(wanted[name])}"

@@ -8,22 +8,31 @@ from typing import Any
 
 import pyarrow as pa
 
-from ...connectors.kafka.output_topics import OutputEncoder, ipc_bytes
+from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels
+from ...connectors.kafka.outputs.rows import ipc_bytes
+from ...connectors.store.fleets import Fleets
 from ...schemas.settings import Settings
 from .items import Elected
 from .operators import State
 
 
 class Encode:
-    def __init__(self, settings: Settings, state: State | None) -> None:
-        self._feed = OutputEncoder(settings, state["feed"] if state else None)
+    def __init__(self, settings: Settings, fleets: Fleets, state: State | None) -> None:
+        self._settings, self._fleets = settings, fleets
+        self._encoder = OutputEncoder(settings, state["feed"] if state else None)
+        self._labels: dict[int, SampleLabels] = {}
 
     def handle(self, items: list[Elected]) -> Iterator[Elected]:
         for group in items:
-            yield replace(group, outbox=self._feed.messages(group.rows["assignments"], group.rows["samples"]))
+            if group.revision not in self._labels:
+                devices = self._fleets[group.revision].topology.devices
+                self._labels = {group.revision: SampleLabels(devices, dict(self._settings))}
+            samples = self._labels[group.revision].added_to(group.rows["samples"])
+            tolerances = group.rows["ticks"]["tolerance"].to_pylist()
+            yield replace(group, outbox=self._encoder.messages(group.rows["assignments"], samples, tolerances))
 
     def state(self) -> State:
-        return {"feed": self._feed.state()}
+        return {"feed": self._encoder.state()}
 
 
 def upgraded_snapshot(pickled: bytes) -> bytes:

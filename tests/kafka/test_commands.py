@@ -12,6 +12,7 @@ from support.service import Service, Topic, crash, ids, rows, wait_until, waves,
 from support.topics import CLIENTS, connect, read_topic
 
 from spacefluid.connectors import Follower
+from spacefluid.schemas.tables import SAMPLES
 
 AIRBOX = ["--tick", "1h", "--tolerance", "10"]
 
@@ -89,7 +90,9 @@ def test_a_folder_and_its_topics_are_followed_alike(broker, topic, tmp_path, spa
     assert [tick.tick for tick in seen] == list(samples)
     assert len(seen) == 15
     for tick in seen:
-        assert [sample.model_dump() for _, sample in sorted(tick.samples.items())] == samples[tick.tick]
+        assert [one.model_dump(include=set(SAMPLES.names)) for _, one in sorted(tick.samples.items())] == samples[
+            tick.tick
+        ]
         assert tick.assignments == {row["device_id"]: row["region_id"] for row in assignments[tick.tick]}
 
     topics = ["--brokers", broker.address, "--topic", topic, *members]
@@ -116,10 +119,13 @@ def test_airbox_through_kafka_gives_the_rows_of_a_replay(broker, topic, tmp_path
     assert samples == rows(tmp_path / "file", "samples")
     assert rows(tmp_path / "kafka", "assignments") == rows(tmp_path / "file", "assignments")
     ticks, sent = by_tick(samples), []
+    places = {row["device_id"]: (row["lat"], row["lon"]) for row in rows(tmp_path / "kafka", "devices")}
     for key, value in Topic(broker.address, topic).samples():
         row = json.loads(value)
         row |= {name: datetime.fromisoformat(row[name]) for name in ("tick", "sampled_at")}
         assert (key.decode(), row.pop("regions")) == (row["region_id"], len(ticks[row["tick"]]))
+        assert (row.pop("lat"), row.pop("lon")) == places[row["leader_id"]]
+        assert (row.pop("signal"), row.pop("unit")) == ("value", None)
         sent.append(row)
     assert sorted(sent, key=lambda row: (row["tick"], row["region_id"])) == samples
 

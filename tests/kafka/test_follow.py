@@ -1,19 +1,28 @@
 """The feed and the follower together, through real Kafka."""
 
 import random
-from contextlib import closing
 from itertools import islice
 
-import pyarrow as pa
 import pytest
 from kafka import TopicPartition
-from support.feeds import NAMES, feed_settings, joined, learnt, outboxes, random_ticks, truth
+from support.feeds import (
+    NAMES,
+    deliver,
+    feed_settings,
+    joined,
+    learnt,
+    learnt_estimates,
+    outboxes,
+    random_ticks,
+    true_estimates,
+    truth,
+)
 from support.service import wait_until
 from support.topics import CLIENTS, admin, connect, read_topic, send
 
 from spacefluid.connectors import Follower
 from spacefluid.connectors.follow import counted
-from spacefluid.connectors.kafka.output_topics import OutputEncoder, deliver, ensure_topics
+from spacefluid.connectors.kafka.output_topics import OutputEncoder
 from spacefluid.schemas import InputError
 
 MODES = {
@@ -21,6 +30,7 @@ MODES = {
     "plain-members": {"members": True},
     "changes": {"changes": True},
     "changes-members": {"changes": True, "members": True},
+    "feed": {"feed": True},
 }
 each_mode = pytest.mark.parametrize("mode", MODES)
 
@@ -28,22 +38,18 @@ each_mode = pytest.mark.parametrize("mode", MODES)
 class Output:
     def __init__(self, broker, topic, mode, library="kafka-python", partitions=None):
         self.settings = feed_settings(topic, broker.address, **MODES[mode])
-        self.members = "members" in mode
+        self.members = "members" in mode or mode == "feed"
         self.client = connect(broker.address, library)
-        if partitions:
-            self.client.ensure_topic(f"{topic}.samples", partitions, compacted="changes" in mode)
-            self.client.ensure_topic(f"{topic}.members", partitions, compacted=True)
-        ensure_topics(self.client, self.settings)
+        for name, kind in self.settings.outputs.items():
+            self.client.ensure_topic(name, partitions or 1, compacted=kind == "changes")
 
     def deliver(self, tables):
-        with closing(self.client.producer()) as producer:
-            deliver(producer, pa.concat_tables(tables))
+        deliver(self.client, tables)
 
     def follower(self):
         settings, library = self.settings, self.client.settings.client
-        return Follower.from_topics(
-            settings.brokers, settings.topic, assignments_topic=settings.assignments_topic, client=library
-        )
+        topics = {"assignments_topic": settings.assignments_topic, "feed_topic": settings.feed_topic}
+        return Follower.from_topics(settings.brokers, settings.topic, client=library, **topics)
 
 
 @each_mode
@@ -83,6 +89,17 @@ def test_a_late_joiner_gets_the_newest_tick_and_goes_on(broker, topic, mode, mon
         else:
             assert [follower.value(name) for name in NAMES] == [values.get(members.get(name)) for name in NAMES]
         assert list(follower.ticks(wait=False)) == []
+
+
+@pytest.mark.parametrize("mode", ["plain-members", "changes-members", "feed"])
+def test_estimates_have_their_offsets_and_ticks_their_tolerances(broker, topic, mode):
+    output, ticks, tolerances = Output(broker, topic, mode), random_ticks(12, offsets=True), [5.0] * 7 + [0.5] * 5
+    output.deliver([OutputEncoder(output.settings, None).messages(*joined(ticks), tolerances)])
+    with output.follower() as follower:
+        seen = list(follower.ticks(wait=False))
+    assert learnt_estimates(seen) == true_estimates(ticks)
+    assert [tick.tolerance for tick in seen] == tolerances
+    assert any(seen[-1].offsets.values())
 
 
 def test_a_compacted_log_gives_only_true_ticks(broker, topic):

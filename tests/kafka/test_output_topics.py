@@ -14,11 +14,12 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.feeds import feed_settings, joined, outboxes, random_ticks, truth
+from support.feeds import NAMES, feed_settings, joined, outboxes, random_ticks, truth
 from support.service import ids
 
 from spacefluid.connectors.kafka.json_columns import json_objects
-from spacefluid.connectors.kafka.output_topics import OutputEncoder
+from spacefluid.connectors.kafka.output_topics import OutputEncoder, SampleLabels
+from spacefluid.connectors.kafka.outputs.rows import ipc_bytes
 from spacefluid.flows.steps.encode import upgraded_snapshot
 from spacefluid.schemas import InputError
 from spacefluid.schemas.messages import json_schemas
@@ -72,6 +73,7 @@ def test_change_topics_carry_exactly_the_changes():
                 topic: sum(zlib.crc32(value) for value in values.values() if value) % 2**32
                 for topic, values in standing.items()
             },
+            "tolerance": None,
         }
         before = now
 
@@ -88,12 +90,59 @@ def test_the_bytes_depend_neither_on_batches_nor_on_restarts(changes, members):
     assert pa.concat_tables(parts).equals(pa.concat_tables(outboxes(settings, ticks)))
 
 
+@pytest.mark.parametrize("axes", [("lat", "lon"), ("x", "y"), ()])
+@pytest.mark.parametrize("changes", [False, True])
+def test_a_sample_says_where_and_what_it_is(axes, changes):
+    places = {axis: [float(10 * at + number) for number in range(len(NAMES))] for at, axis in enumerate(axes)}
+    devices, ((assignments, samples),) = pa.table({"device_id": NAMES} | places), random_ticks(1)
+    labelled = SampleLabels(devices, {"value_field": "pm25", "unit": 'µg/"m³'}).added_to(samples)
+    sent = OutputEncoder(feed_settings(changes=changes), None).messages(assignments, labelled)
+    messages = [json.loads(row["value"]) for row in sent.to_pylist() if row["key"]]
+    assert len(messages) == len(samples)
+    for message in messages:
+        added = {name: message[name] for name in message.keys() - {*SAMPLES.names, "regions"}}
+        position = {axis: places[axis][NAMES.index(message["leader_id"])] for axis in axes}
+        assert added == position | {"signal": "pm25", "unit": 'µg/"m³'}
+
+
+def test_a_standing_sample_is_sent_again_when_its_place_or_name_changes():
+    ((assignments, samples),), encoder = random_ticks(1), OutputEncoder(feed_settings(changes=True), None)
+
+    def sent(first_x=None, **settings):
+        xs = [first_x if name == samples["leader_id"][0].as_py() else math.nan for name in NAMES]
+        devices = pa.table({"device_id": NAMES, "x": pa.array(xs, pa.float64()), "y": [0.0] * len(xs)})
+        outbox = encoder.messages(assignments, SampleLabels(devices, settings).added_to(samples))
+        return [json.loads(row["value"])["signal"] for row in outbox.to_pylist() if row["key"]]
+
+    assert sent() == ["value"] * len(samples)
+    assert sent() == []
+    assert sent(1.0) == ["value"]
+    assert sent(1.0, signal="ozone", value_field="o3") == ["ozone"] * len(samples)
+
+
+def test_markers_turn_older_readers_away_from_offsets():
+    for offsets, version in (False, 1), (True, 2):
+        (outbox,) = outboxes(BOTH, random_ticks(1, offsets=offsets))
+        assert json.loads(outbox["value"][-1].as_py())["format_version"] == version
+        assert ("device_offset" in json.loads(outbox["value"][-2].as_py())) == offsets
+
+
+def test_after_an_upgrade_one_tick_is_sent_whole_so_that_it_can_be_refilled():
+    encoder, ticks = OutputEncoder(feed_settings(members=True), None), random_ticks(5)
+    encoder.messages(*joined(ticks[:4]))
+    standing = pa.ipc.open_stream(encoder.state()["topics"]["readings.members"]).read_all()
+    state = {"format_version": 2, "topics": {"readings.members": ipc_bytes(standing.replace_schema_metadata())}}
+    sent = OutputEncoder(feed_settings(members=True), state).messages(*ticks[4]).to_pylist()
+    keys = [row["key"] for row in sent if row["topic"] == "readings.members"]
+    assert keys == [*(name.encode() for name in ticks[4][0]["device_id"].to_pylist()), b""]
+
+
 def names_no_class(pickled):
     return not any("GLOBAL" in code.name for code, _, _ in pickletools.genops(pickled))
 
 
 def test_state_holds_only_builtins():
-    encoder = OutputEncoder(BOTH, None)
+    encoder = OutputEncoder(feed_settings(changes=True, members=True, feed=True), None)
     encoder.messages(*joined(random_ticks(3)))
     assert names_no_class(pickle.dumps(encoder.state()))
 
@@ -130,7 +179,7 @@ def test_the_published_schemas_are_current_and_describe_what_is_sent(spacefluid)
             name = "marker" if row["key"] == b"" else "assignment" if row["topic"].endswith("members") else samples
             if row["value"]:
                 jsonschema.validate(json.loads(row["value"]), schemas[name])
-                assert list(json.loads(row["value"])) == list(schemas[name]["properties"])
+                assert json.loads(row["value"]).keys() <= schemas[name]["properties"].keys()
     reading = {"device_id": "V12", "time": "2017-03-01T05:00:00Z", "value": 31.5}
     jsonschema.validate(reading, schemas["reading"])
     jsonschema.validate([reading], schemas["reading"])

@@ -22,6 +22,8 @@ def load(config=None, **flags):
         ({"samples_topic": "readings"}, "its own output"),
         ({"assignments_topic": "readings"}, "its own output"),
         ({"assignments_topic": "readings.samples"}, "the topic of samples"),
+        ({"assignments_topic": "same", "feed_topic": "same"}, "the topic of assignments"),
+        ({"feed_topic": "spacefluid.writers"}, "the topic of writers"),
         ({"sasl_password": "hunter2"}, "go together"),
         ({"security_protocol": "sasl_ssl"}, "needs --sasl-username"),
         ({"security_protocol": "SSL", **LOGIN}, "needs --security-protocol SASL_SSL"),

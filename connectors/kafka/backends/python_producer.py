@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +20,15 @@ from kafka.producer.producer_batch import ProducerBatch
 from kafka.record.memory_records import MemoryRecordsBuilder
 
 from ..consumer import CALL_SECONDS
-from ..producer import DELIVERY_SECONDS, LARGEST_MESSAGE_BYTES, SEND_BUFFER_BYTES, Column, Producer, binary
+from ..producer import (
+    DELIVERY_SECONDS,
+    LARGEST_MESSAGE_BYTES,
+    LIBRARY_TIMEOUT_MS,
+    SEND_BUFFER_BYTES,
+    Column,
+    Producer,
+    binary,
+)
 from . import wire
 from .python_network import explained
 
@@ -31,7 +40,8 @@ _CONFIG = {
     "max_request_size": LARGEST_MESSAGE_BYTES,
     "max_block_ms": CALL_SECONDS * 1000,
     "request_timeout_ms": DELIVERY_SECONDS * 500,
-    "delivery_timeout_ms": DELIVERY_SECONDS * 1000,
+    "delivery_timeout_ms": LIBRARY_TIMEOUT_MS,
+    "allow_auto_create_topics": False,
     # Keeps the order even if idempotence is switched off.
     "max_in_flight_requests_per_connection": 1,
 }
@@ -44,6 +54,7 @@ class PythonProducer(Producer):
         self._sender: Any = None
         self._unconfirmed: deque[tuple[ProducerBatch, int]] = deque()
         self._buffered = 0
+        self._described: set[str] = set()
         self._written: dict[tuple[str, int], int] = {}
 
     def send(self, topic: str, keys: Column, values: Column, partition: int | None = None) -> None:
@@ -53,10 +64,12 @@ class PythonProducer(Producer):
             return
         key_column, value_column = binary(keys), binary(values)
         with self._guarded(f"take messages for {topic}"):
-            if self._sender is None:
-                self._sender = self._client.start(KafkaProducer, _CONFIG)
-                # Splitting a batch that is too large needs a future for each record.
-                self._sender._sender._can_split = lambda *_: False
+            self._sender = self._sender or self._start()
+            if topic not in self._described:
+                # A throttled connection carries no question about a topic either.
+                self._confirm(leave=0)
+                time.sleep(self._pause())
+                self._described.add(topic)
             count = len(self._sender.partitions_for(topic))
             if partition is None and count > 1:
                 places = wire.place(key_column, count, random.randrange(count))
@@ -82,14 +95,35 @@ class PythonProducer(Producer):
         self._buffered += len(body)
         self._sender._sender.wakeup()
 
+    def _start(self) -> Any:
+        sender = self._client.start(KafkaProducer, _CONFIG)
+        # Splitting a batch that is too large needs a future for each record.
+        sender._sender._can_split = lambda *_: False
+        # Its thread would spin for as long as a broker is throttling.
+        network = sender._sender._client
+        delay = network.connection_delay
+        network.connection_delay = lambda node: max(delay(node), min(network.throttle_delay(node), 50))
+        return sender
+
+    def _pause(self) -> float:
+        """The seconds for which a quota still keeps some broker from hearing us."""
+        network = self._sender._sender._client
+        seconds = max(map(network.throttle_delay, list(network._manager._conns)), default=0) / 1000
+        self.patience.note_throttle(seconds)
+        return seconds
+
+    def _is_answered(self, batch: ProducerBatch) -> bool:
+        answered = batch.produce_future.wait(0.1)
+        self._pause()
+        return answered
+
     def _confirm(self, leave: int) -> None:
         """Waits until at most `leave` bytes are unconfirmed."""
         while self._unconfirmed and (self._buffered > leave or self._unconfirmed[0][0].is_done):
             batch, size = self._unconfirmed.popleft()
             self._buffered -= size
-            # The library does not expire batches while it waits for a producer id.
-            deadline = batch.created + self._sender.config["delivery_timeout_ms"] / 1000
-            if not batch.produce_future.wait(max(deadline - time.monotonic(), 0) + 1):
+            seconds = min(DELIVERY_SECONDS, self._sender.config["delivery_timeout_ms"] / 1000)
+            if not self.patience.wait(partial(self._is_answered, batch), seconds):
                 raise errors.KafkaTimeoutError("messages were not acknowledged in time")
             outcome: Any = batch.produce_future.value
             first_offset, _, error_of = outcome
@@ -120,7 +154,7 @@ class PythonProducer(Producer):
             with suppress(errors.KafkaError):
                 self._sender.close(timeout=0)
             self._sender._closed = True
-        self._sender, self._buffered, self._written = None, 0, {}
+        self._sender, self._buffered, self._written, self._described = None, 0, {}, set()
         self._unconfirmed.clear()
 
     def close(self) -> None:
