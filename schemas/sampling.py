@@ -118,6 +118,11 @@ class RuleSettings(SettingsGroup):
         return self.hold if self.hold is not None else self.metric == "band" and not self.fewest
 
     @property
+    def bounds_readings(self) -> bool:
+        """Whether the tolerance is in the sensor's unit, and so bounds how far a value is from its estimate."""
+        return self.metric in ("band", "diff")
+
+    @property
     def strategy(self) -> str:
         return "offsets" if self.offsets else "hold" if self.holds else "fewest" if self.fewest else "election"
 

@@ -2,8 +2,9 @@ import logging
 import math
 import shlex
 import sys
+from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -16,7 +17,7 @@ from ..progress import show_progress
 if TYPE_CHECKING:
     from ...lab.history import History
 
-_OWN_FLAGS = ("--budget", "--tolerances", "--ticks", "--plot", "--csv")
+_OWN_FLAGS = ("--aim", "--budget", "--tolerances", "--ticks", "--plot", "--csv")
 _PICTURES = (".png", ".svg", ".pdf")
 _MOST_TOLERANCES = 100
 
@@ -26,6 +27,10 @@ def tune(
     settings: TuneSettings,
     budget: Annotated[
         str | None, typer.Option(metavar="SHARE", help="Find the tolerance that keeps this share, such as 10%.")
+    ] = None,
+    aim: Annotated[
+        Literal["samples", "updates", "bytes"] | None,
+        typer.Option(metavar="samples|updates|bytes", help="Recommend the mode that needs the fewest of these."),
     ] = None,
     tolerances: Annotated[
         str | None,
@@ -38,17 +43,21 @@ def tune(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw a .png, .svg or .pdf file.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the unrounded figures.")] = None,
 ) -> None:
-    """Try tolerances on your readings, beside a grid average and a deadband, and suggest one."""
+    """Try tolerances on your readings, beside simpler methods, and suggest a tolerance and a mode."""
     share = None if budget is None else _share(budget)
     asked = None if tolerances is None else _tolerances(tolerances)
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot is {plot}, but it must end in {', '.join(_PICTURES)}.")
+    if aim and not settings.bounds_readings:
+        raise InputError(
+            f"--aim compares modes under one bound on the readings, but --metric {settings.metric} sets no such bound."
+        )
 
     from ...connectors.io.files import expand
-    from ...lab import sweep_report
     from ...lab.history import load_history
     from ...lab.rows import write_rows
-    from ...lab.sweep import Sweep
+    from ...lab.tuning import modes, sweep_report
+    from ...lab.tuning.sweep import Sweep
 
     paths = expand(readings)
     for flag, target in ("--plot", plot), ("--csv", csv):
@@ -69,6 +78,8 @@ def tune(
         else:
             found = sweep.tolerance_for(share, lambda tried: report("Fitting the budget, at tolerance", tried, None))
             chosen = points[found] = points.get(found) or sweep.measure(found)
+        report("Comparing modes", 0, None)
+        costs = sweep.costs(chosen)
     curve = [points[tolerance] for tolerance in sorted(points)]
     if csv:
         write_rows(csv, sweep_report.sweep_rows(curve, history.readings))
@@ -79,8 +90,16 @@ def tune(
     parts.append(sweep_report.legend(curve))
     if len(curve) > 1:
         parts.append(sweep_report.terminal_plot(curve, history.readings))
-    parts.append(f"{sweep_report.verdict(chosen, history.readings, share)}\nTo use it:")
-    parts.append(f"  {_replay_command(sys.argv[2:], sweep_report.written(chosen.tolerance))}")
+    tolerance = sweep_report.written(chosen.tolerance)
+    parts.append(modes.costs_table(costs, tolerance))
+    advice, words = [sweep_report.verdict(chosen, history.readings, share)], _without(sys.argv[2:], _OWN_FLAGS)
+    added = ["--store", "changes"] * (aim == "bytes")
+    if aim:
+        advice.append(modes.recommendation(costs, aim))
+        words, flags, notes = _switched(words, settings, modes.modes_beside(settings)[modes.best_mode(costs, aim)])
+        added, advice = flags + added, advice + notes
+    parts.append("\n".join([*advice, "To use it:"]))
+    parts.append(f"  {_replay_command(words, [*added, '--tolerance', tolerance])}")
     # Where the terminal has no box-drawing characters, the plot's frame gives way.
     encoding = sys.stdout.encoding or "utf-8"
     print(printable("\n\n".join(parts)).encode(encoding, "replace").decode(encoding))
@@ -119,7 +138,7 @@ def _prepare_target(flag: str, target: Path, inputs: list[Path | None]) -> None:
 
 
 def _overview(history: "History", settings: TuneSettings) -> str:
-    mode = ", fewest" if settings.fewest else ", hold" if settings.holds else ""
+    mode = "" if settings.strategy == "election" else f", {settings.strategy}"
     counts = (history.readings, "reading"), (len(history.topology), "device"), (len(history.starts), "tick")
     readings, devices, ticks = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
     lines = [
@@ -131,13 +150,34 @@ def _overview(history: "History", settings: TuneSettings) -> str:
     return "\n".join(lines)
 
 
-def _replay_command(arguments: list[str], tolerance: str) -> str:
-    """The words that were typed, so that --config and every flag of the input carry over."""
+def _without(arguments: list[str], flags: Collection[str], switches: Collection[str] = ()) -> list[str]:
     kept, words = [], iter(arguments)
     for word in words:
-        if word in _OWN_FLAGS:
+        if word in flags:
             next(words)
-        elif word.partition("=")[0] not in _OWN_FLAGS:
+        elif word.partition("=")[0] not in flags and word not in switches:
             kept.append(word)
-    end = kept.index("--") if "--" in kept else len(kept)
-    return shlex.join(["spacefluid", "replay", *kept[:end], "--tolerance", tolerance, "--out", "regions", *kept[end:]])
+    return kept
+
+
+def _switched(words: list[str], settings: TuneSettings, mode: dict[str, Any]) -> tuple[list[str], list[str], list[str]]:
+    """The typed words that suit another mode, the flags to add, and what no flag can undo."""
+    flags, notes = [], []
+    for name, wanted in mode.items():
+        if wanted == getattr(settings, name):
+            continue
+        if isinstance(wanted, str):
+            words, flags = _without(words, [f"--{name}"]), [*flags, f"--{name}", wanted]
+        elif wanted:
+            flags.append(f"--{name}")
+        elif (kept := _without(words, (), [f"--{name}", f"--no-{name}"])) != words:
+            words = kept
+        else:
+            notes.append(f"First take the setting `{name}` out of your --config file or environment.")
+    return words, flags, notes
+
+
+def _replay_command(words: list[str], added: list[str]) -> str:
+    """With the words that were typed, so that --config and every flag of the input carry over."""
+    end = words.index("--") if "--" in words else len(words)
+    return shlex.join(["spacefluid", "replay", *words[:end], *added, "--out", "regions", *words[end:]])

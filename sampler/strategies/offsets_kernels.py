@@ -38,7 +38,7 @@ _MOST_UNLIKE, _REACH = 2, 0.75
 # New offsets lean this far towards a sample amid the readings, where there are most to choose the next one from.
 _CENTRING, _CENTRING_RANGE = 0.2, 3.0
 # Offsets are multiples of the greatest power of two that goes this often into the tolerance. Few values compress well.
-_GRID = 4
+_GRID = 8
 # In tolerances. Below it, rounding takes less than a thousandth of the bound.
 _LARGEST_READING = 2.0**40
 # In place of a region's number, beside -1 for a device that takes no part. Searches mark nodes with lower numbers.

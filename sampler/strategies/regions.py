@@ -41,5 +41,11 @@ class Regions:
         heads = np.flatnonzero(leader == np.arange(len(leader), dtype=np.int32))
         return cls(tick, values, times, leader, np.asarray(path_error, float), heads, values[heads], times[heads])
 
+    def estimates(self) -> np.ndarray:
+        """By device, and NaN where it is not live."""
+        by_leader = np.full(len(self.leader) + 1, np.nan)
+        by_leader[self.leaders] = self.samples
+        return by_leader.take(self.leader) + (0.0 if self.offsets is None else self.offsets)
+
     def __len__(self) -> int:
         return len(self.leaders)

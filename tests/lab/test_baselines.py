@@ -1,21 +1,22 @@
 import numpy as np
 import pytest
 
-from spacefluid.lab.baselines import GridAverage, Outcome, deadband
+from spacefluid.lab.tuning.baselines import GridAverage, Outcome, deadband, rounded
 from spacefluid.sampler.fleet.places import Places
+from spacefluid.sampler.rules.bound import Bound
 
 NAN = np.nan
 
 
 def test_a_deadband_sends_at_the_threshold_and_remembers_across_a_silence():
     values = np.array([[10, NAN], [14, 0], [15, NAN], [11, 3]])
-    outcome = deadband(values, 5)
+    outcome = deadband(values, Bound(5))
     assert (outcome.sent, outcome.worst) == (3, 4)
     assert outcome.rmse == pytest.approx(np.sqrt((16 + 16 + 9) / 6))
 
 
 def test_a_deadband_of_nothing_sends_each_change():
-    assert deadband(np.array([[1.0], [1.0], [2.0]]), 0) == Outcome(2, 0, 0)
+    assert deadband(np.array([[1.0], [1.0], [2.0]]), Bound(0)) == Outcome(2, 0, 0)
 
 
 def test_a_grid_sends_the_mean_of_each_cell_with_a_live_device():
@@ -41,3 +42,8 @@ def test_devices_in_one_place_cannot_be_told_apart():
 
 def test_a_wild_error_does_not_overflow():
     assert Outcome.of(1, np.array([1e200, -1e200])).rmse == 1e200
+
+
+def test_rounding_is_as_coarse_as_the_tolerance_allows():
+    values = np.array([[-4.9, 5.1, 14.9, 1.7e308, np.nan]])
+    np.testing.assert_equal(rounded(values, Bound(5)), [[0, 10, 10, 1.7e308, np.nan]])

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import entropy
 
-from spacefluid.lab.information import InformationScore
+from spacefluid.lab.tuning.information import InformationScore
 
 readings = st.lists(st.integers(0, 30), min_size=1, max_size=60).map(lambda values: np.array(values, float))
 

@@ -1,4 +1,5 @@
 import csv
+import re
 import shlex
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -7,11 +8,15 @@ import duckdb
 import numpy as np
 import pytest
 
+from spacefluid.cli.savings import costs
+from spacefluid.connectors.store.folder import Folder
 from spacefluid.lab.history import load_history
 from spacefluid.lab.settings import TuneSettings
 from spacefluid.lab.simulate import plume_fleet, write_fleet
-from spacefluid.lab.sweep import Sweep
-from spacefluid.lab.sweep_report import draw_sweep, sweep_table, terminal_plot, verdict
+from spacefluid.lab.tuning.costs import alternatives
+from spacefluid.lab.tuning.sweep import Sweep
+from spacefluid.lab.tuning.sweep_report import draw_sweep, sweep_table, terminal_plot, verdict
+from spacefluid.sampler.rules.bound import Bound
 from spacefluid.schemas import InputError
 
 # What tune reports, worked out from the tables that replay writes.
@@ -62,6 +67,50 @@ def test_the_suggested_command_gives_the_figures_that_were_promised(spacefluid, 
     found = duckdb.sql(FROM_TABLES, params={"folder": str(tmp_path / "regions")}).to_arrow_table().to_pylist()[0]
     assert {name: float(promised[name]) for name in found} == pytest.approx(found)
     assert 0.27 < found["samples"] / int(promised["readings"]) <= 0.3
+
+
+def printed_costs(output):
+    """By method: samples, updates and bytes."""
+    rows = re.findall(r"^(\D+?) +([\d,]+) +[\d.]+% +([\d,]+) +[\d.]+% +([\d,]+) +[\d.]+% +\S+$", output, re.MULTILINE)
+    return {name: [int(cell.replace(",", "")) for cell in cells] for name, *cells in rows}
+
+
+@pytest.mark.parametrize(
+    ("aim", "rule"),
+    [("bytes", ["--fewest", "--strength", "value"]), ("updates", ["--metric=diff", "--no-hold"]), ("samples", [])],
+)
+def test_an_aim_gives_the_command_of_the_best_mode_and_its_summary_agrees(spacefluid, fleet, tmp_path, aim, rule):
+    # One day, since the latest days keep files of their own.
+    lines = (fleet / "readings.csv").read_text().splitlines()
+    (tmp_path / "day.csv").write_text("\n".join(line for line in lines if "2025-01-02" not in line))
+    inputs = tmp_path / "day.csv", "--devices", fleet / "devices.csv", "--tick", "1h", *rule
+    output = spacefluid("tune", *inputs, "--tolerances", "4", "--aim", aim).stdout
+    spacefluid(*shlex.split(output.splitlines()[-1])[1:], cwd=tmp_path)
+    spacefluid("compact", "regions", cwd=tmp_path)
+
+    promised, folder = printed_costs(output), Folder(tmp_path / "regions")
+    raw, _, deadband = (promised.pop(name) for name in ("Raw readings", "Rounded readings", "Deadband"))
+    assert {"Hold", "--fewest", "--offsets"} <= promised.keys()
+    best = min(promised.values(), key=lambda row: row[["samples", "updates", "bytes"].index(aim)])
+    samples, updates, size = costs(folder.progress(), folder)
+    assert (samples.ours, updates.ours, updates.raw, updates.deadband) == (*best[:2], raw[1], deadband[1])
+    assert (size.ours == pytest.approx(best[2], rel=0.05)) == (aim == "bytes")
+
+
+def test_a_setting_that_no_flag_can_undo_is_named(spacefluid, fleet, tmp_path):
+    (tmp_path / "rule.toml").write_text("fewest = true\n")
+    inputs = fleet / "readings.csv", "--devices", fleet / "devices.csv", "--tick", "1h"
+    done = spacefluid("tune", *inputs, "--config", tmp_path / "rule.toml", "--tolerances", "4", "--aim", "updates")
+    assert "First take the setting `fewest` out of your --config file" in done.stdout
+
+
+def test_with_offsets_a_budget_counts_updates_and_errors_are_the_estimates(fleet):
+    history, settings = load(fleet, offsets=True)
+    sweep = Sweep(history, settings)
+    point = sweep.measure(sweep.tolerance_for(0.2))
+    assert 0.18 < point.updates / history.readings <= 0.2
+    assert 0.9 * point.tolerance < point.regions.worst < point.tolerance
+    assert point.score == Sweep(*load(fleet)).measure(point.tolerance).score
 
 
 def test_the_score_prefers_neither_singletons_nor_one_region(fleet):
@@ -139,7 +188,7 @@ def test_a_fleet_with_links_alone_is_reported_without_a_grid(tmp_path):
     sweep = Sweep(*load(tmp_path, links=tmp_path / "links.csv"))
     points = [sweep.measure(1.0), sweep.measure(10.0)]
     last_row = " ".join(sweep_table(points, 2, points[1]).splitlines()[-1].split())
-    assert last_row == "> 10 50.0% 7.07 <10 0.000 0.0% 50.0% - - 100.0% 0 0"
+    assert last_row == "> 10 50.0% 7.07 <10 0.000 0.0% 150.0% - - 100.0% 0 0"
     assert "grid" not in terminal_plot(points, 2)
     assert verdict(points[1], 2, None).startswith("No tolerance scores much above chance")
     draw_sweep(points, 2, points[1], tmp_path / "sweep.svg")
@@ -151,6 +200,7 @@ def test_a_fleet_with_links_alone_is_reported_without_a_grid(tmp_path):
     [
         ("--budget", "10", "such as 10%"),
         ("--tolerances", "1,nan", "numbers above 0"),
+        ("--aim=bytes", "--metric=distance", "sets no such bound"),
         ("--plot", "sweep.doc", "must end in"),
         ("--csv", "readings.csv", "one of the input files"),
     ],
@@ -168,3 +218,6 @@ def test_airbox_gives_the_figures_of_an_independent_implementation(shared):
     assert point.regions.sent == pytest.approx(49_440, rel=0.002)
     assert point.moves / history.readings == pytest.approx(0.706, abs=0.001)
     assert point.deadband.sent / history.readings == pytest.approx(0.186, abs=0.001)
+    simple = alternatives(history, Bound(10))
+    assert (simple["raw"].bytes, simple["deadband"].updates) == (pytest.approx(668_000, rel=0.02), 71_360)
+    assert 0.14 < simple["rounded"].bytes / simple["raw"].bytes < 0.19

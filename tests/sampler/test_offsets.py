@@ -86,7 +86,7 @@ def test_members_that_return_together_do_not_make_a_giant_region():
     assert max(row["size"] for row in run_tick(election, 10, dict.fromkeys(ids, 1.0))[1]) == 64
 
 
-@pytest.mark.parametrize(("tolerance", "grid"), [(10, 2), (8, 2), (0.3, 0.0625)])
+@pytest.mark.parametrize(("tolerance", "grid"), [(10, 1), (8, 1), (0.3, 0.03125)])
 def test_offsets_lie_on_a_coarse_grid(tolerance, grid):
     topology, ticks = scattered(100, 10)
     election = electing(topology, tolerance)
@@ -116,6 +116,7 @@ def test_updates_beside_a_deadband_on_fleets_of_different_kinds(kind, most):
         ({"hold": False}, "--no-hold, which"),
         ({"metric": "diff"}, "--metric diff:"),
         ({"strength": "value"}, "--strength:"),
+        ({"engine": "rounds"}, "--engine rounds, which"),
     ],
 )
 def test_a_combination_without_meaning_is_refused_with_the_reason(other, named):

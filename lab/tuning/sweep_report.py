@@ -1,19 +1,20 @@
 """A sweep as a table, a plot for the terminal, rows for a CSV file, and a picture."""
 
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 from uniplot import plot_to_string
 
+from ..rows import Row
 from .baselines import Outcome
-from .rows import Row
 from .sweep import Point
 
 _LEAST_TELLING_SCORE = 0.02
 _GROUPS = {
     "": ("Tolerance",),
-    "Regions": ("Saved", "RMSE", "Worst", "Score", "Moves", "Changes"),
+    "Regions": ("Saved", "RMSE", "Worst", "Score", "Moves", "Updates"),
     "Grid": ("RMSE", "Worst"),
     "Deadband": ("Sent", "RMSE", "Worst"),
 }
@@ -30,7 +31,7 @@ def sweep_table(points: list[Point], readings: int, chosen: Point) -> str:
         ours, grid, band = point.regions, point.grid, point.deadband
         row = [("> " if point is chosen else "") + written(point.tolerance), f"{1 - ours.sent / readings:.1%}"]
         row += [*_errors(ours, point.tolerance), f"{point.score:z.3f}", f"{point.moves / readings:.1%}"]
-        row += [f"{(point.moves + point.changed_samples) / readings:.1%}", *(_errors(grid) if grid else "--")]
+        row += [f"{point.updates / readings:.1%}", *(_errors(grid) if grid else "--")]
         rows.append([*row, f"{band.sent / readings:.1%}", *_errors(band, point.tolerance)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     owners = [group for group, names in _GROUPS.items() for _ in names]
@@ -48,8 +49,10 @@ def sweep_table(points: list[Point], readings: int, chosen: Point) -> str:
 def legend(points: list[Point]) -> str:
     lines = [
         "Shares are of all readings. Score is what regions tell about readings beyond",
-        "chance. Changes are changed samples plus moves, to set against Deadband Sent.",
+        "chance. Updates are changed samples and devices, to set against Deadband Sent.",
     ]
+    if points[0].offsets:
+        lines.append("With offsets a region's readings need not be alike, so Score is that of hold.")
     short = [written(point.tolerance) for point in points if point.grid and point.grid.sent < point.regions.sent]
     if points[0].grid is None:
         lines.append("There is no grid average, because not every device has a position.")
@@ -65,6 +68,8 @@ def verdict(chosen: Point, readings: int, budget: float | None) -> str:
         written(chosen.tolerance),
         f"keeps {chosen.regions.sent / readings:.1%} of the readings as samples",
     )
+    if chosen.offsets:
+        kept = f"sends {chosen.updates / readings:.1%} as many updates as readings"
     if budget is not None:
         return f"Tolerance {tolerance} fits the budget of {budget * 100:g}%, and {kept}."
     if chosen.score < _LEAST_TELLING_SCORE:
@@ -83,7 +88,7 @@ def sweep_rows(points: list[Point], readings: int) -> list[Row]:
             row |= {
                 prefix + name: figure for name, figure in zip(("samples", "rmse", "max_error"), figures, strict=True)
             }
-        rows.append(row)
+        rows.append(row | {"updates": point.updates})
     return rows
 
 
@@ -95,7 +100,7 @@ def terminal_plot(points: list[Point], readings: int) -> str:
             xs=[_saved(outcomes, readings) for outcomes in curves.values()],
             ys=[[outcome.rmse for outcome in outcomes] for outcomes in curves.values()],
             legend_labels=list(curves),
-            title="RMSE against samples saved",
+            title=f"RMSE against {_counted(points)} saved",
             force_ascii_characters=[".", "+", "o"][-len(curves) :],
             character_set="ascii",
             lines=True,
@@ -112,37 +117,42 @@ def terminal_plot(points: list[Point], readings: int) -> str:
 
 
 def draw_sweep(points: list[Point], readings: int, chosen: Point, path: Path) -> None:
-    from .charts import COLOURS, chart
+    from ..charts import COLOURS, chart
 
+    label = f"{_counted(points).capitalize()} saved (%)"
     with chart(path, 1, 3, (12, 3.8)) as ((typical, worst, score),):
         for (name, outcomes), colour in zip(_curves(points).items(), COLOURS, strict=False):
             saved = _saved(outcomes, readings)
             typical.plot(saved, [outcome.rmse for outcome in outcomes], "o-", color=colour, label=name)
             worst.plot(saved, [outcome.worst for outcome in outcomes], "o-", color=colour)
-        score.plot(_saved([point.regions for point in points], readings), [point.score for point in points], "o-")
-        on_change = [100 - 100 * (point.moves + point.changed_samples) / readings for point in points]
+        score.plot(_saved(_curves(points)["regions"], readings), [point.score for point in points], "o-")
+        on_change = [100 - 100 * point.updates / readings for point in points]
         typical.plot(
             on_change,
             [point.regions.rmse for point in points],
             ":",
             color=COLOURS[0],
-            label="regions, counting changes",
+            label="regions, counting updates",
         )
-        for point in points:
-            place = 100 - 100 * point.regions.sent / readings, point.score
+        for point, saved in zip(points, _saved(_curves(points)["regions"], readings), strict=True):
             look = {"xytext": (4, 5), "weight": "bold"} if point is chosen else {"xytext": (-4, 5), "ha": "right"}
-            score.annotate(written(point.tolerance), place, textcoords="offset points", **look)
-        typical.set(title="RMSE", xlabel="Samples saved (%)", ylim=(0, None))
-        worst.set(title="Worst error", xlabel="Samples saved (%)")
+            score.annotate(written(point.tolerance), (saved, point.score), textcoords="offset points", **look)
+        typical.set(title="RMSE", xlabel=label, ylim=(0, None))
+        worst.set(title="Worst error", xlabel=label)
         if all(point.regions.worst > 0 for point in points):
             worst.set_yscale("log")
-        score.set(title="Score, labelled by tolerance", xlabel="Samples saved (%)")
+        score.set(title="Score, labelled by tolerance", xlabel=label)
         score.set_ylim(0, 1.15 * max(0.01, *(point.score for point in points)))
         typical.legend()
 
 
+def _counted(points: list[Point]) -> str:
+    return "updates" if points[0].offsets else "samples"
+
+
 def _curves(points: list[Point]) -> dict[str, list[Outcome]]:
-    curves = {"regions": [point.regions for point in points], "deadband": [point.deadband for point in points]}
+    ours = [replace(point.regions, sent=point.updates) if point.offsets else point.regions for point in points]
+    curves = {"regions": ours, "deadband": [point.deadband for point in points]}
     grids = [point.grid for point in points if point.grid]
     return curves | ({"grid average": grids} if grids else {})
 

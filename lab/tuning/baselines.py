@@ -1,14 +1,16 @@
-"""The two usual ways to thin a fleet's readings, measured on the same ticks as our regions.
+"""The usual ways to thin a fleet's readings, measured on the same ticks as our regions.
 
-Both take a row per tick and a column per device, with NaN where a device is not live.
+All take a row per tick and a column per device, with NaN where a device is not live.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.fleet.places import Places
+from ...sampler.fleet.places import Places
+from ...sampler.rules.bound import Bound, difference, fits
 
 # Cell sides that are tried, as shares of the fleet's extent: from one cell for all down to a millionth, 3% apart.
 _SIDES = np.geomspace(1.001, 1e-6, 468)
@@ -30,17 +32,31 @@ class Outcome:
         return cls(int(sent), worst * float(np.sqrt(np.mean((errors / worst) ** 2))) if worst else 0.0, worst)
 
 
-@np.errstate(over="ignore")  # An infinite difference is simply due.
-def deadband(values: NDArray[np.float64], threshold: float) -> Outcome:
-    """Each device sends its reading whenever that is `threshold` or more from the last one it sent."""
-    last_sent = np.full(values.shape[1], np.inf)
-    errors, sent = np.empty_like(values), 0
-    for tick, row in enumerate(values):
-        due = (np.abs(row - last_sent) >= threshold) & (row != last_sent)
-        last_sent[due] = row[due]
-        sent += int(np.count_nonzero(due))
-        errors[tick] = row - last_sent
-    return Outcome.of(sent, errors[~np.isnan(values)])
+def _received(values: NDArray[np.float64], bound: Bound) -> Iterator[tuple[NDArray[np.bool_], NDArray[np.float64]]]:
+    """For each tick, who sends and what the receiver then holds."""
+    last_sent = np.full(values.shape[1], np.nan)
+    for row in values:
+        with np.errstate(over="ignore"):  # An infinite difference is simply due.
+            due = (row == row) & (row != last_sent) & ~fits(bound, row, last_sent)
+        last_sent = np.where(due, row, last_sent)
+        yield due, last_sent
+
+
+def deadband_sends(values: NDArray[np.float64], bound: Bound) -> NDArray[np.bool_]:
+    return np.array([due for due, _ in _received(values, bound)])
+
+
+def deadband(values: NDArray[np.float64], bound: Bound) -> Outcome:
+    """Each device sends its reading whenever the last one that it sent would break the bound."""
+    sent, held = map(np.array, zip(*_received(values, bound), strict=True))
+    return Outcome.of(int(sent.sum()), difference(bound, values, held)[~np.isnan(values)])
+
+
+@np.errstate(all="ignore")
+def rounded(values: NDArray[np.float64], bound: Bound) -> NDArray[np.float64]:
+    """The coarsest rounding that errs by no more than the tolerance: to multiples of twice that."""
+    coarse = np.rint(values / (2 * bound.tolerance)) * (2 * bound.tolerance) + 0.0
+    return np.where(np.isfinite(coarse), coarse, values)
 
 
 class GridAverage:

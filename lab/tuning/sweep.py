@@ -1,23 +1,27 @@
 """Elects one history at many tolerances, and measures what each saves and what it costs."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from math import floor, log10
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..sampler.strategies.election import Election
-from ..sampler.strategies.regions import Regions
-from ..schemas.errors import InputError
-from ..schemas.sampling import ElectionSettings, TickSettings
-from ..schemas.times import micros
+from ...sampler.rules.bound import Bound, difference
+from ...sampler.strategies.election import Election
+from ...sampler.strategies.regions import Regions
+from ...schemas.errors import InputError
+from ...schemas.sampling import ElectionSettings, TickSettings
+from ...schemas.times import micros
+from ..history import History
+from ..settings import TuneSettings
 from .baselines import GridAverage, Outcome, deadband
-from .history import History
+from .costs import Cost, alternatives, cost_of, tallied
 from .information import InformationScore
-from .settings import TuneSettings
+from .modes import modes_beside
 
 # Round numbers about 1.5 times apart, from far below any sensor's unit to far above.
 _LADDER = [float(f"{digits}e{power}") for power in range(-24, 25) for digits in (1, 1.5, 2, 3, 5, 7)]
@@ -26,7 +30,6 @@ _PROBED_READINGS = 100_000
 _MOST_TOLERANCES = 10
 # A sweep runs from where regions make the first of these shares of all the saving they can, to the second.
 _SPAN = (0.3, 0.985)
-_METRICS_IN_SENSOR_UNITS = ("band", "diff")
 
 
 class _Trial(ElectionSettings, TickSettings):
@@ -39,42 +42,50 @@ class Point:
 
     tolerance: float
     regions: Outcome
+    updates: int
     moves: int
     changed_samples: int
     score: float
     deadband: Outcome
     # None where devices have no positions.
     grid: Outcome | None
+    offsets: bool
 
 
 class Sweep:
     def __init__(self, history: History, settings: TuneSettings) -> None:
-        self._history = history
+        self._history, self._settings = history, settings
         self._rule = {name: value for name, value in settings if name in _Trial.model_fields}
         places = history.topology.places
         self._grid = None if places is None or len(places.missing()) else GridAverage(places, history.values)
-        self._samples: dict[float, int] = {}
+        self._spent: dict[float, int] = {}
 
     def measure(self, tolerance: float) -> Point:
-        values = self._history.values
-        errors, score = np.empty_like(values), InformationScore(values.shape[1])
-        samples = moves = changed = 0
-        before = None
-        for tick, regions in enumerate(self._elect(tolerance)):
-            live = regions.leader >= 0
-            sample_of = np.full(len(live) + 1, np.nan)
-            sample_of[regions.leaders] = regions.samples
-            errors[tick] = regions.values - sample_of[regions.leader]
-            score.add(regions.values[live], regions.leader[live])
-            moved, unchanged = (0, 0) if before is None else self._compare(before, regions)
-            samples, moves, changed = samples + len(regions), moves + moved, changed + len(regions) - unchanged
-            before = regions
-        self._samples[tolerance] = samples
-        ours = Outcome.of(samples, errors[~np.isnan(values)])
-        # Under other metrics the tolerance is no bound on a reading, so the deadband gets the bound that we kept.
-        threshold = tolerance if self._rule["metric"] in _METRICS_IN_SENSOR_UNITS else ours.worst
+        history, bound, errors = self._history, Bound(tolerance), []
+        samples = updates = moves = changed = 0
+        before, score = None, InformationScore(len(history.topology))
+        for group, _, changes in tallied(history, self._elect(tolerance), bound):
+            updates += changes.updates
+            for regions in group:
+                errors.append(difference(bound, regions.values, regions.estimates())[regions.leader >= 0])
+                moved, unchanged = (0, 0) if before is None else self._compare(before, regions)
+                samples, moves, changed = samples + len(regions), moves + moved, changed + len(regions) - unchanged
+                before = regions
+            self._score([] if self._settings.offsets else group, score)
+        # With offsets a region's readings need not be alike, so the score is that of hold.
+        self._score(self._elect(tolerance, offsets=False) if self._settings.offsets else [], score)
+        self._spent[tolerance] = updates if self._settings.offsets else samples
+        ours = Outcome.of(samples, np.concatenate(errors))
+        simple = deadband(history.values, self._bound_kept(tolerance, ours))
         grid = self._grid.with_samples(samples) if self._grid else None
-        return Point(tolerance, ours, moves, changed, score.value, deadband(values, threshold), grid)
+        return Point(tolerance, ours, updates, moves, changed, score.value, simple, grid, self._settings.offsets)
+
+    def costs(self, point: Point) -> dict[str, Cost]:
+        """Of the simple alternatives and of each mode, at this point's tolerance."""
+        costs = alternatives(self._history, self._bound_kept(point.tolerance, point.regions))
+        for mode, changes in modes_beside(self._settings).items():
+            costs[mode] = cost_of(self._history, self._elect(point.tolerance, **changes), Bound(point.tolerance))
+        return costs
 
     def telling_tolerances(self) -> list[float]:
         """Round tolerances across the range in which they matter, in any unit, found on a few full ticks."""
@@ -99,34 +110,49 @@ class Sweep:
         return rungs[:: -(-len(rungs) // _MOST_TOLERANCES)]
 
     def tolerance_for(self, budget: float, on_trial: Callable[[float], None] = lambda tolerance: None) -> float:
-        """A tolerance of three digits that keeps samples within `budget` of the readings, where one step less does not.
+        """A tolerance of three digits that keeps within `budget` of the readings, where one step less does not.
 
         A larger tolerance nearly always gives fewer samples, but not always: a smaller one may also do.
         """
         allowed = budget * self._history.readings
 
         def suffices(tolerance: float) -> bool:
-            if tolerance not in self._samples:
+            if tolerance not in self._spent:
                 on_trial(tolerance)
-                self._samples[tolerance] = sum(map(len, self._elect(tolerance)))
-            return self._samples[tolerance] <= allowed
+                self._spent[tolerance] = self._spending(tolerance)
+            return self._spent[tolerance] <= allowed
 
-        enough = [tolerance for tolerance in self._samples if suffices(tolerance)]
+        enough = [tolerance for tolerance in self._spent if suffices(tolerance)]
         if not enough and not suffices(_LADDER[-1]):
-            least = self._samples[_LADDER[-1]] / self._history.readings
-            raise InputError(
-                f"--budget is {budget * 100:g}%, but no tolerance sends less than {least:.2%}: each tick needs a "
-                "sample for each group of linked devices."
-            )
+            least = self._spent[_LADDER[-1]] / self._history.readings
+            why = "each tick needs a sample for each group of linked devices"
+            why = "each device needs a first region" if self._settings.offsets else why
+            raise InputError(f"--budget is {budget * 100:g}%, but no tolerance sends less than {least:.2%}: {why}.")
         high = min(enough, default=_LADDER[-1])
-        low = max((tolerance for tolerance in self._samples if tolerance < high), default=_LADDER[0])
+        low = max((tolerance for tolerance in self._spent if tolerance < high), default=_LADDER[0])
         if suffices(low):
             raise InputError(f"--budget is {budget * 100:g}%, which any tolerance keeps; give a smaller share.")
         while low < (middle := _three_digits(low**0.5 * high**0.5)) < high:
             low, high = (low, middle) if suffices(middle) else (middle, high)
         return high
 
-    def _elect(self, tolerance: float, ticks: NDArray[np.int64] | None = None, **changes: bool) -> Iterator[Regions]:
+    def _bound_kept(self, tolerance: float, ours: Outcome) -> Bound:
+        """Where the tolerance is no bound on a reading, the alternatives get the bound that we kept."""
+        return Bound(tolerance if self._settings.bounds_readings else ours.worst)
+
+    def _score(self, ticks: Iterable[Regions], score: InformationScore) -> None:
+        for regions in ticks:
+            score.add(regions.values[regions.leader >= 0], regions.leader[regions.leader >= 0])
+
+    def _spending(self, tolerance: float) -> int:
+        """What a budget counts. With offsets the samples hardly depend on the tolerance, so there it is updates."""
+        if not self._settings.offsets:
+            return sum(map(len, self._elect(tolerance)))
+        return sum(
+            changes.updates for _, _, changes in tallied(self._history, self._elect(tolerance), Bound(tolerance))
+        )
+
+    def _elect(self, tolerance: float, ticks: NDArray[np.int64] | None = None, **changes: Any) -> Iterator[Regions]:
         history = self._history
         election = Election(history.topology, _Trial.model_validate(self._rule | changes | {"tolerance": tolerance}))
         for tick in range(len(history.starts)) if ticks is None else ticks:
@@ -134,7 +160,7 @@ class Sweep:
 
     def _compare(self, before: Regions, now: Regions) -> tuple[int, int]:
         """How many devices changed region since the tick just before, and how many regions kept their sample."""
-        if now.tick - before.tick > micros(self._rule["tick"]):
+        if now.tick - before.tick > micros(self._settings.tick) and not self._settings.offsets:
             return 0, 0
         _, old, new = np.intersect1d(self._names(before), self._names(now), assume_unique=True, return_indices=True)
         earlier = np.full(len(now), -1)
