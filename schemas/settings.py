@@ -53,6 +53,10 @@ class FlowSettings(SettingsGroup):
     signal: Annotated[str | None, Shown("NAME")] = Field(
         default=None, description="What is measured, such as pm25, for the output topics. Default: the value's field."
     )
+    iceberg: Annotated[str | None, Shown("CATALOG.NAMESPACE")] = Field(
+        default=None, description="Also commit the tables to Apache Iceberg. The catalog is one of pyiceberg's."
+    )
+    iceberg_interval: Duration = Field(default=timedelta(minutes=5), description="Time between commits to Iceberg.")
     unit: str | None = Field(default=None, description="The readings' unit, such as µg/m³, for topics and maps.")
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 

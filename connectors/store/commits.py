@@ -15,12 +15,13 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from ..lake.queue import LakeQueue
 from .destination import Destination
 from .folder import Folder, Progress, remove, replace_file, sync
 from .outbox import Outbox
 from .tables import ParquetTables
 
-DESTINATIONS: tuple[Callable[[Folder], Destination], ...] = (ParquetTables, Outbox)
+DESTINATIONS: tuple[Callable[[Folder], Destination], ...] = (LakeQueue, ParquetTables, Outbox)
 _PROGRESS = "progress"
 _STAGE_ABOVE_BYTES = 16 << 20
 

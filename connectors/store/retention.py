@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ...schemas.tables import DAY_COLUMN
 from ...schemas.times import DAY, iso, micros
+from ..lake.queue import newest_tick_to_spare
 from .folder import DROPPING, Folder, days_of, move_in, remove, replace_file, sync
 from .parquet import Damaged, read_footer, read_groups, write_groups
 
@@ -67,7 +68,7 @@ def record_drop(folder: Folder) -> None:
 
 
 def _cut(folder: Folder, keep: timedelta) -> int | None:
-    if (last_tick := folder.progress().last_tick) is None:
+    if (last_tick := newest_tick_to_spare(folder)) is None:
         return None
     # Counted back from the newest tick too, so that a backfill is not dropped as it is written.
     cut = (micros(min(datetime.fromisoformat(last_tick), datetime.now(UTC))) - micros(keep)) // DAY * DAY

@@ -18,7 +18,14 @@ ROWS = {
 
 @pytest.fixture(params=DESTINATIONS)
 def destination(request, tmp_path):
+    (tmp_path / "out/state/lake").mkdir(parents=True)
     return request.param(Folder(tmp_path / "out"))
+
+
+def stage_all(commit):
+    """One may take over what another has staged."""
+    for destination in DESTINATIONS:
+        destination(Folder(commit.with_name("out"))).stage(commit, ROWS)
 
 
 @pytest.fixture
@@ -32,13 +39,13 @@ def published(tmp_path):
 
 
 def test_staging_shows_nothing(destination, commit, tmp_path):
-    destination.stage(commit, ROWS)
+    stage_all(commit)
     assert list(commit.iterdir())
     assert (published(tmp_path), destination.backlog()) == ({}, 0)
 
 
 def test_a_commit_that_comes_again_counts_once(destination, commit, tmp_path):
-    destination.stage(commit, ROWS)
+    stage_all(commit)
     shutil.copytree(commit, tmp_path / "copy")
     destination.publish(commit)
     once = published(tmp_path), destination.backlog()
