@@ -26,6 +26,7 @@ from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_
 from .runtime.context import ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
+from .runtime.lake_copy import LakeCopy
 from .steps.file_source import SPOOL
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
@@ -48,6 +49,7 @@ def replay(
     recording, folder = _recording(paths, settings, kind), Folder(settings.out)
     describing = in_background(recording.describe)
     job = _Replay(recording, lambda: awaited(describing, interruption), interruption, report, start_logging)
+    lake = LakeCopy(settings)
     with owning(folder):
         finish_replacing(folder)
         if overwrite and has_history(folder):
@@ -58,6 +60,8 @@ def replay(
                 raise InputError(_refusal(folder, settings, job.source()))
             job.write(settings, resuming)
         remove(replacement_of(folder).path)
+        lake.start()
+        lake.finish(interruption, report)
         return folder.progress()
 
 

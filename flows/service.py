@@ -25,6 +25,7 @@ from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
 from .runtime.fleet_files import FleetWatch, read_topology
 from .runtime.interruption import Interruption
+from .runtime.lake_copy import LakeCopy
 from .runtime.resuming import open_stream, refuse_other_history, stored_start
 from .steps.kafka_source import KafkaSource, first_source
 
@@ -49,6 +50,7 @@ def run(
         return None
 
     folder, client = process.folder, open_client(settings)
+    lake = LakeCopy(settings)
     with owning(folder):
         finish_replacing(folder)
         refuse_other_history(folder, settings)
@@ -64,7 +66,9 @@ def run(
             keeper = TopicKeeper(client, settings, topology, began or source)
             open_stream(process, settings, topology, began or source)
             _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
+            lake.start()
             _lead(process, settings, client, keeper, watch, others, interruption, report)
+            lake.finish(interruption, report)
         return folder.progress()
 
 

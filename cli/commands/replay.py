@@ -51,9 +51,13 @@ def replay(
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:
         from ...connectors.io.files import expand
+        from ...connectors.io.s3 import one_file
         from ...flows.replay import replay
         from ..summary import summarise
 
+        settings = settings.model_copy(
+            update={"devices": one_file(settings.devices), "links": one_file(settings.links)}
+        )
         paths = [history] if (history := _history_among(readings)) else expand(readings)
         progress = replay(
             paths, settings, interruption, overwrite=settings.overwrite, report=report, start_logging=logs
