@@ -66,9 +66,11 @@ COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and th
 
 CREATE OR REPLACE VIEW stored.errors AS SELECT tick, NULL::DOUBLE AS rmse, NULL::DOUBLE AS max_error FROM main.ticks;
 
--- One tick needs no join, and so stays quick when its time is a subquery. lookups.sql explains the columns' names.
+-- These stay quick when the time is a subquery too. The aggregate tells DuckDB that there is one row, so that it finds
+-- that row first and skips other frames. lookups.sql explains the columns' names.
 CREATE OR REPLACE MACRO stored.frame_at(time) AS TABLE
-FROM (SELECT tick AS _tick, frame AS _frame FROM stored.frames) WHERE _tick = tick_of(time);
+SELECT max(_at) AS _tick, max(_from) AS _frame
+FROM (SELECT tick AS _at, frame AS _from FROM stored.frames) WHERE _at = tick_of(time);
 
 CREATE OR REPLACE MACRO stored.assignments_at(time) AS TABLE
 SELECT _tick, _device_id, arg_max_null(_region, _since) AS _region_id, NULL::DOUBLE AS _value,

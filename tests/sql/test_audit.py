@@ -295,3 +295,41 @@ def test_damaged_settings_are_an_input_error(tmp_path):
     )
     with pytest.raises(InputError, match="tolerance is missing"):
         audit(tmp_path)
+
+
+def test_each_tick_is_held_to_its_own_tolerance(tmp_path):
+    history = History(tmp_path, metric="diff")
+    history.fleet(0, "a b c", "a-b b-c")
+    for step, (tolerance, value) in enumerate([(10.0, 9), (5.0, 4), (5.0, 9), (20.0, 19), (2.0, 1)]):
+        history.change(tolerance=tolerance)
+        # The least cost of a link follows the tolerance too.
+        history.tick(step, Region({"a": 0, "b": value, "c": value}, path_errors={"a": 0, "b": value, "c": value + tolerance / 500}))
+    assert found(tmp_path) == {("bound", 2, "b"), ("bound", 2, "c")}
+
+
+@pytest.mark.parametrize(
+    ("change", "promise"),
+    [
+        ({"device_offset": 0.0}, "bound"),
+        ({"device_offset": 41.0}, "path_error"),
+        ({"device_offset": None}, "storage"),
+        ({"value": 1.0}, "bound"),
+    ],
+)
+def test_with_offsets_the_bound_is_on_the_estimate(tmp_path, change, promise):
+    history = History(tmp_path, offsets=True, hold=True)
+    history.fleet(0, "a b", "a-b")
+    history.tick(0, Region({"a": 1, "b": 44}, "one", offsets={"a": -2, "b": 40}))
+    assert (found(tmp_path), audit(tmp_path).max_error) == (set(), 3)
+    rewrite(tmp_path, "assignments", lambda rows: rows[1].update(change))
+    assert (promise, 0, "b") in found(tmp_path)
+
+
+def test_format_1_passes_without_the_newer_columns(tmp_path):
+    history = History(tmp_path, format_version=1, retain=1)
+    history.fleet(0, "a b", "a-b")
+    history.tick(0, {"a": 1, "b": 2})
+    history.tick(1, Region({"a": 1, "b": 3}, read_at={"a": START}))
+    assert found(tmp_path) == set()
+    history.tick(2, {"a": 1, "b": 11})
+    assert found(tmp_path) == {("bound", 2, "b")}

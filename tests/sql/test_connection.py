@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import shutil
 import tempfile
 from datetime import timedelta
@@ -8,17 +10,20 @@ import duckdb
 import pytest
 from support.history import START, History
 
+from spacefluid.connectors import Follower
 from spacefluid.connectors.store.folder import FORMAT_VERSION, Folder
-from spacefluid.schemas.errors import InputError
+from spacefluid.schemas.errors import InputError, SpacefluidError
 from spacefluid.sql import connect, definitions, snapshot
+from spacefluid.sql.audit import audit
+from spacefluid.viewer import regions_as_geojson
 
 COUNTS = "SELECT (SELECT count(*) FROM assignments), (SELECT count(*) FROM samples), (SELECT count(*) FROM ticks)"
 
 
-def one_tick(path):
+def one_tick(path, b=2):
     history = History(path)
     history.fleet(0, {"a": {"x": 1.0, "y": 0.0}, "b": {"x": 3.0, "y": 0.0}}, "a-b")
-    history.tick(0, {"a": 1, "b": 2})
+    history.tick(0, {"a": 1, "b": b})
     return history
 
 
@@ -36,6 +41,9 @@ def one_tick(path):
         "{a,b}",
         "${hold}",
         "a\\b",
+        "a\\[b]",
+        "out-17:00",
+        "caf\udce9",
         "ü 空",
         ".hid",
         "2020-01-01",
@@ -43,13 +51,66 @@ def one_tick(path):
     ],
 )
 def test_any_path_reads_its_own_files_and_no_others(tmp_path, name):
-    for other in ("run1", "ab", "a", "a/b"):
-        one_tick(tmp_path / other)
-    one_tick(tmp_path / name)
+    decoy = one_tick(tmp_path / "ab", b=9).path
+    for other in ("run1", "a", "a/b", "aZb"):
+        shutil.copytree(decoy, tmp_path / other)
+    shutil.copytree(one_tick(tmp_path / "true").path, tmp_path / name)
     with connect(tmp_path / name) as connection:
         assert connection.execute(COUNTS).fetchall() == [(2, 1, 1)]
         assert connection.execute("SELECT value, centroid_x FROM current_regions").fetchall() == [(1, 2)]
         assert connection.execute("SELECT value_at('b', '2024-03-01')").fetchall() == [(2,)]
+
+
+def test_definitions_of_a_path_with_a_backslash_need_a_link(tmp_path):
+    one_tick(tmp_path / "a" / "b", b=9)
+    (tmp_path / "link").symlink_to(one_tick(tmp_path / "a\\b").path)
+    with pytest.raises(InputError, match="give a symbolic link"):
+        definitions(tmp_path / "a\\b")
+    plain = duckdb.connect().execute(definitions(tmp_path / "link"))
+    assert plain.execute("SELECT max(value) FROM assignments").fetchall() == [(2,)]
+
+
+def three_days(path):
+    history = one_tick(path)
+    for step in (24, 48):
+        history.tick(step, {"a": 1, "b": 2})
+    return history.path
+
+
+@pytest.mark.parametrize("moved", ["assignments", "assignments/2024-03-02", "samples/old/2024/2024-03-02", "devices"])
+def test_a_folder_that_was_moved_and_linked_back_is_read(tmp_path, moved):
+    out = three_days(tmp_path / "out")
+    (out / "samples/old/2024").mkdir(parents=True)
+    (out / "samples/2024-03-02").rename(out / "samples/old/2024/2024-03-02")
+    shutil.copytree(out / "ticks", out / "ticks" / ".Trash")
+    (out / moved).symlink_to((out / moved).rename(tmp_path / "elsewhere"))
+    for connection in (connect(out), duckdb.connect().execute(definitions(out))):
+        assert connection.execute(COUNTS).fetchall() == [(6, 3, 3)]
+        assert connection.execute("SELECT centroid_x FROM regions_at('2024-03-02')").fetchall() == [(2,)]
+    assert (audit(out).examples, len(list(Follower.from_folder(out).ticks(wait=False)))) == ([], 3)
+
+
+@pytest.mark.parametrize("trouble", ["Permission denied", "is not there"])
+def test_a_folder_that_cannot_be_listed_is_an_error_and_no_shorter_answer(tmp_path, monkeypatch, trouble):
+    out = three_days(tmp_path / "out")
+    day, live, scandir = out / "assignments" / "2024-03-02", connect(out), os.scandir
+
+    def refusing(path):
+        # Permissions do not bind root, as whom tests may run.
+        if Path(path) == day:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return scandir(path)
+
+    if trouble == "Permission denied":
+        monkeypatch.setattr(os, "scandir", refusing)
+    else:
+        shutil.rmtree(day)
+        day.symlink_to(tmp_path / "unmounted")
+    for read in (connect, definitions, audit, regions_as_geojson, lambda out: list(Follower.from_folder(out).ticks(wait=False))):
+        with pytest.raises(SpacefluidError, match=f"assignments/2024-03-02 .*{trouble}"):
+            read(out)
+    with pytest.raises(duckdb.Error, match=f"assignments/2024-03-02 .*{trouble}"):
+        live.cursor().execute(COUNTS)
 
 
 def test_a_relative_path_survives_a_change_of_directory(tmp_path, monkeypatch):

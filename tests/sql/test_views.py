@@ -269,6 +269,111 @@ def test_look_ups_work_on_a_table_rewritten_as_one_file(history):
     assert ask(history, "SELECT value, sample FROM value_at('a', '2024-03-02 06:00')") == [(0, 4)]
 
 
+def test_look_ups_find_a_day_inside_a_span_of_days(history):
+    for table in ("assignments", "samples"):
+        rewrite(history.path, table)
+        (history.path / table / "2024-03-01_2024-03-02").mkdir()
+        (history.path / table / "all.parquet").rename(history.path / table / "2024-03-01_2024-03-02" / "all.parquet")
+        (history.path / table / "2024-02-01_2024-02-29").mkdir()
+        (history.path / table / "2024-02-01_2024-02-29" / "old.parquet").write_bytes(b"opening this file is an error")
+    assert ask(history, "SELECT value_at('a', '2024-03-01 01:00'), value_at('a', '2024-03-02 06:00')") == [(2, 0)]
+
+
+def test_a_time_with_no_offset_is_utc_in_any_zone(history):
+    spellings = [
+        *("'2024-03-01 01:30'", "'2024-03-01T01:30:00.5'", "'2024-03-01T01:30Z'", "'2024-02-29 20:30:00-05'"),
+        *("'2024-03-01 09:30:00 Asia/Taipei'", "TIMESTAMPTZ '2024-03-01 01:30:00+00'", "'2024-03-01 01:30:00+00'::TIMESTAMPTZ_NS"),
+        *(f"{kind} '2024-03-01 01:30:00'" for kind in ("TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_NS")),
+    ]
+    with connect(history.path) as connection:
+        connection.execute("SET TimeZone = 'America/St_Johns'")
+        found = connection.execute("SELECT " + ", ".join(f"tick_of({time})" for time in spellings)).fetchone()
+        assert set(found) == {START + HOUR}
+        days = "SELECT tick_of('2024-03-01'), tick_of(DATE '2024-03-01'), tick_of(?), tick_of(?)"
+        assert set(connection.execute(days, [START.replace(tzinfo=None), START]).fetchone()) == {START}
+        each = """SELECT value_at('c', $1), tolerance_at($1), (SELECT count(*) FROM regions_at($1)),
+            (SELECT count(*) FROM devices_at($2)), (SELECT count(*) FROM links_at($2))"""
+        assert connection.execute(each, ["2024-03-01 01:30", "2024-02-29 23:00"]).fetchall() == [(8, 10, 2, 0, 0)]
+
+
+def test_readings_are_the_used_and_the_late_ones(tmp_path):
+    history, soon = History(tmp_path, retain=1), START + timedelta(minutes=5)
+    history.tick(0, Region({"a": 1, "b": 2}, read_at={"b": soon}))
+    history.tick(1, Region({"a": 1, "b": 2}, read_at={"b": soon}))
+    history.late("b", soon + HOUR, 7)
+    assert ask(history, "FROM readings ORDER BY time") == [
+        ("a", START, 1, START, False),
+        ("b", soon, 2, START, False),
+        ("a", START + HOUR, 1, START + HOUR, False),
+        ("b", soon + HOUR, 7, START + HOUR, True),
+    ]
+    assert ask(history, "SELECT tick - read_at FROM assignments WHERE read_at < tick") == [(timedelta(minutes=55),)]
+
+
+@pytest.mark.parametrize(
+    ("reported", "inferred"),
+    [
+        # A character is a tick: a reading, or a dot for none. Values are retained for two ticks.
+        ({"a": "1111111", "b": "2222222"}, None),
+        ({"a": "1234567", "b": "2.3..4."}, None),
+        # Falling silent shows which reading was the last.
+        ({"a": "1111111", "b": "22....3"}, None),
+        # Either of the two may have been read again, so both count.
+        ({"a": "112", "b": "5.6"}, {"a": "112", "b": "556"}),
+        # A device that leaves the fleet has not fallen silent.
+        ({"a": "1234567", "b": "222x..."}, {"a": "1234567", "b": "222...."}),
+    ],
+)
+def test_readings_of_format_1_leave_out_what_was_provably_retained(tmp_path, reported, inferred):
+    history, last = History(tmp_path, format_version=1, retain=2), {}
+    for step, marks in enumerate(zip(*reported.values(), strict=True)):
+        for device, mark in zip(reported, marks, strict=True):
+            if mark == "x":
+                history.fleet(step, device, removed=True)
+                del last[device]
+            elif mark != ".":
+                last[device] = step, int(mark)
+        live = {device: (history.time(at), value) for device, (at, value) in last.items() if at >= step - 2}
+        history.tick(step, *(Region({device: value}, read_at={device: at}) for device, (at, value) in live.items()))
+    assert ask(history, "SELECT device_id, time, value FROM readings ORDER BY ALL") == [
+        (device, history.time(step), int(mark))
+        for device, marks in (inferred or reported).items()
+        for step, mark in enumerate(marks)
+        if mark != "."
+    ]
+
+
+def test_both_formats_give_the_same_columns(history, tmp_path_factory):
+    old = History(tmp_path_factory.mktemp("old"), format_version=1)
+    old.fleet(0, {"a": {"x": 0.0, "y": 0.0}})
+    old.tick(0, {"a": 1})
+    columns = "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main' AND NOT internal"
+    assert sorted(ask(old, columns)) == sorted(ask(history, columns))
+    assert ask(old, "SELECT read_at, tolerance FROM assignments, ticks") == [(None, 10)]
+
+
+def test_the_views_follow_a_change_of_tolerance(tmp_path):
+    history = History(tmp_path)
+    history.fleet(0, "a b", "a-b")
+    with connect(tmp_path) as live:
+        for step in range(40):
+            history.change(tolerance=10.0 if step < 38 else 2.0)
+            history.tick(step, {"a": 1}, {"b": 6})
+        query = "SELECT tolerance(), tolerance_at('2024-03-01'), tolerance_at(newest_tick()), sum(tolerance) FROM ticks"
+        assert live.execute(query).fetchall() == [(2, 10, 2, 384)]
+    assert ask(history, "SELECT DISTINCT ticks, ticks_covered FROM redundant_devices") == [(40, 38)]
+
+
+def test_with_offsets_an_outlier_is_told_by_its_values(tmp_path):
+    history = History(tmp_path, offsets=True, hold=True)
+    history.fleet(0, "a b c odd", "a-b b-c a-odd b-odd c-odd")
+    for step in range(3):
+        history.tick(step, Region({"a": 1, "b": 3, "c": 30, "odd": 62}, "one", offsets={"c": 30, "odd": 60}))
+    assert ask(history, "FROM lone_readings WHERE tick = ?", START) == [(START, "odd", 62, 2, 3, 2)]
+    assert ask(history, "SELECT device_id, mean_offset FROM outliers") == [("odd", 60)]
+    assert ask(history, "SELECT sample, estimate, error FROM value_at('odd', ?)", START) == [(1, 61, 1)]
+
+
 def test_every_view_and_macro_works_with_no_rows(history, tmp_path_factory):
     with connect(History(tmp_path_factory.mktemp("empty")).path) as empty, connect(history.path) as full:
         views = [name for (name,) in empty.execute("SHOW TABLES").fetchall()]

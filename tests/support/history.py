@@ -18,6 +18,7 @@ from spacefluid.schemas.tables import TIME, tables_of
 from spacefluid.schemas.times import iso, micros, parse_duration
 
 START = datetime(2024, 3, 1, tzinfo=UTC)
+KEY_FRAME_EVERY = 7
 
 
 @dataclass
@@ -38,6 +39,7 @@ class History:
     def __init__(self, path, start=START, format_version=FORMAT_VERSION, **settings):
         self.path, self.start, self.progress, self._commits = path, start, Progress(), 0
         self.settings = {"tick": "1h", "tolerance": 10.0, "retain": 0, "metric": "band", "hold": False} | settings
+        self._standing = {}
         self.staging = path / "state" / "staging"
         self.staging.mkdir(parents=True)
         self.format_version, self.schemas = format_version, tables_of(self.settings)
@@ -79,7 +81,11 @@ class History:
         tally["tolerance"] = self.settings["tolerance"]
         if stop_before:
             (self.staging / "000000000099").mkdir()
-        for table, rows in {"assignments": assignments, "samples": samples, "ticks": [tally], "progress": []}.items():
+        tables = {"assignments": assignments, "samples": samples}
+        if self.settings.get("store") == "changes":
+            tally["key_frame"] = self.progress.ticks % KEY_FRAME_EVERY == 0
+            tables = self._changes(tick, assignments, samples, tally["key_frame"])
+        for table, rows in (tables | {"ticks": [tally], "progress": []}).items():
             if table == stop_before:
                 return
             self.write(table, rows, tick.date().isoformat())
@@ -89,9 +95,21 @@ class History:
         progress.ticks += 1
         progress.assignments += len(assignments)
         progress.samples += len(samples)
+        progress.assignment_changes += len(tables.get("assignment_changes", ()))
+        progress.sample_changes += len(tables.get("sample_changes", ()))
         progress.max_error = max(progress.max_error, *(sample["max_error"] for sample in samples))
         progress.last_tick = iso(micros(tick))
         self.save_progress()
+
+    def _changes(self, tick, assignments, samples, key_frame):
+        changes = {}
+        for table, key, rows in (("assignment_changes", "device_id", assignments), ("sample_changes", "region_id", samples)):
+            now = {row[key]: {name: row[name] for name in self.schemas[table].names[1:]} for row in rows}
+            before, self._standing[table] = self._standing.get(table, {}), now
+            new = [row for name, row in now.items() if key_frame or row != before.get(name)]
+            new += [{key: name} for name in before if name not in now and key == "device_id"]
+            changes[table] = [row | {"tick": tick} for row in new]
+        return changes
 
     def reject(self, reason, payload=b"{}", detail="refused", origin="readings.csv, line 2"):
         self.write("rejects", [{"reason": reason, "detail": detail, "origin": origin, "payload": payload}], "undated")
@@ -155,3 +173,10 @@ def rewrite(folder, table, change=lambda rows: None, **options):
     for file in files:
         file.unlink()
     pq.write_table(pa.Table.from_pylist(rows, schema), folder / table / "all.parquet", **options)
+
+
+def spoil_pages(file):
+    """Its footer still says which ticks it holds, but reading any of its rows is an error."""
+    content = file.read_bytes()
+    footer = 8 + int.from_bytes(content[-8:-4], "little")
+    file.write_bytes(content[:4] + b"\xff" * (len(content) - footer - 4) + content[-footer:])
