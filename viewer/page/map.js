@@ -89,7 +89,7 @@ export class FleetMap {
     // A page in a hidden frame has no size yet.
     const size = L.point(Math.max(byId("map").clientWidth, 100), Math.max(byId("map").clientHeight, 100));
     // The switches cover the top of the map.
-    const [above, around] = [52, 16];
+    const [above, around] = [byId("modes").offsetHeight + 18, 16];
     const fitting = Math.min((size.x - 2 * around) / (right - left), (size.y - above - around) / (top - bottom));
     const scale = Math.min(fitting, 90 / mesh.reach);
     const zoom = Math.log2(scale);

@@ -8,7 +8,7 @@ export const MODES = {
   readings: { key: "r", title: () => "Reading", needs: "has_readings", of: (frame, device) => frame.value[device] },
   samples: { key: "s", title: () => "Sample", of: sampleOf },
   offsets: { key: "o", title: () => "Offset", needs: "has_offsets", of: (frame, device) => frame.offset[device] },
-  estimates: { key: "t", title: () => "Sample + offset", needs: "has_offsets", of: estimateOf },
+  estimates: { key: "t", title: () => "Estimate", needs: "has_offsets", of: estimateOf },
   error: {
     key: "e",
     title: ({ has_offsets }) => `Reading − ${has_offsets ? "estimate" : "sample"}`,
