@@ -8,6 +8,6 @@ FROM (
     UNION ALL
     SELECT function_name || '(' || array_to_string(parameters, ', ') || ')', comment, replace(function_type, '_', ' ')
     FROM duckdb_functions()
-    WHERE schema_name = 'main' AND NOT internal
+    WHERE schema_name = 'main' AND NOT internal AND function_type LIKE '%macro'
 )
 ORDER BY list_position(['table', 'view', 'table macro', 'macro'], kind), name;

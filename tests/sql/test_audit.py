@@ -303,7 +303,10 @@ def test_each_tick_is_held_to_its_own_tolerance(tmp_path):
     for step, (tolerance, value) in enumerate([(10.0, 9), (5.0, 4), (5.0, 9), (20.0, 19), (2.0, 1)]):
         history.change(tolerance=tolerance)
         # The least cost of a link follows the tolerance too.
-        history.tick(step, Region({"a": 0, "b": value, "c": value}, path_errors={"a": 0, "b": value, "c": value + tolerance / 500}))
+        history.tick(
+            step,
+            Region({"a": 0, "b": value, "c": value}, path_errors={"a": 0, "b": value, "c": value + tolerance / 500}),
+        )
     assert found(tmp_path) == {("bound", 2, "b"), ("bound", 2, "c")}
 
 

@@ -80,13 +80,17 @@ def test_zoned_nanoseconds_are_printed_in_utc_with_all_digits():
     query = """SELECT t, [t] AS list, 'infinity'::TIMESTAMPTZ_NS AS never, NULL::TIMESTAMPTZ_NS AS absent
         FROM (SELECT '2024-03-01 09:00:00.123456789+09'::TIMESTAMPTZ_NS AS t)"""
     time = "2024-03-01T00:00:00.123456789Z"
-    assert json.loads(printed(results.as_json, query)) == [{"t": time, "list": [time], "never": "infinity", "absent": None}]
+    assert json.loads(printed(results.as_json, query)) == [
+        {"t": time, "list": [time], "never": "infinity", "absent": None}
+    ]
     assert time in printed(results.as_csv, query) and time in printed(results.as_table, query, shorten=False)
 
 
 @pytest.mark.parametrize("style", ["table", "csv", "json"])
 def test_a_terminal_gets_no_escape_codes(spacefluid, folder, style):
-    query = """SELECT device_id AS "\x1b[1m", [device_id], device_id.encode(), chr(155) || chr(7) || chr(13) FROM devices"""
+    query = (
+        """SELECT device_id AS "\x1b[1m", [device_id], device_id.encode(), chr(155) || chr(7) || chr(13) FROM devices"""
+    )
     screen, terminal = pty.openpty()
     tty.setraw(terminal)
     with open(screen, "rb", buffering=0) as shown, open(terminal, "wb") as output:

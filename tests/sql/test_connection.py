@@ -106,7 +106,13 @@ def test_a_folder_that_cannot_be_listed_is_an_error_and_no_shorter_answer(tmp_pa
     else:
         shutil.rmtree(day)
         day.symlink_to(tmp_path / "unmounted")
-    for read in (connect, definitions, audit, regions_as_geojson, lambda out: list(Follower.from_folder(out).ticks(wait=False))):
+    for read in (
+        connect,
+        definitions,
+        audit,
+        regions_as_geojson,
+        lambda out: list(Follower.from_folder(out).ticks(wait=False)),
+    ):
         with pytest.raises(SpacefluidError, match=f"assignments/2024-03-02 .*{trouble}"):
             read(out)
     with pytest.raises(duckdb.Error, match=f"assignments/2024-03-02 .*{trouble}"):

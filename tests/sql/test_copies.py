@@ -47,7 +47,9 @@ def in_nanoseconds(folder):
     """As pandas writes them."""
     for file in folder.rglob("*.parquet"):
         rows = pq.ParquetFile(file).read()
-        fields = (field.with_type(pa.timestamp("ns", "Europe/Rome")) if field.type == TIME else field for field in rows.schema)
+        fields = (
+            field.with_type(pa.timestamp("ns", "Europe/Rome")) if field.type == TIME else field for field in rows.schema
+        )
         pq.write_table(rows.cast(pa.schema(fields)), file)
 
 

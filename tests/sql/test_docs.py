@@ -8,7 +8,7 @@ import pytest
 from support.history import START, History
 
 from spacefluid.schemas.tables import REASONS
-from spacefluid.sql import snapshot
+from spacefluid.sql import connect, snapshot
 from spacefluid.sql.audit import PROMISES
 from spacefluid.sql.script import read_script
 
@@ -28,6 +28,8 @@ ANSWERS = [
     [("hot", START, START + 4 * HOUR, 5), ("c", START + 4 * HOUR, START + 4 * HOUR, 1)],
     [(START + 4 * HOUR, "a", 5, 2)],
     [("late", 2), ("missing", 1)],
+    [("hot", 90, 5), ("c", 4.8, 5), ("d", 4.8, 5)],
+    [("mute", 2, timedelta(minutes=1))],
 ]
 
 
@@ -38,20 +40,23 @@ def database(tmp_path_factory):
     for step in range(4):
         history.tick(step, {"a": 1, "b": 2.5, "c": 3, "d": 5, "quiet": 4}, {"hot": 90})
     history.tick(4, {"a": 1, "b": 2.5}, {"c": 20, "d": 22}, {"hot": 90})
-    for reason in ("late", "missing", "late"):
-        history.reject(reason)
+    for step in range(2):
+        history.late("mute", history.time(step), 3)
+    history.reject("missing")
     with snapshot(history.path) as connection:
         yield connection
 
 
-@pytest.mark.parametrize(("query", "answer"), list(zip(QUERIES, ANSWERS, strict=True)), ids=range(1, 11))
+@pytest.mark.parametrize(("query", "answer"), list(zip(QUERIES, ANSWERS, strict=True)), ids=range(1, 13))
 def test_cookbook(database, query, answer, tmp_path):
     assert [row[: len(answer[0])] for row in database.execute(query).fetchall()] == answer
     with snapshot(History(tmp_path).path) as empty:
         assert empty.execute(query).fetchall() == []
 
 
-def test_the_reference_names_every_view_column_macro_and_reason(database):
+@pytest.mark.parametrize("settings", [{}, {"store": "changes", "offsets": True}])
+def test_the_reference_names_every_view_column_macro_and_reason(tmp_path, settings):
+    database = connect(History(tmp_path, **settings).path)
     reference = (DOCS / "tables.md").read_text()
     for name, kind, description in database.execute(read_script("contents")).fetchall():
         assert description

@@ -75,12 +75,15 @@ def test_every_estimate_is_within_the_bound_of_the_raw_reading(databases):
     last = max(tick for tick, _ in expected)
     expected = {key: value for key, value in expected.items() if key[0] < last}
     for database in databases:
-        estimates = {(tick, name): at for tick, name, at in ask(database, "SELECT tick, device_id, estimate FROM reconstructed")}
+        estimates = {
+            (tick, name): at for tick, name, at in ask(database, "SELECT tick, device_id, estimate FROM reconstructed")
+        }
         assert estimates.keys() == expected.keys()
         assert max(abs(estimates[key] - value) for key, value in expected.items()) < TOLERANCE
     by_tick = "SELECT tick, sqrt(avg(error * error)), max(error) FROM reconstructed GROUP BY tick ORDER BY tick"
     for (_, *given), (_, *counted) in zip(
-        *(ask(databases[0], query) for query in ("SELECT tick, rmse, max_error FROM tick_metrics", by_tick)), strict=True
+        *(ask(databases[0], query) for query in ("SELECT tick, rmse, max_error FROM tick_metrics", by_tick)),
+        strict=True,
     ):
         assert given == pytest.approx(counted)
 
@@ -104,7 +107,12 @@ def test_both_pass_the_audit(folders, monkeypatch, cells):
 def followed(ticks):
     return [
         (tick.tick, tick.assignments, tick.offsets, tick.tolerance)
-        + ({name: each.model_dump(exclude={"mean", "std", "min", "max", "max_error"}) for name, each in tick.samples.items()},)
+        + (
+            {
+                name: each.model_dump(exclude={"mean", "std", "min", "max", "max_error"})
+                for name, each in tick.samples.items()
+            },
+        )
         for tick in ticks
     ]
 
@@ -128,7 +136,9 @@ def test_both_export_the_same_regions(folders, databases):
     for region in (feature["properties"] for feature in changes):
         offsets = region.get("offsets", [0] * region["size"])
         estimates |= {name: region["value"] + offset for name, offset in zip(region["members"], offsets, strict=True)}
-    assert estimates == dict(ask(databases[0], "SELECT device_id, estimate FROM reconstructed WHERE tick = newest_tick()"))
+    assert estimates == dict(
+        ask(databases[0], "SELECT device_id, estimate FROM reconstructed WHERE tick = newest_tick()")
+    )
 
 
 def days(path, count=40, **settings):
@@ -221,7 +231,9 @@ def at(rows, step, name):
     ],
 )
 @pytest.mark.parametrize("cells", [1, walk.SPAN_CELLS])
-def test_the_audit_finds_a_breach_planted_in_a_changes_store(sound, tmp_path, monkeypatch, table, change, promise, step, cells):
+def test_the_audit_finds_a_breach_planted_in_a_changes_store(
+    sound, tmp_path, monkeypatch, table, change, promise, step, cells
+):
     monkeypatch.setattr(walk, "SPAN_CELLS", cells)
     copy = shutil.copytree(sound, tmp_path / "copy")
     rewrite(copy, table, change)

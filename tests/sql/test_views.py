@@ -282,7 +282,11 @@ def test_look_ups_find_a_day_inside_a_span_of_days(history):
 def test_a_time_with_no_offset_is_utc_in_any_zone(history):
     spellings = [
         *("'2024-03-01 01:30'", "'2024-03-01T01:30:00.5'", "'2024-03-01T01:30Z'", "'2024-02-29 20:30:00-05'"),
-        *("'2024-03-01 09:30:00 Asia/Taipei'", "TIMESTAMPTZ '2024-03-01 01:30:00+00'", "'2024-03-01 01:30:00+00'::TIMESTAMPTZ_NS"),
+        *(
+            "'2024-03-01 09:30:00 Asia/Taipei'",
+            "TIMESTAMPTZ '2024-03-01 01:30:00+00'",
+            "'2024-03-01 01:30:00+00'::TIMESTAMPTZ_NS",
+        ),
         *(f"{kind} '2024-03-01 01:30:00'" for kind in ("TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_NS")),
     ]
     with connect(history.path) as connection:
@@ -347,7 +351,9 @@ def test_both_formats_give_the_same_columns(history, tmp_path_factory):
     old = History(tmp_path_factory.mktemp("old"), format_version=1)
     old.fleet(0, {"a": {"x": 0.0, "y": 0.0}})
     old.tick(0, {"a": 1})
-    columns = "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main' AND NOT internal"
+    columns = (
+        "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main' AND NOT internal"
+    )
     assert sorted(ask(old, columns)) == sorted(ask(history, columns))
     assert ask(old, "SELECT read_at, tolerance FROM assignments, ticks") == [(None, 10)]
 

@@ -103,7 +103,10 @@ class History:
 
     def _changes(self, tick, assignments, samples, key_frame):
         changes = {}
-        for table, key, rows in (("assignment_changes", "device_id", assignments), ("sample_changes", "region_id", samples)):
+        for table, key, rows in (
+            ("assignment_changes", "device_id", assignments),
+            ("sample_changes", "region_id", samples),
+        ):
             now = {row[key]: {name: row[name] for name in self.schemas[table].names[1:]} for row in rows}
             before, self._standing[table] = self._standing.get(table, {}), now
             new = [row for name, row in now.items() if key_frame or row != before.get(name)]

@@ -16,7 +16,10 @@ def write(path, **settings):
     level = 30 if settings.get("offsets") else 0
     for step in range(3):
         history.change(tolerance=10.0 if step < 2 else 4.0)
-        members, retained = {"a": 10 + step, "b": 13 + step + level, "c": 9}, {"c": history.time(1)} if step == 2 else {}
+        members, retained = (
+            {"a": 10 + step, "b": 13 + step + level, "c": 9},
+            {"c": history.time(1)} if step == 2 else {},
+        )
         history.tick(step, Region(members, "one", offsets={"b": level}, read_at=retained))
     return path
 
@@ -64,7 +67,13 @@ def test_offsets_are_shown(open_map):
     assert modes(tab) == ["Readings", "Samples", "Offsets", "Estimates", "Error"]
     assert [value_under_b(tab), *(value_under_b(tab.press(key)) for key in "soe")] == [42, 12, 30, 3]
     facts = tab.find("b").facts("#facts")
-    assert [facts[name] for name in ("Reading", "Estimate", "Sample", "Offset", "Error")] == ["45", "42", "12", "+30", "3"]
+    assert [facts[name] for name in ("Reading", "Estimate", "Sample", "Offset", "Error")] == [
+        "45",
+        "42",
+        "12",
+        "+30",
+        "3",
+    ]
     assert number(tab.text("#largest-error")) == 3
     assert number(tab.text("#device-chart .low")) == 30
 
