@@ -12,6 +12,8 @@ from .rule import read_rule
 
 _TYPES = {TIME: "TIMESTAMPTZ", pa.string(): "VARCHAR", pa.binary(): "BLOB"}
 _TYPES |= {pa.float64(): "DOUBLE", pa.int64(): "BIGINT", pa.bool_(): "BOOLEAN"}
+# With no file to read, DuckDB makes up a column named `empty`.
+_REAL_COLUMNS = "COLUMNS(lambda name: name <> 'empty')"
 
 
 def build_script(folder: Folder, reached_by: Path) -> str:
@@ -23,8 +25,8 @@ def build_script(folder: Folder, reached_by: Path) -> str:
         "folder": literal(re.sub(r"[*?\[]", r"[\g<0>]", str(reached_by))),
         "depth": str(max(2, deepest - len(folder.path.parts) - 1)),
         "stored_tables": "\n\n".join(_stored(table, schema) for table, schema in tables.items() if table != "devices"),
-        # With no file to read, DuckDB makes up a column named `empty`. With files, that name may be the user's.
-        "device_columns": "*" if files["devices"] else "COLUMNS(lambda name: name <> 'empty')",
+        # In a device table that has files, `empty` may be the user's column.
+        "device_columns": "*" if files["devices"] else _REAL_COLUMNS,
         "newest_tick": _newest_tick(folder),
         "tick_micros": str(micros(rule.tick)),
         "retain": str(rule.retain),
@@ -53,7 +55,7 @@ def _stored(table: str, schema: pa.Schema) -> str:
     nulls = ", ".join(f"NULL::{kind} AS {name}" for name, kind in zip(schema.names, types, strict=True))
     return (
         f"CREATE OR REPLACE VIEW stored.{table} AS\nSELECT {nulls}, NULL::VARCHAR AS filename WHERE false\n"
-        f"UNION ALL BY NAME\nFROM stored.scan('{table}', {schema.names}, {types});"
+        f"UNION ALL BY NAME\nSELECT {_REAL_COLUMNS}\nFROM stored.scan('{table}', {schema.names}, {types});"
     )
 
 

@@ -1,7 +1,9 @@
 """Whole ticks from an output folder. A tick's row in `ticks` is published after its other rows, so it proves them."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterator
-from datetime import UTC, datetime
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -9,73 +11,194 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.dataset
 
+from ...schemas.errors import SpacefluidError
 from ...schemas.messages import Sample
-from ...schemas.tables import TABLES, TIME
-from ..store.folder import Folder
+from ...schemas.tables import DEVICE_OFFSET, DEVICES, SAMPLES, TIME, tables_of
+from ...schemas.times import iso, micros, to_datetime
+from ..kafka.output_topics import SampleLabels
+from ..store.folder import Folder, days_of
+from ..store.parquet import common_schema, conformed, read_groups
 from .source import Source, WholeTick, last
 
 _ROWS_AT_ONCE = 500_000
+_EARLIEST, _LATEST = micros(datetime.min), micros(datetime.max)
 _ds: Any = pyarrow.dataset
 
 
 class FolderSource(Source):
+    """Times are microseconds, and ranges include both ends."""
+
     def __init__(self, path: Path) -> None:
-        self._folder = Folder(path)
-        self._folder.manifest()
+        self._settings = Folder(path.expanduser()).manifest().settings
+        # Arrow takes a relative path with a colon for a URI.
+        self._folder, self._schemas = Folder(path.expanduser().absolute()), tables_of(self._settings)
+        self._labels = _Labels(self._folder, self._settings)
+        self._standing = _Standing() if "sample_changes" in self._schemas else None
         self._exhausted: list[Path] | None = None
 
     def read(self, after: datetime | None) -> Iterator[WholeTick]:
-        files = self._files("ticks", after, None)
-        if files != self._exhausted:
-            for day in sorted({file.parent.name for file in files}):
-                yield from self._read_day(day, after)
+        first = _EARLIEST if after is None else max(micros(after) + 1, _EARLIEST)
+        if first <= _LATEST and (files := self._folder.files("ticks", _day(first))) != self._exhausted:
+            yield from self._read(first, _LATEST)
             self._exhausted = files
 
     def newest(self) -> WholeTick | None:
-        days = [file.parent.name for file in self._files("ticks", None, None)]
-        return last(self._read_day(max(days), None, only_newest=True)) if days else None
+        for ticks in self._ticks(_EARLIEST, _LATEST, backwards=True):
+            return last(self._read(*[int(_times(ticks)[-1])] * 2))
+        return None
 
-    def _read_day(self, day: str, after: datetime | None, only_newest: bool = False) -> Iterator[WholeTick]:
-        midnight = datetime.fromisoformat(day).replace(tzinfo=UTC)
-        with self._folder.reading():
-            ticks = self._rows("ticks", midnight, midnight.replace(hour=23, minute=59, second=59, microsecond=999_999))
-        if after is not None:
-            ticks = ticks.filter(_ds.field("tick") > pa.scalar(after, TIME))
-        ticks = ticks[-1:] if only_newest else ticks
-        shares = np.cumsum(ticks["devices"].to_numpy()) // _ROWS_AT_ONCE
-        for share in np.unique(shares):
-            yield from self._load(ticks.filter(shares == share))
+    def _read(self, first: int, final: int) -> Iterator[WholeTick]:
+        resumes = self._standing is None or self._standing.tick == first - 1
+        for ticks in self._ticks(first if resumes else self._key_frame(first), final):
+            shares = np.cumsum(ticks["devices"].to_numpy()) // _ROWS_AT_ONCE
+            for share in np.unique(shares):
+                yield from self._load(ticks.filter(shares == share), first)
 
-    def _load(self, ticks: pa.Table) -> Iterator[WholeTick]:
-        span = ticks["tick"][0].as_py(), ticks["tick"][-1].as_py()
+    def _key_frame(self, time: int) -> int:
+        """The last one up to this time, or the time itself if there is none."""
+        for ticks in self._ticks(_EARLIEST, time, backwards=True):
+            if len(frames := _times(ticks.filter(ticks["key_frame"]))):
+                return int(frames[-1])
+        return time
+
+    def _ticks(self, first: int, final: int, *, backwards: bool = False) -> Iterator[pa.Table]:
+        """A dated folder's worth at a time. Files that someone has joined may reach into any of these."""
+        spans = (days_of(file.parent.name) for file in self._folder.files("ticks", _day(first), _day(final)))
+        midnights = {micros(datetime.fromisoformat(days[0])) for days in spans if days}
+        starts = [first, *sorted(start for start in midnights if start > first)]
+        ranges = list(zip(starts, [*(start - 1 for start in starts[1:]), final], strict=True))
+        for start, end in reversed(ranges) if backwards else ranges:
+            with self._folder.reading():
+                ticks = self._rows("ticks", start, end)
+            if len(ticks):
+                yield ticks
+
+    def _load(self, ticks: pa.Table, first_shown: int) -> Iterator[WholeTick]:
+        times = _times(ticks).tolist()
+        tables = ("assignments", "samples") if self._standing is None else ("assignment_changes", "sample_changes")
+        wanted = {"tick", "device_id", "region_id", DEVICE_OFFSET.name} & set(self._schemas[tables[0]].names)
         # The lock is not held while yielding, or a slow consumer would stop the service from merging.
         with self._folder.reading():
-            samples = self._rows("samples", *span)
-            assignments = self._rows("assignments", *span, columns=["tick", "device_id", "region_id"])
-        sample_times, member_times = _times(samples), _times(assignments)
-        for time, tick in zip(_times(ticks), ticks.to_pylist(), strict=True):
-            own = samples[slice(*np.searchsorted(sample_times, [time, time + 1]))]
-            members = assignments[slice(*np.searchsorted(member_times, [time, time + 1]))]
-            # --keep may have dropped the day in between.
-            if (len(own), len(members)) == (tick["regions"], tick["devices"]):
-                yield WholeTick(
-                    tick["tick"].astimezone(UTC),
-                    {row["region_id"]: Sample.model_validate(row) for row in own.to_pylist()},
-                    dict(zip(members["device_id"].to_pylist(), members["region_id"].to_pylist(), strict=True)),
+            by_device = _by_tick(self._rows(tables[0], times[0], times[-1], list(wanted)), times)
+            by_region = _by_tick(self._rows(tables[1], times[0], times[-1]), times)
+            dropped = self._folder.progress().dropped_before
+            self._labels.load(times[0], times[-1])
+        first_kept = micros(datetime.fromisoformat(dropped)) if dropped else _EARLIEST
+        for time, tick, members, samples in zip(times, ticks.to_pylist(), by_device, by_region, strict=True):
+            if time < first_kept:
+                continue
+            if self._standing is not None:
+                self._standing.apply(time, tick["key_frame"], members, samples)
+            if time < first_shown:
+                continue
+            if self._standing is None:
+                regions, offsets = _by_device(members, "region_id"), _by_device(members, DEVICE_OFFSET.name)
+            else:
+                regions, offsets, samples = self._standing.whole(with_offsets=DEVICE_OFFSET.name in wanted)
+            if (len(samples), len(regions or ())) != (tick["regions"], tick["devices"]):
+                logging.getLogger(__name__).warning(
+                    "Tick %s of %s lacks rows, and is passed over; run `spacefluid check`.",
+                    iso(time),
+                    self._folder.path,
                 )
+                continue
+            rows = self._labels.at(time).added_to(samples).to_pylist()
+            yield WholeTick(
+                to_datetime(time),
+                {row["region_id"]: Sample.model_validate(row) for row in rows},
+                regions,
+                offsets=offsets,
+                # Format 1 did not store it, and could not change it.
+                tolerance=tick["tolerance"] or self._settings["tolerance"],
+            )
 
-    def _files(self, table: str, first: datetime | None, final: datetime | None) -> list[Path]:
-        low, high = (time and time.astimezone(UTC).date().isoformat() for time in (first, final))
-        days = (
-            day for day in (self._folder.path / table).glob("*") if (low or day.name) <= day.name <= (high or day.name)
-        )
-        return sorted(file for day in days for file in day.glob("*.parquet"))
-
-    def _rows(self, table: str, first: datetime, final: datetime, columns: list[str] | None = None) -> pa.Table:
-        files = _ds.dataset([str(file) for file in self._files(table, first, final)], TABLES[table], "parquet")
-        within = (_ds.field("tick") >= pa.scalar(first, TIME)) & (_ds.field("tick") <= pa.scalar(final, TIME))
-        return files.to_table(columns, within).sort_by("tick")
+    def _rows(self, table: str, first: int, final: int, columns: list[str] | None = None) -> pa.Table:
+        files = [str(file) for file in self._folder.files(table, _day(first), _day(final))]
+        try:
+            rows = _ds.dataset(files, self._schemas[table], "parquet")
+            return rows.to_table(columns, _within(first, final)).sort_by("tick")
+        except (pa.ArrowException, OSError) as error:
+            raise SpacefluidError(f"{self._folder.path / table} cannot be read: {str(error).splitlines()[0]}") from None
 
 
-def _times(table: pa.Table) -> Any:
-    return table["tick"].cast(pa.int64()).to_numpy()
+class _Standing:
+    """The changes store's rows that hold in one tick. Before the first key frame there are none."""
+
+    def __init__(self) -> None:
+        self.tick: int | None = None
+        self._members: dict[str, dict[str, Any]] = {}
+        self._samples: dict[str, dict[str, Any]] = {}
+
+    def apply(self, tick: int, key_frame: bool, members: pa.Table, samples: pa.Table) -> None:
+        if key_frame:
+            self._members, self._samples = {}, {}
+        elif self.tick is None:
+            return
+        self.tick = tick
+        self._members |= {row["device_id"]: row for row in members.drop_columns("tick").to_pylist()}
+        self._samples |= {row["region_id"]: row for row in samples.to_pylist()}
+
+    def whole(self, *, with_offsets: bool) -> tuple[dict[str, str], dict[str, float] | None, pa.Table]:
+        regions = {device: row["region_id"] for device, row in self._members.items() if row["region_id"] is not None}
+        offsets = {device: self._members[device][DEVICE_OFFSET.name] for device in regions} if with_offsets else None
+        sizes = Counter(regions.values())
+        rows = [row | {"tick": self.tick, "size": sizes[name]} for name, row in self._samples.items() if name in sizes]
+        return regions, offsets, pa.Table.from_pylist(rows, SAMPLES)
+
+
+class _Labels:
+    """The devices' positions, as they stood in a tick."""
+
+    def __init__(self, folder: Folder, settings: dict[str, Any]) -> None:
+        self._folder, self._settings = folder, settings
+        self._files: list[Path] | None = None
+
+    def load(self, first: int, final: int) -> None:
+        """Where `devices` has day folders, each day begins with the whole fleet."""
+        if (files := self._folder.files("devices", _day(first), _day(final))) != self._files:
+            groups = [group for file in files for group in read_groups(file)] or [DEVICES.empty_table()]
+            schema = common_schema(group.schema for group in groups)
+            self._rows = pa.concat_tables(conformed(group, schema) for group in groups).sort_by("from_tick")
+            self._starts = _times(self._rows, "from_tick")
+            self._files, self._made = files, None
+
+    def at(self, tick: int) -> SampleLabels:
+        count = int(np.searchsorted(self._starts, tick, "right"))
+        if self._made is None or self._made[0] != count:
+            applied = self._made[0] if self._made and self._made[0] < count else 0
+            self._newest: dict[str, int] = self._newest if applied else {}
+            self._newest.update(
+                zip(self._rows["device_id"][applied:count].to_pylist(), range(applied, count), strict=True)
+            )
+            rows = self._rows.take(pa.array(self._newest.values(), pa.int64()))
+            rows = rows.filter(~rows["removed"].to_numpy())
+            # An edit may have swapped lat and lon for x and y.
+            filled = [name for name in rows.column_names if name == "device_id" or rows[name].null_count < len(rows)]
+            self._made = count, SampleLabels(rows.select(filled), self._settings)
+        return self._made[1]
+
+
+def _within(first: int, final: int) -> Any:
+    """An open end is left out, since a file may count in nanoseconds, which do not reach that far."""
+    tick = _ds.field("tick")
+    since = tick.is_valid() if first == _EARLIEST else tick >= pa.scalar(first, TIME)
+    return since if final == _LATEST else since & (tick <= pa.scalar(final, TIME))
+
+
+def _by_tick(rows: pa.Table, ticks: list[int]) -> Iterator[pa.Table]:
+    starts, ends = (np.searchsorted(_times(rows), ticks, side) for side in ("left", "right"))
+    return (rows[start:end] for start, end in zip(starts, ends, strict=True))
+
+
+def _by_device(members: pa.Table, column: str) -> dict[str, Any] | None:
+    if column not in members.column_names:
+        return None
+    return dict(zip(members["device_id"].to_pylist(), members[column].to_pylist(), strict=True))
+
+
+def _times(table: pa.Table, column: str = "tick") -> Any:
+    return table[column].cast(TIME).cast(pa.int64()).to_numpy()
+
+
+def _day(time: int) -> date:
+    return to_datetime(time).date()

@@ -93,7 +93,7 @@ def test_a_terminal_gets_no_escape_codes(spacefluid, folder, style):
     )
     screen, terminal = pty.openpty()
     tty.setraw(terminal)
-    with open(screen, "rb", buffering=0) as shown, open(terminal, "wb") as output:
+    with os.fdopen(screen, "rb", buffering=0) as shown, os.fdopen(terminal, "wb") as output:
         subprocess.run([spacefluid.program, "sql", folder, query, "--format", style], stdout=output, check=True)
         os.write(terminal, b"\0")
         text = b"".join(iter(lambda: shown.read(1), b"\0")).decode()

@@ -28,7 +28,7 @@ def original(request, tmp_path_factory):
 
 
 def tables(folder):
-    return [path.name for path in folder.iterdir() if Folder(folder).files(path.name) if path.is_dir()]
+    return [path.name for path in folder.iterdir() if path.is_dir() and Folder(folder).files(path.name)]
 
 
 def joined(folder):

@@ -54,7 +54,7 @@ def test_cookbook(database, query, answer, tmp_path):
         assert empty.execute(query).fetchall() == []
 
 
-@pytest.mark.parametrize("settings", [{}, {"store": "changes", "offsets": True}])
+@pytest.mark.parametrize("settings", [{}, {"store": "changes", "offsets": True, "hold": True}])
 def test_the_reference_names_every_view_column_macro_and_reason(tmp_path, settings):
     database = connect(History(tmp_path, **settings).path)
     reference = (DOCS / "tables.md").read_text()

@@ -3,6 +3,7 @@
 import json
 import random
 import shutil
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import duckdb
@@ -105,14 +106,9 @@ def test_both_pass_the_audit(folders, monkeypatch, cells):
 
 
 def followed(ticks):
+    unknown = dict.fromkeys(("mean", "std", "min", "max", "max_error"))
     return [
-        (tick.tick, tick.assignments, tick.offsets, tick.tolerance)
-        + (
-            {
-                name: each.model_dump(exclude={"mean", "std", "min", "max", "max_error"})
-                for name, each in tick.samples.items()
-            },
-        )
+        replace(tick, samples={name: each.model_copy(update=unknown) for name, each in tick.samples.items()})
         for tick in ticks
     ]
 
