@@ -14,7 +14,8 @@ SELECT tick, max(tick) FILTER (key_frame) OVER (ORDER BY tick) AS frame FROM mai
 
 -- The shape of this query is what keeps it from reading all history. `tick` comes from `wanted` alone, so a filter on it
 -- sinks to there, and the join then hands the range of the wanted frames to the scan of the changes. A window over the
--- changes, or a lateral join, would block one or the other.
+-- changes, or a lateral join, would block one or the other. DuckDB turns the join round, and reads all changes, only if
+-- their files are about as small as those of `ticks`.
 CREATE OR REPLACE VIEW stored.regions AS
 WITH changes AS (
     SELECT tick, device_id, region_id, ${device_offset} AS device_offset FROM stored.assignment_changes

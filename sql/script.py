@@ -54,8 +54,9 @@ def _stored(table: str, schema: pa.Schema) -> str:
     types = [_TYPES[kind] for kind in schema.types]
     nulls = ", ".join(f"NULL::{kind} AS {name}" for name, kind in zip(schema.names, types, strict=True))
     return (
-        f"CREATE OR REPLACE VIEW stored.{table} AS\nSELECT {nulls}, NULL::VARCHAR AS filename WHERE false\n"
-        f"UNION ALL BY NAME\nSELECT {_REAL_COLUMNS}\nFROM stored.scan('{table}', {schema.names}, {types});"
+        f"CREATE OR REPLACE VIEW stored.{table} AS SELECT {_REAL_COLUMNS} FROM (\n"
+        f"    SELECT {nulls}, NULL::VARCHAR AS filename WHERE false\n"
+        f"    UNION ALL BY NAME FROM stored.scan('{table}', {schema.names}, {types})\n);"
     )
 
 

@@ -137,34 +137,47 @@ def test_both_export_the_same_regions(folders, databases):
     )
 
 
-def days(path, count=40, **settings):
-    """`b` changes sides every third day, and `c` is silent on every fifth."""
+def days(path, count=40, crowd=0, **settings):
+    """`b` changes sides every third day, and `c` is silent on every fifth. The crowd stand alone, with restless values."""
     history = History(path, tick="1d", hold=True, store="changes", **settings)
     history.fleet(0, {name: {"x": float(x), "y": 0.0} for x, name in enumerate("abcd")}, "a-b b-c b-d c-d")
+    history.fleet(0, others := " ".join(ids(crowd)))
     for step in range(count):
+        alone = ({name: random.Random(f"{name} {step}").random()} for name in others.split())
         left, right = {"a": step}, {"d": 5} | ({"c": 6} if step % 5 else {})
         (left if step % 6 < 3 else right)["b"] = step if step % 6 < 3 else 7
-        history.tick(step, Region(left, "left"), Region(right, "right", sampled_at=START))
+        history.tick(step, Region(left, "left"), Region(right, "right", sampled_at=START), *alone)
     return history
 
 
 def test_a_query_of_one_day_reads_only_from_its_key_frame(tmp_path):
-    history = days(tmp_path)
+    # DuckDB goes by the files' sizes, and reads all changes if they are no larger than `ticks`.
+    history = days(tmp_path, crowd=150)
     for table in ("assignment_changes", "sample_changes"):
         for file in Folder(tmp_path).files(table):
             if not "2024-03-15" <= file.parent.name <= "2024-03-18":
                 spoil_pages(file)
     expected = [("a", 17), ("b", 5), ("c", 5), ("d", 5)]
     with connect(tmp_path) as database:
-        for day in ("tick >= '2024-03-18' AND tick < '2024-03-19'", "date_trunc('day', tick) = '2024-03-18'"):
-            assert ask(database, f"SELECT device_id, estimate FROM reconstructed WHERE {day} ORDER BY 1") == expected
-            assert ask(database, f"SELECT size FROM samples WHERE {day} ORDER BY 1") == [(1,), (3,)]
+        for day in (
+            "tick >= '2024-03-18' AND tick < '2024-03-19'",
+            "tick = '2024-03-18'",
+            "date_trunc('day', tick) = '2024-03-18'",
+        ):
+            assert (
+                ask(database, f"SELECT device_id, estimate FROM reconstructed WHERE {day} AND estimate > 1 ORDER BY 1")
+                == expected
+            )
+            assert ask(database, f"SELECT size FROM samples WHERE {day} AND value > 1 ORDER BY 1") == [(1,), (3,)]
         assert ask(database, "SELECT estimate FROM value_at('b', '2024-03-18')") == [(5,)]
-        assert ask(database, "SELECT size FROM regions_at(newest_tick() - 22 * tick_length())") == [(1,), (3,)]
+        assert ask(database, "SELECT size FROM regions_at(newest_tick() - 22 * tick_length()) WHERE value > 1") == [
+            (1,),
+            (3,),
+        ]
         with pytest.raises(duckdb.Error):
             ask(database, "FROM reconstructed WHERE tick = '2024-03-19'")
     exported = json.loads(regions_as_geojson(tmp_path, micros(history.time(17))))["features"]
-    assert [feature["properties"]["members"] for feature in exported] == [["a"], ["b", "c", "d"]]
+    assert [feature["properties"]["members"] for feature in exported[-2:]] == [["a"], ["b", "c", "d"]]
 
 
 @pytest.mark.parametrize(
