@@ -16,6 +16,8 @@ from spacefluid.connectors import Follower
 from spacefluid.connectors.store.folder import Folder
 from spacefluid.schemas.tables import TIME
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=["full", "changes"])
 def original(request, tmp_path_factory):

@@ -19,6 +19,8 @@ from spacefluid.sql import connect, snapshot
 from spacefluid.sql.audit import audit, walk
 from spacefluid.viewer import regions_as_geojson
 
+pytestmark = pytest.mark.slow
+
 TOLERANCE = 3
 # Each device has a level of its own, often falls silent, and the fleet pauses once.
 READINGS = [
@@ -138,7 +140,7 @@ def test_both_export_the_same_regions(folders, databases):
 
 
 def days(path, count=40, crowd=0, **settings):
-    """`b` changes sides every third day, and `c` is silent on every fifth. The crowd stand alone, with restless values."""
+    """`b` changes sides every third day, and `c` is silent on every fifth. A crowd has restless values."""
     history = History(path, tick="1d", hold=True, store="changes", **settings)
     history.fleet(0, {name: {"x": float(x), "y": 0.0} for x, name in enumerate("abcd")}, "a-b b-c b-d c-d")
     history.fleet(0, others := " ".join(ids(crowd)))
