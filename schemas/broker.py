@@ -13,7 +13,7 @@ _LONGEST_TOPIC = 249
 # Says which folder writes to each output topic.
 WRITERS_TOPIC = "spacefluid.writers"
 
-TopicKind = Literal["plain", "changes", "feed"]
+TopicKind = Literal["plain", "changes", "feed", "alerts"]
 
 # Client settings on which a guarantee rests, or which have a flag of their own.
 _RESERVED_OPTIONS = {
@@ -162,6 +162,9 @@ class OutputSettings(OutputTopics, BrokerSettings):
     samples_on_change: bool = Field(
         default=False, description="Send a region's sample only when it changes, to a compacted topic."
     )
+    alerts_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="A topic that is told when an episode begins and when it ends. Default: none."
+    )
     take_over: bool = Field(
         default=False, description="Write to the output topics although another folder has. That one can write no more."
     )
@@ -172,7 +175,7 @@ class OutputSettings(OutputTopics, BrokerSettings):
             raise ValueError("--topic is too long to take the ending .samples; give --samples-topic")
         taken = {self.topic: "readings; the service would read its own output", WRITERS_TOPIC: "writers"}
         outputs = {"samples": self.samples_name, "assignments": self.assignments_topic, "feed": self.feed_topic}
-        for role, name in outputs.items():
+        for role, name in (outputs | {"alerts": self.alerts_topic}).items():
             if name in taken:
                 raise ValueError(f"--{role}-topic is {name}, but that is the topic of {taken[name]}")
             taken |= {name: role} if name else {}
@@ -188,6 +191,7 @@ class OutputSettings(OutputTopics, BrokerSettings):
             self.samples_name: "changes" if self.samples_on_change else "plain",
             self.assignments_topic: "changes",
             self.feed_topic: "feed",
+            self.alerts_topic: "alerts",
         }
         return {name: kind for name, kind in kinds.items() if name}
 

@@ -114,6 +114,7 @@ class Frame(_Message):
 
 def json_schemas() -> dict[str, dict[str, Any]]:
     """Of every message that the service reads or writes, by the name that `spacefluid schema` takes."""
+    from .episodes import Alert
     from .reading import Reading
 
     kinds: dict[str, Any] = {
@@ -123,6 +124,7 @@ def json_schemas() -> dict[str, dict[str, Any]]:
         "assignment": Assignment,
         "marker": Marker,
         "frame": Frame,
+        "alert": Alert,
     }
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     return {name: dialect | TypeAdapter(kind).json_schema() for name, kind in kinds.items()}

@@ -6,8 +6,8 @@ import typer
 
 def schema(
     message: Annotated[
-        Literal["reading", "sample", "sample-change", "assignment", "marker", "frame"],
-        typer.Argument(metavar="MESSAGE", help="reading, sample, sample-change, assignment, marker or frame."),
+        Literal["reading", "sample", "sample-change", "assignment", "marker", "frame", "alert"],
+        typer.Argument(metavar="MESSAGE", help="reading, sample, sample-change, assignment, marker, frame or alert."),
     ],
 ) -> None:
     """Print the JSON Schema of a Kafka message."""

@@ -39,13 +39,13 @@ class SampleLabels:
         self._positions = devices.select(coordinate_columns(devices) or ())
         self._index = IdIndex(devices["device_id"].combine_chunks())
         signal = settings.get("signal") or settings.get("value_field") or "value"
-        self._labels = {"signal": signal, "unit": settings.get("unit")}
+        self.labels = {"signal": signal, "unit": settings.get("unit")}
 
     def added_to(self, samples: pa.Table) -> pa.Table:
         leaders = self._index.find(samples["leader_id"].combine_chunks())
         for name in self._positions.column_names:
             samples = samples.append_column(name, self._positions[name].take(pa.array(leaders, mask=leaders < 0)))
-        for name, label in self._labels.items():
+        for name, label in self.labels.items():
             samples = samples.append_column(name, pa.repeat(pa.scalar(label, pa.string()), len(samples)))
         return samples
 

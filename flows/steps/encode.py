@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from ...connectors.kafka.alerts import alert_messages
 from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels
 from ...connectors.kafka.outputs.rows import ipc_bytes
 from ...connectors.store.fleets import Fleets
@@ -29,7 +30,11 @@ class Encode:
                 self._labels = {group.revision: SampleLabels(devices, dict(self._settings))}
             samples = self._labels[group.revision].added_to(group.rows["samples"])
             tolerances = group.rows["ticks"]["tolerance"].to_pylist()
-            yield replace(group, outbox=self._encoder.messages(group.rows["assignments"], samples, tolerances))
+            outbox = self._encoder.messages(group.rows["assignments"], samples, tolerances)
+            if (topic := self._settings.alerts_topic) and "alerts" in group.rows:
+                alerts = alert_messages(topic, group.rows["alerts"], self._labels[group.revision].labels)
+                outbox = pa.concat_tables([alerts, outbox])
+            yield replace(group, outbox=outbox)
 
     def state(self) -> State:
         return {"feed": self._encoder.state()}

@@ -31,8 +31,8 @@ class Episodes:
             # So that no topic hears of the end of an episode without its beginning.
             self._tracker.restate_open()
         fleet, self._last_topic = self._fleets[group.revision], self._topic
-        ticks = ((tick.tick, tick.values) for tick in group.regions)
-        followed = self._tracker.advance(ticks, fleet.topology, fleet.roster, fleet.slots)
+        ticks = ((tick.tick, tick.values, fleet.topology) for tick in group.regions)
+        followed = self._tracker.advance(ticks, fleet.roster, fleet.slots)
         rows = {"episodes": followed.episodes, "alerts": followed.events} if followed else {}
         rows = group.rows | {name: part for name, part in rows.items() if len(part)}
         return replace(group, rows=rows, episodes=self._tracker.counts.model_copy())

@@ -64,12 +64,12 @@ class Tracker:
         self._note(self._open, _NONE)
 
     def advance(
-        self, ticks: Iterable[tuple[int, np.ndarray]], topology: Topology, roster: pa.Array, slots: np.ndarray
+        self, ticks: Iterable[tuple[int, np.ndarray, Topology]], roster: pa.Array, slots: np.ndarray
     ) -> Followed | None:
-        """Each tick is its start and its values, NaN where a device is not live. None if there is nothing to tell."""
+        """A tick is its start, its values (NaN where not live) and its links. None if there is nothing to tell."""
         self._leave_slots(slots, len(roster))
         episodes, members = [], []
-        for start, values in ticks:
+        for start, values, topology in ticks:
             if self._next_tick not in (None, start):
                 # The flow skips ticks in which no device is live.
                 self._step(self._next_tick, np.full(len(values), np.nan), topology, slots)

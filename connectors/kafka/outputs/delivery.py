@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pydantic import ValidationError
 
+from ....schemas.episodes import Alert
 from ....schemas.messages import FRAME_KEY, MARKER_KEY, MARKER_PARTITION, Assignment, Marker, Sample
 from ..cursor import Cursor
 from ..json_columns import pc
@@ -104,7 +105,7 @@ class Delivery:
 
 
 def is_ours(key: bytes | None, value: bytes | None) -> bool:
-    for model in (Assignment, Sample, Marker):
+    for model in (Assignment, Sample, Marker, Alert):
         with suppress(ValidationError):
             return bool(model.model_validate_json(value or b""))
     return bool(value and FRAME_KEY.fullmatch(key or b""))

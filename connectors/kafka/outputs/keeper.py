@@ -89,7 +89,10 @@ class TopicKeeper:
         causes = {name: self._loss(name, seen, delivery.written[name]) for name, seen in now.items()}
         lost = {name: cause for name, cause in causes.items() if cause}
         for name, cause in lost.items():
-            _log.warning("The topic %s %s. It gets the newest tick again; earlier ones are in the folder.", name, cause)
+            remedy = "It gets the newest tick again; earlier ones are in the folder."
+            if self._topics[name] == "alerts":
+                remedy = "Alerts are not sent again; their episodes are in the folder."
+            _log.warning("The topic %s %s. %s", name, cause, remedy)
         if lost or taken:
             self.files.refill([*lost, *taken])
         self._ledger.topics |= now

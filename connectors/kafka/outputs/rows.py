@@ -38,7 +38,8 @@ def still_standing(sent: pa.Table, topics: Mapping[str, TopicKind]) -> pa.Table:
     kinds, parts = sent["kind"].to_numpy(), []
     for name, kind in topics.items():
         rows = np.flatnonzero(pc.equal(sent["topic"], name).to_numpy() & (kinds != Kind.MARKER))
-        if not len(rows):
+        # An alert that came again after a loss would ring again.
+        if not len(rows) or kind == "alerts":
             continue
         if kind == "plain":
             ticks = sent["tick"].to_numpy()[rows]
