@@ -1,0 +1,161 @@
+-- Which sensors are broken. docs/health.md gives the rules, and the reasons for their numbers.
+--
+-- Nothing here holds a row for each reading: the readings stream into sums by device and period, and devices are
+-- compared on those. lookups.sql says why the arguments meet only columns with odd names.
+
+CREATE OR REPLACE MACRO device_health_between(first, last) AS TABLE
+WITH span AS MATERIALIZED (
+    -- Steps count the ticks in which the fleet reported, so an outage of all silences nobody.
+    SELECT _tick AS tick, _tolerance AS tolerance, row_number() OVER in_order AS step, ntile(48) OVER in_order AS period
+    FROM (SELECT tick AS _tick, tolerance AS _tolerance FROM ticks WHERE used > 0)
+    WHERE _tick >= coalesce(tick_of(first), '-infinity') AND _tick <= coalesce(tick_of(last), 'infinity')
+    WINDOW in_order AS (ORDER BY _tick)
+), whole AS MATERIALIZED (
+    SELECT max(tick) AS last_tick, max(step) AS steps,
+        if(stored.bounds_readings(), arg_max(tolerance, tick), 0) AS tolerance
+    FROM span
+), periods AS MATERIALIZED (
+    SELECT period, min(tick) AS first_tick, max(tick) AS last_tick FROM span GROUP BY period
+), fresh AS NOT MATERIALIZED (
+    SELECT device_id, tick, step, period, value, coalesce(read_at, tick) AS time
+    FROM assignments JOIN span USING (tick)
+    WHERE coalesce(read_at, tick) >= tick
+), levels AS MATERIALIZED (
+    SELECT device_id, period, avg(value) AS level, count(*) AS readings, min(step) AS first_step,
+        max(step) AS last_step, arg_max(value, step) AS last_value, max(time) AS last_read
+    FROM fresh
+    GROUP BY device_id, period
+), fleet AS MATERIALIZED (
+    SELECT device_id, from_tick, coalesce(readings, 0) AS readings, first_step, last_step, last_value, last_read
+    FROM whole
+    JOIN devices ON NOT removed AND from_tick <= last_tick AND last_tick < coalesce(to_tick, 'infinity')
+    LEFT JOIN (
+        SELECT device_id, sum(readings)::BIGINT AS readings, min(first_step) AS first_step, max(last_step) AS last_step,
+            arg_max(last_value, last_step) AS last_value, max(last_read) AS last_read
+        FROM levels
+        GROUP BY device_id
+    ) USING (device_id)
+), linked AS MATERIALIZED (
+    SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, from_tick, to_tick FROM stored.link_spans
+), neighbours AS MATERIALIZED (
+    SELECT device_id, neighbour_id FROM linked JOIN whole ON from_tick <= last_tick AND last_tick < to_tick
+),
+
+-- Silent: it has missed five of its usual intervals.
+silent AS (
+    SELECT device_id, 'silent' AS symptom, tick AS since, last_value AS evidence
+    FROM fleet CROSS JOIN whole JOIN span ON step = last_step + 1
+    WHERE steps - last_step >= 5 * if(readings > 1, (last_step - first_step) / (readings - 1), last_step)
+    UNION ALL
+    SELECT device_id, 'silent', tick, NULL
+    FROM (FROM fleet WHERE readings = 0) ASOF JOIN span ON from_tick <= tick CROSS JOIN whole
+    WHERE steps - step + 1 >= 5
+),
+
+-- Stuck: its last readings are all the same, while its neighbours' went far or took many values.
+last_moves AS MATERIALIZED (
+    SELECT device_id, coalesce(max(step) FILTER (value <> last_value), 0) AS moved_at
+    FROM fresh JOIN fleet USING (device_id)
+    GROUP BY device_id
+), witnesses AS MATERIALIZED (
+    SELECT device_id AS suspect, witness, moved_at, last_step
+    FROM last_moves JOIN fleet USING (device_id)
+    JOIN (SELECT device_id, neighbour_id AS witness FROM neighbours UNION ALL SELECT device_id, device_id FROM fleet)
+        USING (device_id)
+    WHERE last_step - moved_at >= 6
+), meanwhile AS (
+    SELECT suspect, witness = suspect AS itself, count(*) AS readings, min(tick) AS since,
+        max(value) - min(value) AS moved, approx_count_distinct(value) AS different
+    FROM fresh JOIN witnesses ON device_id = witness
+    WHERE step - moved_at BETWEEN 1 AND last_step - moved_at
+    GROUP BY suspect, witness
+), stuck AS (
+    SELECT suspect AS device_id, 'stuck' AS symptom, any_value(since) FILTER (itself) AS since,
+        quantile_disc(moved, 0.5) FILTER (NOT itself) AS evidence
+    FROM meanwhile CROSS JOIN whole
+    GROUP BY suspect, tolerance
+    HAVING any_value(readings) FILTER (itself) >= 6 AND evidence >= nullif(tolerance, 0)
+        OR any_value(readings) FILTER (itself) >= 24 AND quantile_disc(different, 0.5) FILTER (NOT itself) >= 12
+),
+
+-- Drifted and biased go by a device's gap: its level in a period, less the median of its neighbours' levels.
+around AS MATERIALIZED (
+    SELECT linked.device_id, period, median(level) AS usual,
+        quantile_cont(level, 0.75) - quantile_cont(level, 0.25) AS scatter
+    FROM levels
+    JOIN periods USING (period)
+    JOIN linked ON neighbour_id = levels.device_id AND from_tick <= last_tick AND last_tick < to_tick
+    GROUP BY linked.device_id, period
+    HAVING count(*) >= 2
+), gaps AS MATERIALIZED (
+    SELECT device_id, period, usual, scatter, level - usual AS gap,
+        ntile(12) OVER (PARTITION BY device_id ORDER BY period) AS twelfth
+    FROM levels JOIN around USING (device_id, period)
+), trends AS MATERIALIZED (
+    SELECT device_id, median(gap) FILTER (twelfth <= 4) AS early, median(gap) FILTER (twelfth > 9) AS late,
+        late - early AS change, median(gap) AS overall, median(gap) FILTER (twelfth BETWEEN 5 AND 9) AS middle,
+        median(scatter) AS scatter, median(scatter) FILTER (twelfth > 9) AS late_scatter,
+        quantile_cont(gap, 0.75) FILTER (twelfth > 9) - quantile_cont(gap, 0.25) FILTER (twelfth > 9) AS wobble
+    FROM gaps
+    GROUP BY device_id
+    HAVING count(*) >= 12
+), bars AS (
+    -- Where sound devices differ by more than the tolerance, the fleet's own spread sets the bar.
+    SELECT greatest(any_value(tolerance), 5 * median(abs(change))) AS drift_bar,
+        greatest(1.5 * any_value(tolerance), 5 * median(abs(overall))) AS bias_bar
+    FROM trends CROSS JOIN whole
+), apart AS MATERIALIZED (
+    -- On a plume's slope the neighbours scatter, and a gap within that scatter says nothing of the sensor.
+    SELECT device_id, early,
+        least(early * sign(overall), middle * sign(overall), late * sign(overall)) > greatest(bias_bar, scatter, abs(change)) AS biased,
+        if(biased, overall, change) AS evidence
+    FROM trends CROSS JOIN bars
+    WHERE biased OR abs(change) > greatest(drift_bar, 1.5 * least(late_scatter, wobble)) AND abs(late) > abs(early)
+),
+
+-- A companion is a device within two links that went at least half as far the same way, against the suspect's neighbours.
+ways AS MATERIALIZED (
+    SELECT device_id, via, unnest([via, beyond]) AS other
+    FROM apart JOIN neighbours near(device_id, via) USING (device_id) JOIN neighbours far(via, beyond) USING (via)
+), others AS MATERIALIZED (
+    SELECT pairs.device_id, other, if(
+        biased, median(level - usual),
+        median(level - usual) FILTER (twelfth > 9) - median(level - usual) FILTER (twelfth <= 4)
+    ) / evidence >= 0.5 AS companion
+    FROM (SELECT DISTINCT device_id, other FROM ways WHERE other <> device_id) pairs
+    JOIN apart USING (device_id)
+    JOIN gaps USING (device_id)
+    JOIN levels ON levels.device_id = other AND levels.period = gaps.period
+    GROUP BY pairs.device_id, other, biased, evidence
+), plumes AS (
+    -- The suspect is in a plume if it is connected to two companions, and beside one if they are all around.
+    SELECT device_id
+    FROM ways JOIN others USING (device_id, other) JOIN others link(device_id, via, leads_on) USING (device_id, via)
+    GROUP BY device_id
+    HAVING count(DISTINCT other) FILTER (companion AND leads_on) >= 2
+        OR count(DISTINCT other) FILTER (companion) >= greatest(2, count(DISTINCT other) / 3)
+), astray AS (
+    -- A drift dates from the period after which the gap was mostly past half of its change.
+    SELECT device_id, if(biased, 'biased', 'drifted') AS symptom,
+        if(biased, min(first_tick), arg_max(first_tick, (onwards, period))) AS since, evidence
+    FROM (
+        SELECT *, sum(sign((gap - early) / evidence - 0.5)) OVER (PARTITION BY device_id ORDER BY period DESC) AS onwards
+        FROM apart ANTI JOIN plumes USING (device_id) JOIN gaps USING (device_id) JOIN periods USING (period)
+    )
+    GROUP BY device_id, biased, evidence
+),
+
+answer AS (
+    SELECT device_id, symptom, since, evidence, late AS gap, readings, last_read, last_value
+    FROM fleet
+    LEFT JOIN (
+        FROM (FROM silent UNION ALL FROM stuck UNION ALL FROM astray)
+        QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY symptom <> 'silent', symptom <> 'stuck') = 1
+    ) USING (device_id)
+    LEFT JOIN trends USING (device_id)
+)
+FROM stored.from_readings('answer') ORDER BY symptom NULLS LAST, device_id;
+COMMENT ON MACRO TABLE device_health_between IS 'device_health, judged on the ticks from one time to another';
+
+CREATE OR REPLACE VIEW device_health AS FROM device_health_between(NULL, NULL);
+COMMENT ON VIEW device_health IS 'Per device: whether it is silent, stuck, drifted or biased, since when, and by how much';
