@@ -13,13 +13,14 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import duckdb
 
 from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError, SpacefluidError
+from .lake import connect_to_lake, names_a_lake
 from .script import build_script, literal
 
 # DuckDB takes a backslash in a pattern for a slash, and takes no path that is not UTF-8.
@@ -32,6 +33,8 @@ def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
     It holds no lock. If a service merges or drops the very files that a query is reading, that query raises
     duckdb.IOException and can be run again; `snapshot` rules this out.
     """
+    if names_a_lake(folder):
+        return connect_to_lake(str(folder), partial(_connect, pinned=True))
     store = _open(folder)
     with store.reading():
         return _connect(store, pinned=False)
@@ -40,6 +43,10 @@ def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
 @contextmanager
 def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
     """Like `connect`, but all queries see the same ticks, and merging and --keep wait until the block ends."""
+    if names_a_lake(folder):
+        with connect(folder) as connection:
+            yield connection
+        return
     store = _open(folder)
     with store.reading(), _connect(store, pinned=True) as connection:
         yield connection
@@ -47,6 +54,8 @@ def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnecti
 
 def definitions(folder: str | os.PathLike[str]) -> str:
     """The SQL that gives any DuckDB session the views and macros of `connect`."""
+    if names_a_lake(folder):
+        raise InputError("The views over a lake need Python, so they have no definitions to print; give a folder.")
     store = _open(folder)
     for path in (store.path, Path(folder).expanduser().absolute()):
         if not _UNREACHABLE.search(str(path)):

@@ -26,7 +26,7 @@ _FROM_READINGS = re.compile(r"\b(error|max_error|rmse|mean|std|std_of_means|mean
 
 
 def sql(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An --out folder, or iceberg:CATALOG.NAMESPACE.")],
     query: Annotated[
         str | None, typer.Argument(metavar="[QUERY]", help="DuckDB SQL, or - to read it from standard input.")
     ] = None,
@@ -39,8 +39,6 @@ def sql(
     import duckdb
 
     from ... import sql as database
-    from ...connectors.store.folder import Folder
-    from ...sql.rule import read_rule
     from ...sql.script import read_script
 
     if definitions:
@@ -51,7 +49,7 @@ def sql(
     text = read_script("contents") if query is None else _query_text(query)
     with database.snapshot(folder) as connection:
         try:
-            has_readings = read_rule(Folder(folder.expanduser())).has_readings
+            has_readings = not connection.execute("FROM duckdb_views() WHERE view_name = 'sample_changes'").fetchall()
             _print(_interruptible(connection, _answer(connection, text, output_format, has_readings)))
         except duckdb.Error as error:
             raise _explained(error, folder) from None
