@@ -1,5 +1,5 @@
 #!/bin/sh
-# Makes Mosquitto and promtool available to tests/stack, and prints the folder that holds them.
+# Makes Mosquitto, promtool and SeaweedFS available to tests/stack, and prints the folder that holds them.
 # Debian's or Ubuntu's packages are unpacked into the user's cache. Installing them would start their daemons.
 set -eu
 
@@ -39,4 +39,15 @@ provide() {
 provide mosquitto mosquitto
 provide mosquitto mosquitto_passwd
 provide prometheus promtool
+
+# Debian has no SeaweedFS.
+if [ ! -x "$home/bin/weed" ] && ! command -v weed >/dev/null; then
+    if ! command -v micromamba >/dev/null; then
+        echo "The stack tests need SeaweedFS as an S3 server. Put its weed, or micromamba, on the PATH." >&2
+        exit 1
+    fi
+    echo "Fetching SeaweedFS, once." >&2
+    micromamba create --quiet --yes --prefix "$home/seaweedfs" --channel conda-forge seaweedfs=4.18 >&2
+    ln -sf "$home/seaweedfs/bin/weed" "$home/bin/weed"
+fi
 echo "$home/bin"
