@@ -5,25 +5,32 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from ..connectors.files.guess import guess_settings
+from ..connectors.files.conflicts import Conflicts, MixedSignals
+from ..connectors.files.guess import Glimpse, guess_settings
+from ..connectors.files.guess_layout import guess_layout
 from ..connectors.files.readings import read_readings
+from ..connectors.files.sources import all_cells, first_source
+from ..connectors.files.strangers import Strangers
 from ..connectors.files.survey import Survey
 from ..connectors.fleet.devices import read_devices
 from ..connectors.fleet.links import read_links
 from ..connectors.fleet.positions import devices_from_readings
 from ..connectors.formats.format import Content, Format
-from ..connectors.formats.json.document import ROWS, glimpse_json
-from ..connectors.formats.registry import open_source
-from ..connectors.formats.roles import LAT, LON, X, Y, reading_roles
+from ..connectors.formats.json.cells import JsonCells
+from ..connectors.formats.json.document import JsonFile
+from ..connectors.formats.json.glimpse import glimpse_json
+from ..connectors.formats.json.keyed import KeyedCells
+from ..connectors.formats.roles import LAT, LON, Role, X, Y, reading_roles
 from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
-from ..connectors.kafka.decoder import MessageDecoder
-from ..sampler.readings.batches import Decoded
+from ..connectors.kafka.decoder import MessageDecoder, first_messages
+from ..sampler.readings.batches import Cells, Decoded
 from ..schemas.broker import BrokerSettings, ClientSettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
@@ -34,10 +41,9 @@ from .config import load_settings
 from .logs import printable
 from .progress import show_progress
 
-# Each column or JSON path, with its cells in the first rows.
-Glimpse = dict[str, list[str]]
-
 _MOST_LISTED = 30
+_MOST_CONDITIONS = 4
+_USUAL_NAMES_MISLEAD = "The columns of the usual names do not tell the devices, or their times, apart."
 _TOPIC_SECONDS = 20
 _TOPIC_BYTES = 128 * 2**20
 
@@ -45,8 +51,13 @@ _TOPIC_BYTES = 128 * 2**20
 def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
     paths = expand(patterns)
     _say("Input", str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""))
-    with open_source(paths[0], settings) as (source, content):
-        glimpse, is_json = source.glimpse(), not isinstance(source, Table)
+    with first_source(paths[0], settings) as (source, content):
+        is_json = not isinstance(source, Table)
+        texts = source.first_texts() if isinstance(source, JsonFile) else None
+        layout = guess_layout(texts or [], settings)
+        glimpse = source.glimpse() if texts is None else _glimpse(texts, settings.model_copy(update=layout))
+        if isinstance(source, Table) and (signals := source.signals_under_devices(reading_roles(settings))):
+            layout = {"format": "wide", "value_field": settings.value_field or signals[0]}
     _say("Format", ", ".join(filter(None, (source.description, content.file.compression))))
     _say("Fields" if is_json else "Columns", _listed(list(glimpse), _MOST_LISTED))
     files: list[tuple[str, str]] = []
@@ -57,13 +68,17 @@ def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
 
     def survey_with(settings: InspectSettings) -> Survey:
         files.clear()
+        strangers = Strangers(devices) if devices else None
         with show_progress() as report:
-            return _survey(read_readings(paths, settings, lambda done: report("Reading", done, 1), on_read), devices)
+            batches = read_readings(paths, settings, lambda done: report("Reading", done, 1), on_read, strangers)
+            return _survey(batches, devices)
 
-    settings, survey = _with_guesses(settings, guess_settings(glimpse, is_json, settings), survey_with)
+    guesses = _guesses(glimpse, is_json, settings, layout, partial(all_cells, paths), devices)
+    settings, survey = _with_guesses(settings, guesses, survey_with)
     if encodings := dict.fromkeys(encoding for _, encoding in files if encoding):
         _say("Encoding", ", ".join(encodings))
-    _say("Mapping", files[0][0] or _mapping(settings, glimpse))
+    by_name = "device id from the file's name, " * (settings.id_from_filename and not is_json)
+    _say("Mapping", by_name + (files[0][0] or _mapping(settings, glimpse)))
     _describe(survey)
     fleet = [] if settings.devices or _carry_positions(paths, settings, glimpse) else ["--devices", "devices.csv"]
     _suggest(
@@ -78,17 +93,54 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
     count = sum(map(len, batches))
     _say("Input", f"topic {topic}, with {partitions} partition{'s' * (partitions != 1)}")
     _say("Messages", f"{count:,} read, from the newest of about {stored:,}")
-    glimpse = glimpse_json(text for records in batches[:16] for text in records.values[:ROWS].to_pylist())
+    texts = first_messages(batches)
+    layout = guess_layout(texts, settings)
+    glimpse = _glimpse(texts, settings.model_copy(update=layout))
     _say("Fields", _listed(list(glimpse), _MOST_LISTED))
     devices = _devices(settings)
-    guesses = guess_settings(glimpse, True, settings)
-    settings, survey = _with_guesses(
-        settings, guesses, lambda settings: _survey(map(MessageDecoder(settings).decode, batches), devices)
-    )
+
+    def read(settings: InputSettings, roles: dict[str, Role]) -> Iterable[Cells]:
+        return MessageDecoder(settings).cells(batches, roles)
+
+    def survey_with(settings: InspectSettings) -> Survey:
+        decoder = MessageDecoder(settings, warns=False)
+        decoded, again = list(map(decoder.decode, batches)), decoder.second_look(batches)
+        conflicts, strangers = Conflicts(), Strangers(devices) if devices else None
+        for batch in decoded:
+            conflicts.add(batch)
+            if strangers:
+                strangers.add(batch)
+        if not (strangers and strangers.explain(settings, again)):
+            conflicts.explain(f"topic {topic}", settings, again)
+        return _survey(decoded, devices)
+
+    guesses = _guesses(glimpse, True, settings, layout, read, devices)
+    guesses = {"id_from_key" if name == "id_from_filename" else name: guess for name, guess in guesses.items()}
+    settings, survey = _with_guesses(settings, guesses, survey_with)
     _say("Mapping", _mapping(settings, glimpse))
     _describe(survey)
     words = ["run", "--brokers", broker.brokers, "--topic", topic, *_flags(settings, ClientSettings)]
     _suggest(words + ([] if settings.devices else ["--devices", "devices.csv"]), settings, survey)
+
+
+def _glimpse(texts: list[bytes | None], settings: InspectSettings) -> Glimpse:
+    return glimpse_json(texts, KeyedCells if settings.format == "keyed" else JsonCells, settings)
+
+
+def _guesses(
+    glimpse: Glimpse,
+    is_json: bool,
+    settings: InspectSettings,
+    layout: dict[str, Any],
+    read: Callable[[InputSettings, dict[str, Role]], Iterable[Cells]],
+    devices: pa.Table | None,
+) -> dict[str, Any]:
+    known = devices["device_id"].combine_chunks() if devices else None
+    try:
+        return layout | guess_settings(glimpse, is_json, settings.model_copy(update=layout), read, known)
+    except InputError:
+        # Reading with the settings as given will say what is wrong.
+        return layout
 
 
 def _newest_messages(broker: BrokerSettings, most: int) -> tuple[list[Records], int, int]:
@@ -117,17 +169,17 @@ def _newest_messages(broker: BrokerSettings, most: int) -> tuple[list[Records], 
     return batches, len(partitions), sum(end - first for first, end in bounds.values())
 
 
-def _devices(settings: InspectSettings) -> pa.Array | None:
+def _devices(settings: InspectSettings) -> pa.Table | None:
     if settings.devices is None:
         return None
     devices = read_devices(settings.devices, settings)
     links = f", and {len(read_links(settings.links, devices, settings)):,} links" if settings.links else ""
     _say("Fleet", f"{len(devices):,} devices with {_listed(devices.column_names, _MOST_LISTED)}{links}")
-    return devices["device_id"].combine_chunks()
+    return devices
 
 
-def _survey(batches: Iterable[Decoded], devices: pa.Array | None) -> Survey:
-    survey = Survey(devices, time.time_ns() // 1000)
+def _survey(batches: Iterable[Decoded], devices: pa.Table | None) -> Survey:
+    survey = Survey(devices["device_id"].combine_chunks() if devices else None, time.time_ns() // 1000)
     for decoded in batches:
         survey.add(decoded)
     return survey
@@ -136,31 +188,58 @@ def _survey(batches: Iterable[Decoded], devices: pa.Array | None) -> Survey:
 def _with_guesses(
     settings: InspectSettings, guesses: dict[str, Any], survey_with: Callable[[InspectSettings], Survey]
 ) -> tuple[InspectSettings, Survey]:
-    """The settings as given if they yield readings, and else with guesses for what they leave open."""
+    """The settings as given if they yield the readings, and else with guesses. Only a guess that reads is shown."""
+    survey = None
     try:
         survey = survey_with(settings)
         if survey.readings:
-            guesses = {name: guess for name, guess in guesses.items() if name == "where"}
+            # That they can be read does not show that the usual names were the right ones.
+            if not guesses.keys() & {"id_field", "id_from_filename"} and "+" not in guesses.get("time_field", ""):
+                guesses = {name: guess for name, guess in guesses.items() if name == "where"}
+            doubts = "The input mixes several signals." if list(guesses) == ["where"] else _USUAL_NAMES_MISLEAD
+        else:
+            doubts = f"{next(iter(survey.rejects.examples.values()), 'there are no readings')}."
         if not guesses:
             return settings, survey
-        first_reject = next(iter(survey.rejects.examples.values()), "there are no readings")
-        problem = "The input mixes several signals." if survey.readings else f"{first_reject}."
     except InputError as error:
-        if not guesses:
+        if not guesses and not isinstance(error, MixedSignals):
             raise
-        problem = str(error)
-    _say("Problem", problem)
-    settings = settings.model_copy(update=guesses)
-    flags = _flags(InputSettings.model_construct(**guesses), InputSettings)
-    _say("Guess", f"{_command(flags)} (check this: all below rests on it)")
+        doubts = str(error)
+    for attempts_left in reversed(range(_MOST_CONDITIONS)):
+        guessed = settings.model_copy(update=guesses)
+        try:
+            better = survey_with(guessed)
+        except MixedSignals as mixture:
+            if not attempts_left:
+                raise
+            guesses["where"] = (*guessed.where, mixture.condition)
+            continue
+        except InputError as error:
+            if survey and survey.readings:
+                break
+            _say("Problem", doubts)
+            raise InputError(f"{error} That was with the guess {_as_flags(guesses)}.") from None
+        if not better.readings and not better.rejects.counts["unknown_device"]:
+            break
+        _say("Problem", doubts)
+        _say("Guess", f"{_as_flags(guesses)} (check this: all below rests on it)")
+        return guessed, better
+    if survey is None:
+        raise InputError(f"{doubts} No guess reads it either.")
     return settings, survey_with(settings)
+
+
+def _as_flags(guesses: dict[str, Any]) -> str:
+    return _command(_flags(InputSettings.model_construct(**guesses), InputSettings))
 
 
 def _mapping(settings: InspectSettings, glimpse: Glimpse) -> str:
     if settings.format == "senml":
         return "SenML, where a record's resolved name is its device"
     names = list(glimpse)
-    sources = {"device_id": settings.id_from_key and "the key", "time": settings.time_from_record and "the record"}
+    is_keyed = settings.id_from_key or settings.format == "keyed"
+    id_source = "the key" if is_keyed else settings.id_from_filename and "the file's name"
+    sources = {"device_id": id_source, "time": settings.time_from_record and "the record"}
     parts = []
     for name, role in list(reading_roles(settings).items())[:3]:
         found = sources.get(name) or role.given or " or ".join(names[number] for number in role.candidates(names))

@@ -1,6 +1,7 @@
 """How a source writes its readings, and why one of them is turned away."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -10,6 +11,9 @@ from .errors import InputError
 
 if TYPE_CHECKING:
     from .tables import Reason
+
+# Microseconds in a unit of each --time-format that counts from an epoch.
+EPOCH_UNITS = {"unix": "1e6", "unix_ms": "1e3", "unix_us": "1", "unix_ns": "1e-3", "excel": "86400e6"}
 
 _SHOWN_CHARACTERS = 60
 
@@ -42,6 +46,8 @@ class Conventions:
 
     time_format: str | None = None
     zone: tzinfo | None = None
+    # Why a time with no offset cannot be placed, where the source states a zone that is not clear.
+    unclear_zone: Refusal | None = None
     repeated_hour: str | None = None
     day_first: bool | None = None
     # The decimal mark that was declared, and those that were seen in use.
@@ -49,6 +55,10 @@ class Conventions:
     marks_seen: str = ""
     # JSON, Parquet and workbooks have numbers of their own, which reach us written with a point.
     has_numbers: bool = False
+    id_pattern: re.Pattern[str] | None = None
+    value_part: int | None = None
+    # A value is multiplied by the first and divided by the second, so that 12 tenths are 1.2 and no more.
+    scale: tuple[float, float] = (1, 1)
     sentinels: frozenset[str | float] = frozenset()
     low: float = -math.inf
     high: float = math.inf

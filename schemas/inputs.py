@@ -8,10 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from .conventions import EPOCH_UNITS
 from .group import SettingsGroup, Shown, as_list
-
-# Microseconds in a unit of each --time-format that counts from an epoch.
-EPOCH_UNITS = {"unix": "1e6", "unix_ms": "1e3", "unix_us": "1", "unix_ns": "1e-3", "excel": "86400e6"}
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # An equals sign that is no part of a JMESPath comparison.
@@ -66,16 +64,29 @@ class TextSettings(SettingsGroup):
 class InputSettings(TextSettings):
     model_config = ConfigDict(title="Readings")
 
-    format: Literal["auto", "csv", "wide", "json", "senml"] = Field(
-        default="auto", description="How readings are laid out. wide is a table with a column per device."
+    format: Literal["auto", "csv", "wide", "json", "senml", "keyed"] = Field(
+        default="auto",
+        description="How readings are laid out. wide has a column for each device, and keyed a JSON key for each.",
     )
-    id_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the device's id.")
-    time_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the reading's time.")
+    id_field: _Field = Field(
+        default=None, description="Column, or JMESPath expression, of the device's id. A+B joins several."
+    )
+    time_field: _Field = Field(
+        default=None, description="Column, or JMESPath expression, of the reading's time. A+B joins several."
+    )
     value_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the reading's value.")
     readings_field: _Field = Field(
         default=None, description="JMESPath expression of an array of readings inside each JSON object."
     )
     id_from_key: bool = Field(default=False, description="Take the device's id from the Kafka record's key.")
+    id_from_filename: bool = Field(default=False, description="Take the device's id from the name of its file.")
+    id_pattern: Annotated[str | None, Shown("REGEX")] = Field(
+        default=None, description="The id is the part that the group matches, such as 'site=(.*)'."
+    )
+    value_part: int | None = Field(
+        default=None, ge=1, le=100, description="The value is this part of a cell such as +0155,1, counted from 1."
+    )
+    scale: float = Field(default=1, description="Multiply each value by this, such as 0.1 for tenths.")
     time_from_record: bool = Field(default=False, description="Take the time from the Kafka record's timestamp.")
     where: Annotated[_Texts, Shown("FIELD=VALUE")] = Field(
         default=(), description="Keep only such readings. Repeat it for more fields, or more values of one."
@@ -93,8 +104,15 @@ class InputSettings(TextSettings):
     timezone: Annotated[str | None, Shown("ZONE")] = Field(
         default=None, description="Zone of times with no offset, such as Europe/Rome or +01:00. Default: UTC."
     )
+    zone_field: _Field = Field(
+        default=None, description="Column, or JMESPath expression, of each time's zone or offset."
+    )
     repeated_hour: Literal["first", "second"] | None = Field(
         default=None, description="Which pass is meant in the hour that daylight saving repeats. Default: reject."
+    )
+    positions: Literal["fixed", "first", "latest"] = Field(
+        default="fixed",
+        description="Where devices are: fixed in the device table, or where their first or latest reading says.",
     )
     separator: Annotated[str | None, Shown("CHARACTER")] = Field(
         default=None, description="What separates a table's columns. Default: found from the file."
@@ -102,6 +120,26 @@ class InputSettings(TextSettings):
     sheet: Annotated[str | None, Shown("NAME")] = Field(
         default=None, description="The sheet of a workbook that holds the readings."
     )
+    members: Annotated[str | None, Shown("GLOB")] = Field(
+        default=None, description="The files of a zip or tar archive that hold the readings, such as 'produkt_*'."
+    )
+
+    @field_validator("id_pattern")
+    @classmethod
+    def _pattern_has_one_group(cls, pattern: str | None) -> str | None:
+        try:
+            if pattern is None or re.compile(pattern).groups == 1:
+                return pattern
+        except (re.error, OverflowError, RecursionError):
+            pass
+        raise ValueError("a pattern is a regular expression with one group in brackets, such as 'site=(.*)'")
+
+    @field_validator("scale")
+    @classmethod
+    def _scale_keeps_the_values(cls, scale: float) -> float:
+        if not 1e-30 <= abs(scale) <= 1e30:
+            raise ValueError("a scale is a factor such as 0.1, whose size lies between 1e-30 and 1e30")
+        return scale
 
     @field_validator("where")
     @classmethod
@@ -155,12 +193,16 @@ class InputSettings(TextSettings):
 
     @model_validator(mode="after")
     def _each_part_has_one_source(self) -> Self:
-        if self.id_from_key and self.id_field:
-            raise ValueError("--id-from-key and --id-field exclude each other")
+        sources = {
+            "--id-from-key": self.id_from_key,
+            "--id-from-filename": self.id_from_filename,
+            "--id-field": self.id_field,
+            f"--format {self.format}": self.format in ("wide", "keyed"),
+        }
+        if len(given := [flag for flag, is_given in sources.items() if is_given]) > 1:
+            raise ValueError(f"{given[0]} and {given[1]} exclude each other, since each says where the ids are")
         if self.time_from_record and self.time_field:
             raise ValueError("--time-from-record and --time-field exclude each other")
-        if self.format == "wide" and (self.id_field or self.value_field):
-            raise ValueError("--format wide takes ids from the header, so it has no --id-field or --value-field")
         return self
 
 
@@ -172,6 +214,9 @@ class FleetSettings(TextSettings):
     duplicates: Literal["first", "last"] | None = Field(
         default=None, description="Which row stands where a device's rows disagree. Default: stop and name them."
     )
-    device_id_field: _Field = Field(default=None, description="The device table's column of ids.")
+    devices_field: _Field = Field(
+        default=None, description="JMESPath expression of the devices inside a JSON device table."
+    )
+    device_id_field: _Field = Field(default=None, description="The device table's column of ids. A+B joins several.")
     lat_field: _Field = Field(default=None, description="Latitude in the device table or, with none, in the readings.")
     lon_field: _Field = Field(default=None, description="Longitude in the device table or, with none, in the readings.")

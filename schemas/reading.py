@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInf
 
 from .conventions import Conventions, Refusal, quoted
 from .limits import ID_CHARACTERS
-from .spelled_numbers import parse_number
+from .spelled_numbers import parse_number, part_of
 from .spelled_times import parse_time
 
 _STANDARD = Conventions()
@@ -50,7 +50,7 @@ def clean_text(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
 
 
-def _device_id(given: Any) -> str:
+def _device_id(given: Any, info: ValidationInfo) -> str:
     try:
         text = clean_text(given.decode() if isinstance(given, bytes) else id_as_text(given))
         text.encode()
@@ -60,6 +60,11 @@ def _device_id(given: Any) -> str:
         raise Refusal("malformed", "there is no id")
     if len(text) > ID_CHARACTERS:
         raise Refusal("too_large", f"the id is longer than the limit of {ID_CHARACTERS} characters")
+    if pattern := (info.context or _STANDARD).id_pattern:
+        found = pattern.search(text)
+        if not found or not (part := clean_text(found[1] or "")):
+            raise Refusal("malformed", f"--id-pattern finds no id in {quoted(text)}")
+        text = part
     if "\ufffd" in text:
         raise Refusal("malformed", f"the id {quoted(text)} is in an unknown code page; give --encoding", True)
     return text
@@ -72,6 +77,8 @@ def _time(given: Any, info: ValidationInfo) -> int:
 def _value(given: Any, info: ValidationInfo) -> float:
     conventions: Conventions = info.context or _STANDARD
     text = as_text(given).strip()
+    if conventions.value_part and text not in conventions.sentinels:
+        text = part_of(text, conventions)
     if text.lower() in ("", "null"):
         raise Refusal("missing", "there is no value")
     value = None if text in conventions.sentinels else parse_number(text, conventions)
@@ -81,6 +88,7 @@ def _value(given: Any, info: ValidationInfo) -> float:
         raise Refusal("bad_value", f"the value {quoted(text)} is not a number")
     if math.isnan(value):
         raise Refusal("missing", "the value is NaN")
+    value = value * conventions.scale[0] / conventions.scale[1]
     if math.isinf(value):
         raise Refusal("bad_value", f"the value {quoted(text)} is infinite")
     if not conventions.low <= value <= conventions.high:

@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them.
 
-One to three digits, one mark and three digits have two meanings, and so have brackets. Neither is ever guessed.
+One to three digits, one mark and three digits have two meanings. So have brackets, and one digit after a
+padded number and a comma. None is ever guessed.
 """
 
 import re
@@ -9,9 +10,12 @@ from collections.abc import Iterable
 from .conventions import Conventions, Refusal, quoted
 
 TWO_MEANINGS = r"[+-]?[1-9]\d{0,2}([.,])\d{3}"
+# Weather archives put a quality flag where a decimal comma would have its tenths.
+MAY_BE_FLAGGED = r"(?:[+-]?0\d{2,}|\+\d{4,}),\d"
 
 _LOOKALIKES = str.maketrans("０１２３４５６７８９．，＋－−–\u00a0\u202f\u2009’", "0123456789.,+---   '")
 _TWO_MEANINGS = re.compile(TWO_MEANINGS, re.ASCII)
+_MAY_BE_FLAGGED = re.compile(MAY_BE_FLAGGED, re.ASCII)
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?", re.ASCII)
 _WORDS = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
@@ -32,6 +36,8 @@ def parse_number(written: str, conventions: Conventions) -> float | None:
             return float(text.replace(mark, ""))
         meanings = f"{text.replace(mark, '')} or {text.replace(mark, '.')}"
         raise Refusal("bad_value", f"{quoted(written)} may mean {meanings}; give --decimal point or comma", True)
+    if not conventions.decimal and _MAY_BE_FLAGGED.fullmatch(text):
+        raise flagged(written)
     if _PLAIN.fullmatch(text):
         return None if "," in text and conventions.decimal == "." else float(text.replace(",", "."))
     if grouped := _GROUPED.fullmatch(text):
@@ -39,6 +45,19 @@ def parse_number(written: str, conventions: Conventions) -> float | None:
     if text[:1] + text[-1:] == "()" and _PLAIN.fullmatch(text[1:-1]):
         raise Refusal("bad_value", f"{quoted(written)} may be negative or flagged; write it with no brackets", True)
     return float(text) if _WORDS.fullmatch(text) else None
+
+
+def flagged(written: str) -> Refusal:
+    problem = f"{quoted(written)} may be a number with a quality flag after it, or have a decimal comma"
+    fix = "give --value-part 1 with the source's --scale and --missing, or --decimal comma"
+    return Refusal("bad_value", f"{problem}; {fix}", True)
+
+
+def part_of(text: str, conventions: Conventions) -> str:
+    """Parts are separated by commas, semicolons, bars or blanks. A part that is not there is empty."""
+    marks = ";|" if conventions.decimal == "," else ",;|"
+    parts = re.split(rf"[{marks}]\s*|\s++(?:[{marks}]\s*)?", text, maxsplit=conventions.value_part or 1)
+    return "".join(parts[(conventions.value_part or 1) - 1 :][:1])
 
 
 def is_decimal_mark(mark: str, conventions: Conventions) -> bool:
@@ -55,7 +74,7 @@ def decimal_marks(texts: Iterable[str]) -> str:
     marks = set()
     for written in texts:
         text = written.strip().translate(_LOOKALIKES)
-        if _TWO_MEANINGS.fullmatch(text):
+        if _TWO_MEANINGS.fullmatch(text) or _MAY_BE_FLAGGED.fullmatch(text):
             continue
         if plain := _PLAIN.fullmatch(text):
             marks.add(plain[1] or plain[2] or "")

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Context, Decimal
 from math import floor
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from .conventions import Conventions, Refusal, quoted
-from .inputs import EPOCH_UNITS
+from .conventions import EPOCH_UNITS, Conventions, Refusal, quoted
 from .times import DAY, SECOND, micros
 
 # An unset clock starts at 1970-01-01 00:00, and may do so in any zone.
@@ -16,12 +16,25 @@ UNSET = (-14 * 3600 * SECOND, DAY)
 # Earlier times are other systems' zeros (year 1, 1601), and later ones could not be written out again.
 EARLIEST, LATEST = micros(datetime(1700, 1, 1)), micros(datetime(9999, 12, 31))
 
+# Hours east of Greenwich. A name with several is a question for the user, and its first is North America's.
+_HOURS_EAST = {
+    -10: "HST", -9: "AKST HDT", -8: "PST AKDT", -7: "MST PDT", -6: "CST MDT", -5: "EST CDT", -4: "AST EDT",
+    -3.5: "NST", -3: "ADT BRT ART", -2.5: "NDT", 0: "UTC GMT Z UT WET", 1: "CET MEZ BST WEST WAT IST",
+    2: "CEST MESZ EET SAST CAT IST", 3: "EEST MSK EAT AST", 5: "PKT", 5.5: "IST", 7: "ICT WIB",
+    8: "CST AWST HKT SGT PHT", 9: "JST KST", 9.5: "ACST", 10: "AEST CHST", 10.5: "ACDT", 11: "AEDT", 12: "NZST",
+    13: "NZDT",
+}  # fmt: skip
+ZONE_ABBREVIATIONS = {
+    name: [hours for hours, others in _HOURS_EAST.items() if name in others.split()]
+    for name in " ".join(_HOURS_EAST.values()).split()
+}
+
 _FLAGS = re.ASCII | re.IGNORECASE
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? )?"
 _OFFSET = r"(?P<sign>[+-])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
-_ZONE = rf"(?:(?:utc|gmt)?{_OFFSET}(?: [a-z]{{3,5}})?|(?P<utc>z|utc|gmt))(?:\[[\w/+-]+\])?"
+_ZONE = rf"(?:(?:utc|gmt)?{_OFFSET}(?: [a-z]{{3,5}})?|(?P<zone>{'|'.join(ZONE_ABBREVIATIONS)}))(?:\[[\w/+-]+\])?"
 _CLOCK = (
     r"(?:(?:,? +|[t_])(?P<hour>\d\d|\d(?=:| ?[ap]m))(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?"
     rf"(?:[.,](?P<fraction>\d+))? ?(?P<half>[ap]m)? ?(?:{_ZONE})?)?"
@@ -57,6 +70,29 @@ def zone_named(name: str) -> tzinfo:
         raise ValueError("a time zone is a name such as Europe/Rome, or an offset such as +01:00") from None
 
 
+def zone_stated(written: str, hint: tzinfo | None = None, *, is_american: bool = False) -> tzinfo:
+    """The zone that a source means by a name, an abbreviation or an offset. `hint` settles an abbreviation."""
+    text = re.sub(r"(?i)^(utc|gmt) *(?=[+-])", "", written.strip().replace("\u2212", "-"))
+    if meanings := ZONE_ABBREVIATIONS.get(text.upper()):
+        zones = [timezone(timedelta(hours=hours)) for hours in meanings]
+        seasons = [hint.utcoffset(datetime(2020, month, 15)) for month in (1, 7)] if hint else []
+        fitting = [zone for zone in zones if zone.utcoffset(None) in seasons]
+        if len(zones) == 1 or is_american or len(fitting) == 1:
+            return zones[0] if is_american else (fitting or zones)[0]
+        raise Refusal("bad_time", f"the zone {quoted(text)} may be {' or '.join(map(str, zones))}", True)
+    with suppress(ValueError):
+        if re.fullmatch(r"[+-][01]\d[0-5]\d", text) or not re.fullmatch(r"[+-]?\d+(?:[.,]\d+)?", text):
+            # A lone word such as `local` or `Factory` may be the name of a file among the zones.
+            if re.search(r"[/\d]", text):
+                return zone_named(f"+{text}" if text[0].isdigit() else text)
+        # A bare number is hours or seconds. Minutes are not read, because JavaScript gives them the other sign.
+        elif abs(count := float(text.replace(",", "."))) <= 14 and not count * 4 % 1:
+            return timezone(timedelta(hours=count))
+        elif 1800 <= abs(count) <= 14 * 3600 and not count % 900:
+            return timezone(timedelta(seconds=count))
+    raise Refusal("bad_time", f"{quoted(text)} is no clear zone or offset", True)
+
+
 def parse_time(written: str, conventions: Conventions) -> int:
     """Microseconds since the epoch, rounded down."""
     text, form = written.strip(), conventions.time_format
@@ -88,7 +124,7 @@ def _parse(text: str, conventions: Conventions) -> int:
     if len(text) > _LONGEST:
         raise ValueError(text)
     if form and form not in EPOCH_UNITS:
-        return _instant(datetime.strptime(text, form), text, conventions)
+        return _instant(_in_format(text, form), text, conventions)
     if not form and (digits := _DIGITS_OF_A_DATE.fullmatch(text)):
         return _parse(f"{digits[1]}T{digits[2] or '00'}", conventions)
     if _NUMBER.fullmatch(text):
@@ -107,9 +143,27 @@ def _parse(text: str, conventions: Conventions) -> int:
         if found := spelling.fullmatch(text):
             parts = found.groupdict()
             moment = datetime.combine(_day(parts, text, conventions), datetime.min.time()) + _clock(parts)
-            zone = UTC if parts["utc"] else _fixed_zone(parts) if parts["sign"] else None
+            zone = _fixed_zone(parts) if parts["sign"] else _zone_after(parts["zone"], conventions)
             return _instant(moment.replace(tzinfo=zone), text, conventions)
     raise ValueError(text)
+
+
+def _in_format(text: str, form: str) -> datetime:
+    try:
+        return datetime.strptime(text, form)
+    except ValueError:
+        # strptime has no 24:00, with which many agencies end a day.
+        midnight = datetime.strptime(text, form.replace("%H", "24"))
+        if midnight.time() != datetime.min.time():
+            raise
+        return midnight + timedelta(days=1)
+
+
+def _zone_after(abbreviation: str | None, conventions: Conventions) -> tzinfo | None:
+    try:
+        return zone_stated(abbreviation, conventions.zone) if abbreviation else None
+    except Refusal as refusal:
+        raise Refusal("bad_time", f"{refusal}; give --timezone, or see --time-format", True) from None
 
 
 def _day(parts: dict[str, str], text: str, conventions: Conventions) -> date:
@@ -159,6 +213,8 @@ def _fixed_zone(parts: dict[str, str]) -> tzinfo:
 def _instant(moment: datetime, text: str, conventions: Conventions) -> int:
     if moment.tzinfo:
         return micros(moment)
+    if conventions.unclear_zone:
+        raise Refusal(*conventions.unclear_zone.args)
     if conventions.zone is None:
         conventions.on_assuming_utc()
     # An unset clock shows the same in every zone.

@@ -17,6 +17,7 @@ import tempfile
 import tomllib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import atheris
@@ -29,6 +30,7 @@ UNINSTRUMENTED = ["spacefluid.connectors.formats.json.scan"] if IS_COMPILED else
 with atheris.instrument_imports(include=["spacefluid"], exclude=UNINSTRUMENTED):
     from spacefluid.connectors.files.guess import guess_settings
     from spacefluid.connectors.files.readings import read_readings
+    from spacefluid.connectors.files.sources import all_cells
     from spacefluid.connectors.fleet.devices import read_devices
     from spacefluid.connectors.fleet.links import read_links
     from spacefluid.connectors.fleet.positions import devices_from_readings
@@ -50,6 +52,8 @@ SETTINGS = [
         {"decimal": "comma", "encoding": "gbk", "time_format": "%d/%m/%Y %H:%M"},
         {"format": "senml"},
         {"format": "wide"},
+        {"format": "keyed"},
+        {"id_field": "a+b", "time_field": "year+month+day+hour", "value_part": 1, "scale": 0.1, "zone_field": "tz"},
         {"where": "kind=pm25", "time_format": "excel"},
         {"id_field": "sensor.id", "time_field": "at[0]", "value_field": "data.pm"},
         {"value_field": "max(data[?kind=='pm25'].value)", "readings_field": "rows"},
@@ -111,7 +115,7 @@ def try_input(data: bytes) -> None:
             read_links(FILE, pa.table({"device_id": ["Zürich", "007", "V12"]})).validate(full=True)
         else:
             with open_source(FILE, settings) as (source, _):
-                guess_settings(source.glimpse(), bool(source.messages), settings)
+                guess_settings(source.glimpse(), bool(source.messages), settings, partial(all_cells, [FILE]))
             devices_from_readings([FILE], settings, fleet).validate(full=True)
 
 

@@ -1,24 +1,53 @@
-"""Looks at the first rows of an input, and guesses the settings that it lacks. Only `inspect` uses a guess."""
+"""Looks at an input, and guesses the settings that it lacks. Only `inspect` uses a guess."""
 
 import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import pyarrow as pa
+
+from ...sampler.readings.batches import Cells
 from ...schemas.conventions import Conventions, Refusal
 from ...schemas.inputs import InputSettings
 from ...schemas.spelled_numbers import parse_number
 from ...schemas.spelled_times import parse_time
-from ..formats.roles import LAT, LON, SIGNAL, X, Y, reading_roles
+from ..formats.joining import calendar_columns, hour_column
+from ..formats.roles import LAT, LON, SIGNAL, ZONE, Role, X, Y, other_roles, reading_roles
+from .guess_id import guess_id, profile
+from .second_look import MOST_COLUMNS
+
+# Each column or JSON path, with its cells in the first rows.
+Glimpse = dict[str, list[str]]
 
 _YEAR_1990, _YEAR_2100 = 631_152_000_000_000, 4_102_444_800_000_000
 _HINTS = {
-    "device_id": r"(dev|sensor|station|node|site|meter).*(id|eui|code)$|station|sensor|device|location|host|id$|name$",
-    "time": r"utc|time|date|datum|_at$",
-    "value": r"value$|concentration|reading|payload|fields\.|object\.",
+    "time": (r"utc|gmt", r"reported|measured|observed|seen|data_?time", r"time", r"date|datum|_at$"),
+    "value": (
+        r"value$",
+        r"concentration|measurement",
+        r"reading|payload|fields\.|object\.|values\.",
+        r"pm|temp|airt|tmp",
+    ),
 }
+_NO_VALUE = re.compile(
+    r"id$|index$|code$|num$|no$|lat|lon|altitude|elevation|ttl|record|batt|^#$|^table$", re.IGNORECASE
+)
+# Columns of one device's signals, which a wide table's devices are seldom called.
+_SIGNALS = re.compile(r"temp|humid|press|batt|volt|wind|rain|precip|pm_?\d|co2|no2|^rh\b|^o3\b", re.IGNORECASE)
+_CLOCK = re.compile(r"\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?", re.IGNORECASE)
 
 
-def guess_settings(glimpse: dict[str, list[str]], is_json: bool, settings: InputSettings) -> dict[str, Any]:
-    """Settings to add, for each role that has no one column."""
+def guess_settings(
+    glimpse: Glimpse,
+    is_json: bool,
+    settings: InputSettings,
+    read: Callable[[InputSettings, dict[str, Role]], Iterable[Cells]],
+    known: pa.Array | None = None,
+) -> dict[str, Any]:
+    """Settings to add, for each role that has no one column. `read` gives the input's cells anew, by any roles.
+
+    `id_from_filename` stands for an id that is in no column.
+    """
     columns = {name: cells for name, cells in glimpse.items() if cells}
     names = list(columns)
     if is_json and "v" in columns and {"n", "bn"} & columns.keys():
@@ -26,38 +55,88 @@ def guess_settings(glimpse: dict[str, list[str]], is_json: bool, settings: Input
         where = {"where": (f"u={units[0]}",)} if len(set(units)) > 1 and not settings.where else {}
         return where | ({"format": "senml"} if settings.format == "auto" else {})
     roles = reading_roles(settings)
-    taken = {names[n] for role in (*roles.values(), LAT, LON, X, Y) for n in role.candidates(names)[:1]}
-    taken = {name for name in taken if "." not in name or name in (role.given for role in roles.values())}
-    tests = {"time": _are_times, "device_id": lambda _: True, "value": _are_numbers}
-    external = {"device_id": settings.id_from_key, "time": settings.time_from_record, "value": False}
+    outermost = [name for name in names if not is_json or "." not in name]
+    usual = {name: [outermost[n] for n in role.candidates(outermost)] for name, role in roles.items()}
+    taken = {name for name in names if any(role.candidates([name.rpartition(".")[2]]) for role in (LAT, LON, X, Y))}
+    taken |= {name for role in (SIGNAL, ZONE) for name in names if role.candidates([name])}
+    taken |= {name for role, found in usual.items() if role != "device_id" for name in found}
     guesses: dict[str, Any] = {}
-    for name, fits in tests.items():
-        outermost = [column for column in names if not is_json or "." not in column]
-        found = [outermost[n] for n in roles[name].candidates(outermost)]
-        # Beside nested ids, a bare `id` or `name` is more likely the message's own.
-        is_weak = name == "device_id" and is_json and found in (["id"], ["name"]) and any("." in n for n in names)
-        if roles[name].given or external[name] or (len(found) == 1 and not is_weak):
-            continue
-        free = [column for column in (names if is_weak else found or names) if column in found or column not in taken]
-        if ranked := sorted(
-            (column for column in free if fits(columns[column])), key=lambda c: _rank(name, c, columns[c])
-        ):
-            guesses[roles[name].flag.removeprefix("--").replace("-", "_")] = ranked[0]
-            taken.add(ranked[0])
+    if not settings.time_field and not settings.time_from_record and (time := _guess_time(columns, usual["time"])):
+        guesses["time_field"] = time
+    time = guesses.get("time_field") or settings.time_field or ""
+    taken |= {time, *time.split("+"), *calendar_columns(names), *(name for name in names if _are_times(columns[name]))}
+    free = [name for name in names if name not in taken]
+    if settings.format == "wide" or (not is_json and _seems_wide(columns, free, time, usual, settings)):
+        return guesses
+    is_told = settings.id_field or settings.id_from_key or settings.id_from_filename or settings.format == "keyed"
+    if not is_told and (time or usual["time"] or settings.time_from_record):
+        # One item of an array of devices would pass for all of them.
+        eligible = [name for name in free if "[" not in name or not is_json][:MOST_COLUMNS]
+        changed = settings.model_copy(update=guesses)
+        times, profiled = profile(
+            read(changed, {"time": reading_roles(changed)["time"]} | other_roles(eligible)), eligible
+        )
+        found = guess_id(times, profiled, usual["device_id"][0] if len(usual["device_id"]) == 1 else None, known)
+        guesses = ({"id_from_filename": True} if found is None else found) | guesses
+    ids = (guesses.get("id_field") or settings.id_field or "").split("+") + usual["device_id"]
+    if not settings.value_field and len(usual["value"]) != 1:
+        numbers = [name for name in usual["value"] or free if name not in ids and _are_numbers(columns[name])]
+        if numbers:
+            guesses["value_field"] = min(numbers, key=lambda name: _rank("value", name, columns[name]))
     for number in SIGNAL.candidates(names)[:1] if not settings.where else ():
         if len(set(columns[names[number]])) > 1:
             guesses["where"] = (f"{names[number]}={columns[names[number]][0]}",)
     return guesses
 
 
-def _rank(role: str, name: str, cells: list[str]) -> tuple[Any, ...]:
-    hints = re.split(r"\|(?![^(]*\))", _HINTS[role])
-    hint = next(
-        (rank for rank, hint in enumerate(hints) if re.search(hint, name.partition(" | ")[0], re.IGNORECASE)),
-        len(hints),
+def _guess_time(columns: Glimpse, usual: list[str]) -> str | None:
+    """None where the usual name will do."""
+    names = list(columns)
+    if len(usual) != 1 or not _are_times(columns[usual[0]]):
+        if parts := calendar_columns(names):
+            return "+".join(parts)
+        if len(usual) == 1:
+            return None
+    times = [name for name in usual or names if _are_times(columns[name])]
+    if not times:
+        return None
+    best = min(times, key=lambda name: ("[" in name, _rank("time", name, columns[name])))
+    if all(len(cell) <= 10 and not (cell.isdecimal() and len(cell) > 8) for cell in columns[best]):
+        # Of `Time Local` and `Time GMT`, the one that follows `Date GMT`.
+        clocks = [name for name in names if all(map(_CLOCK.fullmatch, columns[name][:9]))]
+        clocks.sort(key=lambda name: (names.index(name) - names.index(best)) % len(names))
+        if clock := next(iter(clocks), None) or hour_column([name for name in names if name != best]):
+            return f"{best}+{clock}"
+    return None if usual == [best] else best
+
+
+def _seems_wide(
+    columns: Glimpse, free: list[str], time: str, usual: dict[str, list[str]], settings: InputSettings
+) -> bool:
+    if usual["device_id"] or usual["value"] or settings.id_field or settings.value_field or settings.id_from_filename:
+        return False
+    parts = [cells for name, cells in columns.items() if name in (*time.split("+"), *usual["time"])]
+    clocks = [cells for cells in columns.values() if _CLOCK.fullmatch(cells[0])]
+    times = list(zip(*parts, *clocks, strict=True))
+    if len(set(times)) < 0.9 * len(times):
+        return False
+    are_devices = len(free) > 1 and not any(_NO_VALUE.search(name) and not name[-1].isdigit() for name in free[:1])
+    kinds = {found[0].lower() for name in free if (found := _SIGNALS.search(name))}
+    return (
+        are_devices
+        and len(kinds) < 2
+        and all(_are_numbers([cell for cell in columns[name] if cell] or ["0"]) for name in free)
     )
-    is_label = role == "value" and bool(re.search(r"id$|lat|lon|altitude", name, re.IGNORECASE))
-    return hint, is_label, -len(cells), name.count(".") if role != "value" else -len(set(cells))
+
+
+def _rank(role: str, name: str, cells: list[str]) -> tuple[Any, ...]:
+    hints = _HINTS[role]
+    hint = next(
+        (n for n, hint in enumerate(hints) if re.search(hint, name.partition(" | ")[0], re.IGNORECASE)), len(hints)
+    )
+    if role == "time":
+        return hint, -len(cells), name.count(".")
+    return bool(_NO_VALUE.search(name)), hint, -len(cells), -len(set(cells))
 
 
 def _are_times(cells: list[str]) -> bool:
@@ -71,6 +150,8 @@ def _are_times(cells: list[str]) -> bool:
 
 
 def _are_numbers(cells: list[str]) -> bool:
-    conventions = Conventions(marks_seen=",.")
-    numbers = sum(parse_number(cell.replace("(", ""), conventions) is not None for cell in cells)
+    conventions = Conventions(decimal=",", has_numbers=True)
+    numbers = sum(
+        cell.lower() == "na" or parse_number(cell.replace("(", ""), conventions) is not None for cell in cells
+    )
     return numbers > len(cells) / 2 and not _are_times(cells)

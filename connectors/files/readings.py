@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from ...sampler.readings.batches import Cells, Decoded
@@ -11,8 +12,11 @@ from ...sampler.readings.validate import Validator, conventions_of, with_evidenc
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
 from ..formats.format import Content, Format
-from ..formats.registry import open_source
-from ..formats.roles import listed, reading_roles
+from ..formats.roles import listed, other_roles, reading_roles
+from .conflicts import Conflicts
+from .second_look import SecondLook
+from .sources import Source, all_cells, first_source, open_sources
+from .strangers import Strangers
 
 
 def read_readings(
@@ -20,47 +24,97 @@ def read_readings(
     settings: InputSettings,
     on_progress: Callable[[float], None] | None = None,
     on_read: Callable[[Format, Content], None] | None = None,
+    strangers: Strangers | None = None,
 ) -> Iterator[Decoded]:
-    """Every row of the files, in their order. `on_progress` gets the share done, and `on_read` each finished file."""
+    """Every row of the files, in their order. `on_progress` gets the share done, and `on_read` each finished file.
+
+    What shows only in the whole is raised or logged at the end: mixed signals, and ids for which `strangers` finds
+    no device.
+    """
     if settings.id_from_key or settings.time_from_record:
         flag = "--id-from-key" if settings.id_from_key else "--time-from-record"
         raise InputError(f"{flag} is for Kafka messages, and a file has none.")
     sizes = [Path(path).stat().st_size + 1 if Path(path).exists() else 1 for path in paths]
-    total, done, kept, filtered = sum(sizes), 0, 0, 0
-    seen: dict[str, list[str]] = {}
-    roles = reading_roles(settings)
+    total, done, signal = sum(sizes), 0, _Signal(settings)
     for path, size in zip(paths, sizes, strict=True):
-        with open_source(path, settings) as (source, content):
-            validator, conventions = None, conventions_of(settings, has_numbers=source.has_numbers)
-            again = _again(path, settings)
-            for cells in source.cells(roles):
-                if is_first := validator is None:
-                    validator = Validator(settings, with_evidence(conventions, str(path), cells, again))
-                decoded = validator.decide(cells)
-                if is_first and validator.doubt and validator.doubt[1] > len(decoded):
-                    raise InputError(validator.doubt[0])
-                validator.warn_of_doubt(str(path))
-                kept, filtered = kept + len(decoded) + len(decoded.rejects), filtered + decoded.filtered
-                if not kept and not seen:
-                    seen = {role: different_texts(cells.columns[role])[:2000].to_pylist() for role in list(roles)[3:]}
-                yield decoded
+        for source in open_sources(path, settings, reading_roles(settings)):
+            signal.begin(source, path)
+            for cells in source.cells:
+                yield (decoded := signal.decode(cells))
+                if strangers:
+                    strangers.add(decoded)
                 if on_progress:
-                    on_progress((done + size * content.file.share_read()) / total)
+                    on_progress((done + size * source.content.file.share_read()) / total)
             if on_read:
-                on_read(source, content)
+                on_read(source.format, source.content)
         done += size
-    place = str(paths[0]) if len(paths) == 1 else f"the {len(paths)} files"
-    if filtered and not kept:
-        holds = "; ".join(f"{role.removeprefix('where ')} holds {listed(values)}" for role, values in seen.items())
-        raise InputError(f"--where {' and '.join(settings.where)} keeps none of {filtered:,} rows in {place}: {holds}.")
-    if paths and not kept:
-        say_once(f"There are no readings in {place}.", level=logging.WARNING)
+    if paths:
+        signal.finish(paths, strangers)
     if on_progress:
         on_progress(1.0)
 
 
-def _again(path: Path, settings: InputSettings) -> Iterator[Cells]:
-    """Nothing of a pipe, which cannot be read twice."""
-    if Path(path).is_file():
-        with open_source(path, settings) as (source, _):
-            yield from source.cells(reading_roles(settings))
+class _Signal:
+    """Decodes the cells of one file after another. Each file has conventions of its own."""
+
+    def __init__(self, settings: InputSettings) -> None:
+        self._settings, self._conflicts = settings, Conflicts()
+        self._kept = self._filtered = 0
+        self._seen: dict[str, list[str]] = {}
+
+    def begin(self, source: Source, path: Path) -> None:
+        self._name, self._path = source.content.file.name, path
+        self._conventions = conventions_of(self._settings, has_numbers=source.format.has_numbers)
+        self._validator: Validator | None = None
+
+    def validator_for(self, cells: Cells) -> Validator:
+        if self._validator is None and len(cells.faults) < len(cells):
+            whole = all_cells([self._path], self._settings, reading_roles(self._settings))
+            self._validator = Validator(self._settings, with_evidence(self._conventions, self._name, cells, whole))
+        return self._validator or Validator(self._settings, self._conventions)
+
+    def decode(self, cells: Cells) -> Decoded:
+        is_first, validator = self._validator is None, self.validator_for(cells)
+        decoded = validator.decide(cells)
+        if is_first and validator.doubt and validator.doubt[1] > len(decoded):
+            raise InputError(validator.doubt[0])
+        validator.warn_of_doubt(self._name)
+        self._kept += len(decoded) + len(decoded.rejects)
+        self._filtered += decoded.filtered
+        if not self._kept and not self._seen:
+            asked = (role for role in reading_roles(self._settings) if role.startswith("where "))
+            self._seen = {role: different_texts(cells.columns[role])[:2000].to_pylist() for role in asked}
+        self._conflicts.add(decoded)
+        return decoded
+
+    def finish(self, paths: list[Path], strangers: Strangers | None) -> None:
+        settings, place = self._settings, str(paths[0]) if len(paths) == 1 else f"the {len(paths)} files"
+        if self._filtered and not self._kept:
+            holds = "; ".join(
+                f"{role.removeprefix('where ')} holds {listed(seen)}" for role, seen in self._seen.items()
+            )
+            conditions = " and ".join(settings.where)
+            raise InputError(f"--where {conditions} keeps none of {self._filtered:,} rows in {place}: {holds}.")
+        if not self._kept:
+            say_once(f"There are no readings in {place}.", level=logging.WARNING)
+        again = SecondLook(partial(_first_glimpse, paths, settings), partial(_with_other_columns, paths, settings))
+        if not (strangers and strangers.explain(settings, again, paths)):
+            self._conflicts.explain(place, settings, again)
+
+
+def _first_glimpse(paths: list[Path], settings: InputSettings) -> dict[str, list[str]]:
+    if not Path(paths[0]).is_file():
+        return {}
+    with first_source(paths[0], settings) as (source, _):
+        return source.glimpse()
+
+
+def _with_other_columns(
+    paths: list[Path], settings: InputSettings, names: list[str]
+) -> Iterator[tuple[Cells, Decoded]]:
+    signal = _Signal(settings)
+    for path in filter(Path.is_file, map(Path, paths)):
+        for source in open_sources(path, settings, reading_roles(settings) | other_roles(names)):
+            signal.begin(source, path)
+            for cells in source.cells:
+                yield cells, signal.validator_for(cells).decide(cells.by_row())

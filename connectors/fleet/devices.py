@@ -2,21 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from ...sampler.readings.batches import Cells
-from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, trim
+from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, take, trim
 from ...sampler.readings.convert import Converted, Converter
 from ...sampler.readings.notes import say_once
 from ...sampler.readings.validate import DECIMAL_MARKS
 from ...schemas.conventions import Conventions, Refusal, quoted, sentence
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
+from ..formats.joining import joined
 from ..formats.roles import ID, Role, coordinate_roles, listed, recognised
 from ..formats.tables.delimited import TOTAL
+from .angles import parse_angle
 from .attributes import free_name, marks_in, typed
 from .listings import ids_in, open_listing, read_whole
 
@@ -28,12 +31,23 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
     """A row per device, in the file's order: device_id, then lat,lon or x,y if there are any, then the rest."""
     roles = {"device_id": replace(ID, flag="--device-id-field", given=settings.device_id_field)}
     roles |= coordinate_roles(settings)
-    with open_listing(path, lambda names: recognised(roles.values(), names), settings) as (table, content):
+    with open_listing(path, partial(recognised, roles.values()), settings, settings.devices_field) as (table, content):
+        # A table with no usual name for its ids may well call them what the readings do.
+        alike = roles["device_id"].named(settings.device_id_field or getattr(settings, "id_field", None))
         try:
-            mapping = _map(table.names, roles, needs_position=settings.links is None)
+            if not ID.candidates(table.names) and alike.find_parts(table.names):
+                roles["device_id"] = alike
+            parts = _map(table.names, roles, needs_position=settings.links is None)
         except Refusal as refusal:
             raise sentence(table.header_place, refusal) from None
-        listing = read_whole(table, [mapping["device_id"]])
+        listing = read_whole(table, parts["device_id"][:1])
+    titles, mapping = list(table.names), {}
+    for name, numbers in parts.items():
+        # The parts of A+B stay, as columns like any other.
+        mapping[name] = numbers[0] if len(numbers) == 1 else len(titles)
+        names = [table.names[number] for number in numbers]
+        listing.columns[mapping[name]] = joined(name, names, [listing.columns[number] for number in numbers])
+        titles += ["+".join(names)] * (len(numbers) > 1)
     last = len(listing) - 1
     if last > 0 and matches(trim(as_strings(listing.columns[mapping["device_id"]][last:]), b" \t"), TOTAL).all():
         say_once(f"{listing.origins.place(last)} is passed over as a row of totals.")
@@ -47,7 +61,7 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
     columns = {"device_id": ids_in(listing, mapping["device_id"])}
     for name, number in list(mapping.items())[1:]:
         found = parse_coordinates(listing.columns[number], name, conventions)
-        if (position := _position(listing, name, number, table.names[number], found, bool(settings.links))) is not None:
+        if (position := _position(listing, name, number, titles[number], found, bool(settings.links))) is not None:
             columns[name] = position
     if len(columns) == 2:
         raise InputError(f"{path} gives {list(columns)[1]}, but the other coordinate's column is empty.")
@@ -61,7 +75,7 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
     return merge_repeats(pa.table(columns), settings, lambda rows: two_lines(prefix, numbers[rows]))
 
 
-def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, int]:
+def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict[str, list[int]]:
     found = {name: _find(role, names) for name, role in list(roles.items())[:3]}
     for name, number in found.items():
         if number is None and (name == "device_id" or roles[name].given):
@@ -79,20 +93,27 @@ def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict
     }
 
 
-def _find(role: Role, names: list[str]) -> int | None:
-    number = role.find(names)
-    if number is None and role.given is None and role.usual != ID.usual:
-        return role.find([name.rpartition(".")[2] for name in names])
-    return number
+def _find(role: Role, names: list[str]) -> list[int] | None:
+    numbers = role.find_parts(names)
+    if not numbers and role.given is None and role.usual != ID.usual:
+        numbers = role.find_parts([name.rpartition(".")[2] for name in names])
+    return numbers or None
 
 
 def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
-    if name in BOUNDS:
-        # No angle runs to thousands, so either mark is a decimal one.
-        conventions = Conventions(marks_seen=",.")
-    else:
-        conventions = replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))
-    return Converter(conventions).values(cells)
+    if name not in BOUNDS:
+        return Converter(replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))).values(cells)
+    # No angle runs to thousands, so either mark is a decimal one.
+    found = Converter(Conventions(decimal=",", has_numbers=True)).values(cells)
+    if not found.refusals:
+        return found
+    # Each refusal stands for one text.
+    examples = found.refused[np.unique(found.causes, return_index=True)[1]]
+    angles = [parse_angle(text or "", name) for text in as_strings(take(cells, examples)).to_pylist()]
+    degrees = np.array([angle if isinstance(angle, float) else np.nan for angle in angles])[found.causes]
+    found.results[found.refused] = np.nan_to_num(degrees)
+    refusals = [new if isinstance(new, Refusal) else old for new, old in zip(angles, found.refusals, strict=True)]
+    return Converted(found.results, found.refused[np.isnan(degrees)], found.causes[np.isnan(degrees)], refusals)
 
 
 def _position(listing: Cells, name: str, number: int, title: str, found: Converted, may_lack: bool) -> pa.Array | None:
@@ -140,5 +161,6 @@ def merge_repeats(devices: pa.Table, settings: FleetSettings, place: Callable[[I
             if len(rows) > 1:
                 others = "; ".join(text.rpartition(", ")[2] for text in places[1:])
                 problem += f", and {len(rows) - 1:,} more disagree ({others}{'; ...' * (len(rows) > _MOST_NAMED)})"
-            raise sentence(places[0], f"{problem}; correct them, or give --duplicates first or last")
+            fix = "If they are different devices, join several columns into an id, as in A+B"
+            raise sentence(places[0], f"{problem}; correct them, or give --duplicates first or last. {fix}")
     return devices.take(firsts)

@@ -1,7 +1,6 @@
 """Makes a device table of the coordinates that readings carry."""
 
 from collections import deque
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,13 @@ import pyarrow as pa
 from ...sampler.readings.batches import Cells
 from ...sampler.readings.buffers import Indices
 from ...sampler.readings.convert import Converter
-from ...sampler.readings.validate import DECIMAL_MARKS, Validator
+from ...sampler.readings.validate import DECIMAL_MARKS, Validator, conventions_of
 from ...schemas.conventions import Conventions
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings, InputSettings
 from ..files.readings import read_readings
-from ..formats.registry import open_source
-from ..formats.roles import coordinate_roles, reading_roles, recognised
+from ..files.sources import open_sources
+from ..formats.roles import coordinate_roles, reading_roles
 from .devices import BOUNDS, merge_repeats, parse_coordinates, two_lines
 
 _PAIRS = [("lat", "lon"), ("x", "y")]
@@ -28,18 +27,20 @@ _LINES_PER_FILE = 1 << 40
 def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: FleetSettings) -> pa.Table:
     """The devices of the rows that --where keeps. One that never has a valid position is left out."""
     roles = reading_roles(settings) | coordinate_roles(fleet)
-    validator, pairs, prefixes = Validator(settings, Conventions()), _PAIRS, [""] * len(paths)
+    validator, pairs, prefixes = Validator(settings, Conventions()), _PAIRS, {}
     parts, rows, kept = [], 0, 0
-    for number, path in enumerate(paths):
-        with open_source(path, settings, partial(recognised, roles.values())) as (source, _):
-            conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], has_numbers=source.has_numbers)
-            for cells in source.cells(roles):
+    ids = Converter(conventions_of(settings, has_numbers=False))
+    for path in paths:
+        for source in open_sources(path, settings, roles):
+            conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], has_numbers=source.format.has_numbers)
+            for cells in source.cells:
                 usable, order = validator.passes(cells), rows + np.arange(len(cells))
                 usable[list(cells.faults)] = False
-                prefixes[number], rows, kept = cells.origins.prefix, rows + len(cells), kept + int(usable.sum())
+                number = prefixes.setdefault(cells.origins.prefix, len(prefixes))
+                rows, kept = rows + len(cells), kept + int(usable.sum())
                 more = {"first": order, "last": order, "where": cells.origins.numbers + number * _LINES_PER_FILE}
                 for pair in (pair for pair in pairs if set(pair) <= cells.columns.keys()):
-                    if len(part := _positions(cells, usable.copy(), pair, conventions, more)):
+                    if len(part := _positions(cells, ids, usable.copy(), pair, conventions, more)):
                         pairs, parts = [pair], [*parts, part]
                         break
                 # Folding at twice the size keeps both memory and work in step with the fleet.
@@ -53,16 +54,20 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
     places = _fold(parts).sort_by("last" if fleet.duplicates == "last" else "first")
     files, lines = np.divmod(places["where"].to_numpy(), _LINES_PER_FILE)
 
+    names = list(prefixes)
+
     def place(rows: Indices) -> str:
         if files[rows[0]] == files[rows[1]]:
-            return two_lines(prefixes[files[rows[0]]], lines[rows])
-        return " and ".join(f"{prefixes[files[row]]}{lines[row]}".replace(", ", " ") for row in rows)
+            return two_lines(names[files[rows[0]]], lines[rows])
+        return " and ".join(f"{names[files[row]]}{lines[row]}".replace(", ", " ") for row in rows)
 
     return merge_repeats(places.select(range(3)), fleet, place)
 
 
-def _positions(cells: Cells, valid: Any, pair: tuple[str, str], conventions: Conventions, more: Any) -> pa.Table:
-    ids = Converter(conventions).ids(cells.columns["device_id"])
+def _positions(
+    cells: Cells, converter: Converter, valid: Any, pair: tuple[str, str], conventions: Conventions, more: Any
+) -> pa.Table:
+    ids = converter.ids(cells.columns["device_id"])
     valid[ids.refused] = False
     columns = {"device_id": ids.results}
     for name in pair:

@@ -11,7 +11,7 @@ from ..io.text import TextFile
 from .roles import Role
 
 # How much a row looks like the wanted header.
-Score = Callable[[Sequence[str]], int]
+Score = Callable[[Sequence[str]], float]
 
 
 @dataclass(frozen=True)

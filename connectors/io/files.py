@@ -3,20 +3,21 @@
 import bz2
 import glob
 import gzip
-import io
 import lzma
 import os
+import re
 import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from fnmatch import fnmatch
+from pathlib import Path, PurePosixPath
 from typing import IO, Any, Literal
 
 from ...schemas.errors import InputError
+from .archives import ForwardStream, UnreadableFile, as_damage, in_memory, is_hidden, tar_members, zip_members
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_ENDINGS = re.compile(r"(?<=.)(?:\.[a-z][a-z0-9]{0,6})?(?:\.(?:gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 
 
 @dataclass
@@ -26,12 +27,17 @@ class OpenFile:
     compression: str | None
     stream: IO[bytes]
     stored: IO[bytes]
+    # Its path inside an archive, if it is in one.
+    member: str | None = None
+
+    @property
+    def stem(self) -> str:
+        """Its own name, without endings such as .csv.gz."""
+        return _ENDINGS.sub("", PurePosixPath(self.member or self.name).name, 1)
 
     def read(self, size: int) -> bytes:
-        try:
+        with as_damage(self.name):
             return self.stream.read(size)
-        except _DAMAGE as error:
-            raise InputError(f"{self.name} is cut off or damaged: {str(error).rstrip('.')}.") from None
 
     def share_read(self) -> float:
         size = os.fstat(self.stored.fileno()).st_size
@@ -44,7 +50,7 @@ def expand(patterns: list[str]) -> list[Path]:
     for pattern in patterns:
         given = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
         if given.is_dir():
-            found = [path for path in given.rglob("*") if not _is_hidden(path.relative_to(given))]
+            found = [path for path in given.rglob("*") if not is_hidden(path.relative_to(given))]
         elif given.exists():
             paths.setdefault(given.resolve(), given)
             continue
@@ -59,12 +65,24 @@ def expand(patterns: list[str]) -> list[Path]:
     return list(paths.values())
 
 
-def _is_hidden(path: Path) -> bool:
-    return any(part.startswith((".", "_", "~$")) for part in path.parts)
-
-
 @contextmanager
 def open_file(path: Path) -> Iterator[OpenFile]:
+    """A file that stands alone. It may be the only one in an archive."""
+    several = InputError(f"{path} is an archive of several files, but one file is needed here; unpack it.")
+    with closing(open_files(path)) as files:
+        file = next(files)
+        try:
+            yield file
+        except InputError:
+            if file.member and next(files, None):
+                raise several from None
+            raise
+        if file.member and next(files, None):
+            raise several
+
+
+def open_files(path: Path, members: str | None = None) -> Generator[OpenFile, None, None]:
+    """The file, or each file of an archive whose name fits the glob. Each is closed when the next is asked for."""
     with ExitStack() as stack:
         try:
             stored = stack.enter_context(Path(path).open("rb"))
@@ -72,32 +90,51 @@ def open_file(path: Path) -> Iterator[OpenFile]:
             raise InputError(f"{path} does not exist.") from None
         except OSError as error:
             raise InputError(f"{path} cannot be read: {str(error.strerror).lower()}.") from None
-        try:
-            file = _unpack(str(path).encode(errors="replace").decode(), stored, stack)
-        except InputError:
-            raise
-        except (*_DAMAGE, RuntimeError, ValueError) as error:
-            raise InputError(f"{path} is cut off or damaged: {str(error).rstrip('.')}.") from None
-        yield file
+        name = str(path).encode(errors="replace").decode()
+        with as_damage(name):
+            kind, compression, stream = _unpack(name, stored, stack)
+        if kind not in ("zip", "tar"):
+            yield OpenFile(name, kind, compression, stream, stored)
+            return
+        packing, found = ", ".join(filter(None, (kind, compression))), False
+        for member, content in (zip_members if kind == "zip" else tar_members)(name, stream):
+            if members and not (fnmatch(member, members) or fnmatch(PurePosixPath(member).name, members)):
+                continue
+            with ExitStack() as inner:
+                file = _open_member(f"{name}/{member}", content, inner)
+                found = True
+                yield OpenFile(f"{name}/{member}", file[0], packing, file[1], stored, member)
+        if not found:
+            raise InputError(f"{name} holds no file{f' that fits --members {members}' if members else 's'}.")
 
 
-def _unpack(name: str, stored: io.BufferedReader, stack: ExitStack) -> OpenFile:
+def _open_member(name: str, content: IO[bytes], stack: ExitStack) -> tuple[Any, IO[bytes]]:
+    with as_damage(name):
+        stream: Any = ForwardStream(content)
+        # These are read from their ends.
+        if stream.peek(4) in (b"PAR1", b"PK\x03\x04"):
+            stream = in_memory(name, stream)
+        kind, _, stream = _unpack(name, stream, stack)
+    if kind in ("zip", "tar"):
+        raise UnreadableFile(f"{name} is an archive inside an archive; unpack the outer one, or see --members.")
+    return kind, stream
+
+
+def _unpack(name: str, stored: Any, stack: ExitStack) -> tuple[Any, str | None, Any]:
+    """What the content is, how it is compressed, and its bytes."""
     magic = stored.peek(10)[:10]
     stream: Any = stored
     compression = None
     if magic.startswith(b"PAR1") and not magic[4:5].isalnum():
-        return OpenFile(name, "parquet", None, stored, stored)
+        return "parquet", None, stored
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel workbook; save it as .xlsx or CSV.")
     if magic.startswith(b"PK\x03\x04"):
         archive = stack.enter_context(zipfile.ZipFile(stored))
-        if "[Content_Types].xml" in archive.namelist():
-            return OpenFile(name, "workbook", None, stored, stored)
-        members = [member for member in archive.namelist() if not member.endswith("/") and not _is_hidden(Path(member))]
-        if len(members) != 1:
-            raise InputError(f"{name} is an archive of {len(members)} files; unpack it, or save it as .xlsx or CSV.")
-        compression, stream = "zip", archive.open(members[0])
-    elif magic.startswith(b"\x1f\x8b"):
+        if "META-INF/manifest.xml" in archive.namelist():
+            raise InputError(f"{name} is an OpenDocument file; save it as .xlsx or CSV.")
+        return ("workbook", None, stored) if "[Content_Types].xml" in archive.namelist() else ("zip", None, archive)
+    if magic.startswith(b"\x1f\x8b"):
         compression, stream = "gzip", gzip.GzipFile(fileobj=stored)
     elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
         compression, stream = "bzip2", bz2.BZ2File(stored)
@@ -107,4 +144,5 @@ def _unpack(name: str, stored: io.BufferedReader, stack: ExitStack) -> OpenFile:
         import pyarrow as pa
 
         compression, stream = "zstd", pa.CompressedInputStream(stored, "zstd")
-    return OpenFile(name, "text", compression, stack.enter_context(stream), stored)
+    stream = ForwardStream(stack.enter_context(stream))
+    return "tar" if stream.peek(265)[257:] in (b"ustar\x0000", b"ustar  \0") else "text", compression, stream

@@ -1,51 +1,95 @@
 """Decodes Kafka messages."""
 
+import logging
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ...sampler.readings.batches import Decoded, Origins, record_times
+from ...sampler.readings.batches import Cells, Decoded, Origins, record_times
 from ...sampler.readings.buffers import shortened, take
+from ...sampler.readings.notes import say_once
 from ...sampler.readings.validate import Validator, conventions_of
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
 from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.records import Records
+from ..files.conflicts import Conflicts, MixedSignals
+from ..files.second_look import SecondLook
+from ..formats.json.glimpse import ROWS, glimpse_json
 from ..formats.registry import FORMATS
-from ..formats.roles import reading_roles
+from ..formats.roles import Role, other_roles, reading_roles
+
+# A stream is never refused for mixing signals, but its first batches are checked, for a warning.
+_CHECKED_BATCHES = 8
 
 
 class MessageDecoder:
     """What becomes of a message depends on it and the settings alone, never on its batch. Use one per thread."""
 
-    def __init__(self, settings: InputSettings) -> None:
+    def __init__(self, settings: InputSettings, *, warns: bool = True) -> None:
         found = next((form for form in FORMATS if form.messages and settings.format in form.flags), None)
         if found is None:
-            raise InputError(f"--format {settings.format} is for files; Kafka messages are json or senml.")
-        self._settings = settings
-        roles = reading_roles(settings)
-        if settings.id_from_key:
-            del roles["device_id"]
-        if settings.time_from_record:
-            del roles["time"]
-        self._reader = found.messages(settings, roles)
+            raise InputError(f"--format {settings.format} is for files; Kafka messages are json, senml or keyed.")
+        if settings.id_from_filename:
+            raise InputError("--id-from-filename is for files; --id-from-key takes the id from a message's key.")
+        self._settings, self._dialect = settings, found.messages
+        self._batches_to_check = _CHECKED_BATCHES * warns
+        self._reader = self._reader_of(reading_roles(settings))
         self._validator = Validator(settings, conventions_of(settings, has_numbers=True))
 
     def decode(self, records: Records) -> Decoded:
+        decoded = self._validator.decide(self._cells(self._reader, records))
+        self._validator.warn_of_doubt(records.topic)
+        if self._batches_to_check and len(decoded) > 1:
+            self._batches_to_check -= 1
+            self._warn_of_mixed_signals(records, decoded)
+        return decoded
+
+    def second_look(self, batches: Sequence[Records]) -> SecondLook:
+        def read(names: list[str]) -> Iterator[tuple[Cells, Decoded]]:
+            for cells in self.cells(batches, reading_roles(self._settings) | other_roles(names)):
+                yield cells, self._validator.decide(cells.by_row())
+
+        return SecondLook(lambda: glimpse_json(first_messages(batches), self._dialect, self._settings), read)
+
+    def cells(self, batches: Iterable[Records], roles: dict[str, Role]) -> Iterator[Cells]:
+        """By other roles than a reading's, for `inspect`."""
+        reader = self._reader_of(roles)
+        return (self._cells(reader, records) for records in batches)
+
+    def _warn_of_mixed_signals(self, records: Records, decoded: Decoded) -> None:
+        conflicts = Conflicts()
+        conflicts.add(decoded)
+        try:
+            conflicts.raise_a_mixture(f"topic {records.topic}", self._settings, self.second_look([records]))
+        except MixedSignals as mixture:
+            say_once(
+                f"{mixture} As it is, the greatest value counts.", about=f"{records.topic} mixes", level=logging.WARNING
+            )
+
+    def _reader_of(self, roles: dict[str, Role]) -> Any:
+        from_record = {"device_id": self._settings.id_from_key, "time": self._settings.time_from_record}
+        return self._dialect(self._settings, {name: role for name, role in roles.items() if not from_record.get(name)})
+
+    def _cells(self, reader: Any, records: Records) -> Cells:
         messages = _as_binary(records.values)
         prefix = f"{records.topic}, partition {records.partition}, offset "
         origins = Origins(prefix, records.offsets, messages, np.arange(len(messages)), records.timestamps)
-        cells, owners = self._reader.from_messages(messages, origins)
+        cells, owners = reader.from_messages(messages, origins)
         columns = dict(cells.columns)
         if self._settings.id_from_key:
             # A key is copied for each reading of its message.
             columns["device_id"] = take(shortened(_as_binary(records.keys), PAYLOAD_BYTES), owners)
         if self._settings.time_from_record:
             columns["time"] = record_times(records.timestamps[owners])
-        decoded = self._validator.decide(replace(cells, columns=columns))
-        self._validator.warn_of_doubt(records.topic)
-        return decoded
+        return replace(cells, columns=columns)
+
+
+def first_messages(batches: Sequence[Records]) -> list[bytes | None]:
+    return [text for records in batches[:16] for text in _as_binary(records.values[:ROWS]).to_pylist()]
 
 
 def _as_binary(column: pa.Array) -> pa.Array:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...schemas.conventions import Refusal, sentence
 from ...schemas.errors import InputError
-from ...schemas.limits import PAYLOAD_BYTES
+from ...schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES
 from ...schemas.tables import REJECTS, TIME, Reason
 from .buffers import Indices, as_strings, cut, from_numpy, line_spans, matches, pc, shortened, take
 
@@ -37,17 +37,17 @@ class Origins:
     def place(self, row: int) -> str:
         return f"{self.prefix}{self.numbers[row]}"
 
-    def payloads(self, rows: Indices) -> pa.Array:
-        slots = self.slots[rows]
+    def payloads(self, rows: Indices, *, whole: bool = False) -> pa.Array:
+        slots, most = self.slots[rows], MESSAGE_BYTES if whole else PAYLOAD_BYTES
         if isinstance(self.source, bytes):
             starts, ends = (bounds[slots] for bounds in line_spans(self.source))
-            return cut(self.source, starts, np.minimum(ends, starts + PAYLOAD_BYTES))
+            return cut(self.source, starts, np.minimum(ends, starts + most))
         if isinstance(self.source, list):
             cells = (as_strings(take(column, slots)) for column in self.source)
             texts = pc.binary_join_element_wise(*cells, ",", null_handling="replace").view(pa.binary())
         else:
             texts = take(self.source, slots)
-        return shortened(texts, PAYLOAD_BYTES)
+        return shortened(texts, most)
 
     def rejects(self, rows: Indices, reasons: pa.Array, details: pa.Array) -> pa.Table:
         times = pa.nulls(len(rows), TIME) if self.timestamps is None else record_times(self.timestamps[rows])
@@ -77,6 +77,10 @@ class Cells:
 
     def error(self, row: int, problem: Refusal | str) -> InputError:
         return sentence(self.origins.place(row), problem)
+
+    def by_row(self) -> "Cells":
+        """With each row's index as its number of origin, by which a reading can be traced to its other cells."""
+        return replace(self, origins=replace(self.origins, numbers=np.arange(len(self))))
 
     def decorative(self, rows: Indices) -> Indices:
         """Those of the rows that are mere decoration."""

@@ -20,7 +20,7 @@ from pydantic import TypeAdapter, ValidationError
 from ...schemas.conventions import Conventions, Refusal
 from ...schemas.limits import ID_CHARACTERS
 from ...schemas.reading import Reading
-from ...schemas.spelled_numbers import TWO_MEANINGS, is_decimal_mark
+from ...schemas.spelled_numbers import MAY_BE_FLAGGED, TWO_MEANINGS, is_decimal_mark
 from ...schemas.times import DAY, SECOND
 from .buffers import Indices, as_strings, bytes_of, distinct, matches, pc, take, trim
 
@@ -65,12 +65,13 @@ class Converter:
 
     def ids(self, cells: pa.Array) -> Converted:
         cells = cells if cells.type == pa.binary() else as_strings(cells)
-        if _are_plain_ids(cells):
+        are_whole = self._conventions.id_pattern is None
+        if are_whole and _are_plain_ids(cells):
             return Converted(cells.view(pa.string()))
         texts, codes = distinct(cells)
         ids = trim(texts, b" \t").view(pa.binary())
         plain = np.zeros(len(ids), bool)
-        if len(ids) >= FEW:
+        if are_whole and len(ids) >= FEW:
             plain = matches(ids, "[!-~][ -~]*") & (np.diff(bytes_of(ids)[1]) <= ID_CHARACTERS)
         odd = np.flatnonzero(~plain)
         verdicts = self._explain("device_id", take(texts, odd))
@@ -93,15 +94,20 @@ class Converter:
         return _with_refusals(times[codes], odd, verdicts, len(texts), codes)
 
     def values(self, cells: pa.Array) -> Converted:
-        if cells.type == pa.float64():
+        if self._conventions.value_part:
+            values = np.full(len(cells), np.nan)
+        elif cells.type == pa.float64():
             values = cells.to_numpy(zero_copy_only=False) + 0.0
         else:
             # By way of text, so that the float32 nearest to 31.1 is 31.1.
             cells = as_strings(cells)
             values = self._plain_numbers(cells) + 0.0 if len(cells) >= FEW else np.full(len(cells), np.nan)
-        plain = np.isfinite(values) & (values >= self._conventions.low) & (values <= self._conventions.high)
         for sentinel in self._sentinels:
-            plain &= values != sentinel
+            values[values == sentinel] = np.nan
+        if self._conventions.scale != (1, 1):
+            with np.errstate(over="ignore"):
+                values = values * self._conventions.scale[0] / self._conventions.scale[1] + 0.0
+        plain = np.isfinite(values) & (values >= self._conventions.low) & (values <= self._conventions.high)
         return self._finish("value", values, np.flatnonzero(~plain), lambda rows: as_strings(take(cells, rows)))
 
     def _finish(
@@ -146,6 +152,8 @@ class Converter:
         plain = matches(cells, _NUMBER.format(mark="[.,]" if commas_are_decimal else r"\."))
         if not points_are_decimal:
             plain &= ~matches(cells, TWO_MEANINGS.replace("[.,]", r"\."))
+        if commas_are_decimal and not self._conventions.decimal:
+            plain &= ~matches(cells, MAY_BE_FLAGGED)
         numbers = take(cells, np.flatnonzero(plain))
         if commas_are_decimal:
             numbers = pc.replace_substring(numbers, ",", ".")
@@ -186,6 +194,8 @@ class Converter:
     def _from_local(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """Zero for times in an hour in which the zone's offset changes."""
         zone = self._conventions.zone
+        if self._conventions.unclear_zone:
+            return np.zeros_like(times)
         if zone is None and len(times):
             self._conventions.on_assuming_utc()
         if zone is None or zone is UTC:

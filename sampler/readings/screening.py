@@ -1,16 +1,19 @@
 """Turns away readings that were decoded well but have no place in a tick."""
 
+import logging
 from collections import Counter
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ...schemas.conventions import quoted
 from ...schemas.sampling import TickSettings
 from ...schemas.tables import Reason
 from ...schemas.times import format_duration, micros
 from .batches import Decoded
 from .buffers import pc
+from .notes import say_once
 
 
 class Screening:
@@ -28,13 +31,6 @@ class Screening:
             self._rejects.append(self.decoded.refuse(rows, reason, detail))
             self.passed[rows] = False
 
-    def refuse_unknown(self, slots: NDArray[np.int32]) -> None:
-        self.refuse(slots < 0, "unknown_device", "the device is not in the device table")
-
-    def refuse_future(self, settings: TickSettings, now: int) -> None:
-        detail = f"the time is more than {format_duration(settings.max_ahead)} (--max-ahead) past the wall clock"
-        self.refuse(self.decoded.time > now + micros(settings.max_ahead), "future", detail)
-
     def admitted(self, slots: NDArray[np.int32]) -> tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]:
         rows = slice(None) if self.passed.all() else self.passed
         return slots[rows], self.decoded.time[rows], self.decoded.value[rows]
@@ -46,11 +42,17 @@ class Screening:
 def screen(decoded: Decoded, slots: NDArray[np.int32], settings: TickSettings, now: int | None) -> Screening:
     """The checks that every source shares. A slot is -1 for an unknown device. With no `now`, no time is future."""
     screening = Screening(decoded)
-    screening.refuse_unknown(slots)
+    screening.refuse(slots < 0, "unknown_device", "the device is not in the device table")
     if not screening.passed.all():
         screening.stranger = decoded.device_id[int(screening.passed.argmin())].as_py()
+        # Files are judged as a whole, at their end. A stream has none.
+        if decoded.origins.timestamps is not None and not screening.passed.any():
+            problem = f"{decoded.origins.place(0)}: {quoted(screening.stranger or '')} is not in the device table."
+            advice = "If no id is, `spacefluid inspect` with --devices shows which field matches."
+            say_once(f"{problem} {advice}", about=advice, level=logging.WARNING)
     if now is not None:
-        screening.refuse_future(settings, now)
+        detail = f"the time is more than {format_duration(settings.max_ahead)} (--max-ahead) past the wall clock"
+        screening.refuse(decoded.time > now + micros(settings.max_ahead), "future", detail)
     return screening
 
 

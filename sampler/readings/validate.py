@@ -1,9 +1,11 @@
 """Decides each row's fate, the same way for every source: filtered out, rejected for one reason, or a reading."""
 
 import logging
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from itertools import chain
 
 import numpy as np
@@ -13,12 +15,13 @@ from numpy.typing import NDArray
 from ...schemas.conventions import Conventions, Refusal, quoted
 from ...schemas.inputs import InputSettings, split_condition, split_range
 from ...schemas.reading import clean_text
-from ...schemas.spelled_numbers import decimal_marks
+from ...schemas.spelled_numbers import MAY_BE_FLAGGED, decimal_marks, flagged
 from ...schemas.spelled_times import day_comes_first, zone_named
 from .batches import NO_REJECTS, Cells, Decoded
 from .buffers import as_strings, different_texts, distinct, matches, pc, take
 from .convert import Converter
 from .notes import say_once
+from .zones import ZonedTimes
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
@@ -34,12 +37,16 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
     for text in settings.missing:
         with suppress(ValueError):
             sentinels.add(float(text.replace(",", ".")))
+    scale = Fraction(repr(settings.scale))
     return Conventions(
         time_format="unix" if settings.format == "senml" else settings.time_format,
         zone=zone_named(settings.timezone) if settings.timezone else None,
         repeated_hour=settings.repeated_hour,
         decimal=DECIMAL_MARKS[settings.decimal],
         has_numbers=has_numbers,
+        id_pattern=re.compile(settings.id_pattern) if settings.id_pattern else None,
+        value_part=settings.value_part,
+        scale=(float(scale.numerator), float(scale.denominator)),
         sentinels=frozenset(sentinels),
         low=low,
         high=high,
@@ -51,7 +58,9 @@ def with_evidence(conventions: Conventions, name: str, head: Cells, whole: Itera
     """Adds what the first rows prove. A sorted file may reach the 13th of a month only later, in its `whole`."""
     if head.columns["value"].type == pa.string():
         values = pc.unique(head.columns["value"]).drop_null()
-        if (commas := matches(values, ".*,.*")).any():
+        if not conventions.value_part and (commas := matches(values, ".*,.*")).any():
+            if not conventions.decimal:
+                _refuse_flags(head, take(values, np.flatnonzero(commas)))
             kinds = (take(values, np.flatnonzero(kind)[:_MOST_EVIDENCE]).to_pylist() for kind in (commas, ~commas))
             conventions = replace(conventions, marks_seen=decimal_marks(chain(*kinds)))
     if conventions.time_format or pa.types.is_temporal(head.columns["time"].type):
@@ -69,9 +78,20 @@ def with_evidence(conventions: Conventions, name: str, head: Cells, whole: Itera
     return conventions
 
 
+def _refuse_flags(head: Cells, with_commas: pa.Array) -> None:
+    """A flag after -0012 shows that there is one after -1234 too. So does the sentinel of such files, 99999,9."""
+    if matches(with_commas, r"\s*[+-]?\d{3,},\w\s*").all():
+        padded = matches(with_commas, rf"\s*(?:{MAY_BE_FLAGGED})\s*")
+        one_width = len(pc.unique(pc.utf8_length(with_commas))) == 1
+        if padded.any() or (one_width and matches(with_commas, "99999,9").any()):
+            cell = with_commas[int(padded.argmax())].as_py()
+            raise head.error(head.columns["value"].index(cell).as_py(), flagged(cell.strip()))
+
+
 class Validator:
     def __init__(self, settings: InputSettings, conventions: Conventions) -> None:
         self._converter = Converter(conventions)
+        self._zoned = ZonedTimes(conventions)
         self._wanted: dict[str, set[str]] = {}
         for field, value in map(split_condition, settings.where):
             self._wanted.setdefault(f"where {field}", set()).add(_comparable(value))
@@ -99,7 +119,8 @@ class Validator:
             cells.columns[role] if len(rows) == len(cells) else take(cells.columns[role], rows)
             for role in ("device_id", "time", "value")
         )
-        ids, times, values = self._converter.ids(ids), self._converter.times(times), self._converter.values(values)
+        times = self._zoned.times(cells, rows, times) or self._converter.times(times)
+        ids, values = self._converter.ids(ids), self._converter.values(values)
         if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
             return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins)
 

@@ -1,11 +1,8 @@
 """Runs the files in cases/."""
 
-import tomllib
-from pathlib import Path
-
 import pyarrow as pa
 import pytest
-from support.inputs import read, readings_of, rejects_of
+from support.inputs import cases, read, readings_of, rejects_of
 
 from spacefluid.connectors.fleet.devices import read_devices
 from spacefluid.connectors.fleet.links import read_links
@@ -16,11 +13,6 @@ from spacefluid.schemas.inputs import FleetSettings
 
 READINGS = [["Zürich", "2024-03-01T05:00:00Z", 31.5], ["007", "2024-03-14T16:30:00Z", -1234.25]]
 DEVICES = {"device_id": ["Zürich", "007"], "lat": [47.376, -33.9], "lon": [8.5417, -180.0]}
-
-
-def cases(name):
-    listed = tomllib.loads((Path(__file__).parent / "cases" / f"{name}.toml").read_text("utf-8"))
-    return pytest.mark.parametrize("case", listed.values(), ids=listed)
 
 
 @pytest.fixture

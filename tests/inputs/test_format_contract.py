@@ -49,6 +49,7 @@ WRITERS = {
     "ParquetTable": parquet,
     "WorkbookTable": workbook,
     "JsonFile": lines(lambda *row: json.dumps(dict(zip(NAMES, row, strict=True)))),
+    "KeyedFile": lines(lambda device, time, value: json.dumps({device: {"time": time, "value": value}})),
     "SenmlFile": lines(lambda *row: json.dumps([dict(zip("ntv", row, strict=True))])),
 }
 

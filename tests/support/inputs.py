@@ -1,9 +1,12 @@
 """Making messages, and looking at what was decoded."""
 
 import json
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pytest
 
 from spacefluid.connectors.files.readings import read_readings
 from spacefluid.connectors.kafka.decoder import MessageDecoder
@@ -13,6 +16,11 @@ from spacefluid.schemas.times import iso
 
 NOON = "2024-03-01T12:00:00Z"
 NOON_MS = 1_709_294_400_000
+
+
+def cases(name):
+    listed = tomllib.loads((Path(__file__).parents[1] / "inputs" / "cases" / f"{name}.toml").read_text("utf-8"))
+    return pytest.mark.parametrize("case", listed.values(), ids=listed)
 
 
 def reading(device_id="V1", time=NOON, value=1.5, **more):

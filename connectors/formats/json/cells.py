@@ -11,15 +11,18 @@ import pyarrow as pa
 
 from ....sampler.readings import convert as kernels
 from ....sampler.readings.batches import Cells, Origins
-from ....sampler.readings.buffers import Indices, bytes_of, take
+from ....sampler.readings.buffers import Indices, bytes_of, pc, take
 from ....schemas.conventions import Refusal
 from ....schemas.inputs import InputSettings
 from ....schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES, READINGS_PER_MESSAGE
 from ....schemas.reading import as_text, id_as_text
+from ..joining import joined
 from ..roles import Role
+from .envelopes import Envelopes
 from .fields import Fields, parse_json
 from .shapes import Shapes
 from .structure import BLANKS, BLANKS_AND_MARK, split_arrays
+from .tables import named, names_in
 
 _MOST_MISSES = 4
 _MAY_OPEN_AN_ARRAY = np.array([byte in b"[" + BLANKS_AND_MARK for byte in range(256)])
@@ -29,13 +32,16 @@ _Outcome = tuple[list[str] | Refusal, bytes | None]
 
 
 class JsonCells:
-    """A dialect of JSON overrides `_readings`, and gives up `_shapes`."""
+    """A dialect of JSON overrides `readings_in` or `_readings`, and gives up `_shapes`."""
 
     def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool = False) -> None:
-        self._fields = Fields(roles, settings.readings_field)
-        self._shapes = Shapes(self._fields) if self._fields.go_by_shape else None
-        self._keep_digits = self._fields.go_by_shape
-        self._spell = [id_as_text if name == "device_id" else as_text for name in roles]
+        self._fields, self._time_format = Fields(roles), settings.time_format
+        self._envelopes = Envelopes(self._fields, settings.readings_field)
+        self._shapes = Shapes(self._fields, self._envelopes) if self._envelopes.go_by_shape else None
+        self._keep_digits = self._envelopes.go_by_shape
+        self._spell = [id_as_text if name.startswith("device_id") else as_text for name in self._fields.roles]
+        # The array that is being read, and the names in its first item if it is a table.
+        self._table: tuple[int | None, list[str] | None] = None, None
         self._in_a_file = in_a_file
         self._most_readings = None if in_a_file else READINGS_PER_MESSAGE
         self._messages = 0
@@ -65,7 +71,7 @@ class JsonCells:
         rest = np.delete(np.arange(len(items)), list(faults)) if faults else np.arange(len(items))
         groups, rest = self._by_shape(items, rest)
         if len(groups) == 1 and len(groups[0][0]) == len(items):
-            return Cells(groups[0][1], origins), groups[0][0]
+            return Cells(self._joined(groups[0][1]), origins), groups[0][0]
 
         singles: list[tuple[int, _Outcome]] = [(item, (refusal, None)) for item, refusal in faults.items()]
         for item, text in zip(rest.tolist(), take(items, rest).to_pylist(), strict=True):
@@ -88,7 +94,23 @@ class JsonCells:
         moved[order] = np.arange(len(order))
         refused = {int(moved[row]): fate for row, (_, (fate, _)) in enumerate(singles) if isinstance(fate, Refusal)}
         origins = replace(origins.take(from_item[order]), source=items, slots=slots[order])
-        return Cells(columns, origins, refused), from_item[order]
+        return Cells(self._joined(columns), origins, refused), from_item[order]
+
+    def readings_in(self, document: Any, array: int) -> list[Any] | None:
+        """The readings that are parts of an item of the numbered array. None if the item is itself one."""
+        if not isinstance(document, list) or self._fields.go_by_place:
+            return self._envelopes.readings(document)
+        if array != self._table[0]:
+            self._table = array, names_in(document)
+            return [] if self._table[1] else None
+        return [named(self._table[1], document)] if self._table[1] else None
+
+    def _joined(self, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
+        for name, parts in self._fields.parts.items():
+            cells = [columns.pop(f"{name} {number}") for number in range(len(parts))]
+            whole = joined(name, [part.given or "" for part in parts], cells, self._time_format)
+            columns[name] = pc.if_else(pc.is_in(columns[name], pa.array(["", "null"])), whole, columns[name])
+        return columns
 
     def _split(
         self, messages: pa.Array, arrays: Indices, faults: dict[int, Refusal]
@@ -133,12 +155,12 @@ class JsonCells:
                 raise _too_many(len(readings))
         except Refusal as refusal:
             return [(Refusal(*refusal.args), None)]
-        return [(self._cells(one), json.dumps(one).encode()[:PAYLOAD_BYTES] if are_inner else None) for one in readings]
+        return [(self._cells(one), _payload(one) if are_inner else None) for one in readings]
 
     def _readings(self, text: bytes, array: int, timestamp: int) -> tuple[list[Any], bool]:
         """The readings in one item of the numbered array, and whether they are parts of the item."""
         document = self._parse(text)
-        inner = self._fields.inner_readings(document)
+        inner = self.readings_in(document, array)
         return ([document], False) if inner is None else (inner, True)
 
     def _parse(self, text: bytes) -> Any:
@@ -152,6 +174,10 @@ class JsonCells:
         except Refusal as refusal:
             # A copy, without the traceback that would keep the whole message alive.
             return Refusal(*refusal.args)
+
+
+def _payload(reading: Any) -> bytes | None:
+    return None if isinstance(reading, Refusal) else json.dumps(reading).encode()[:PAYLOAD_BYTES]
 
 
 def _column(texts: list[Any]) -> pa.Array:

@@ -1,10 +1,9 @@
 """A file of JSON: a text on each line, or arrays and objects that span lines."""
 
 import json
+import logging
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from itertools import islice
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,19 @@ import pyarrow as pa
 
 from ....sampler.readings.batches import Cells, Origins
 from ....sampler.readings.buffers import Indices, bytes_of, cut, line_spans, take, trim
-from ....schemas.conventions import Refusal
+from ....sampler.readings.notes import say_once
+from ....sampler.readings.zones import ZONE_ROLE
+from ....schemas.conventions import quoted
 from ....schemas.limits import MESSAGE_BYTES
-from ....schemas.reading import as_text
 from ...io.text import whole_lines
 from ..format import Content
-from ..roles import SIGNAL, Role
+from ..roles import TIME, ZONE, Role
+from ..stated_zones import is_obeyed, need_a_zone, zone_in_names
 from .cells import JsonCells
-from .fields import arrays_of_objects, parse_json
+from .glimpse import ROWS, glimpse_json
 from .structure import BLANKS, document_items
 
-ROWS = 200
+_KEY_AND_SCALAR = re.compile(r'"([^"\\]{1,40})"\s*:\s*\[?\s*("[^"\\]*"|[-+.\w]+)')
 _JSON_START = re.compile(rb'\{\s*+(?:["\'}]|\Z)|\[\s*+(?:[\[{\]]|\Z)')
 _LINE_OF_JSON = re.compile(rb'^\{".*\}[ ,]*$', re.MULTILINE)
 
@@ -36,6 +37,7 @@ class JsonFile:
         self._settings, self.name, text = content.settings, content.file.name, content.text
         self.pieces, self.first_line = text.pieces(text.start), text.head.count(b"\n", 0, text.start) + 1
         self._in_lines = _in_lines(text.head[text.start :])
+        self._head = text.head[text.start : text.start + 2**13].decode(errors="replace")
         self.description = "JSON Lines" if self._in_lines else "JSON"
 
     @classmethod
@@ -47,7 +49,8 @@ class JsonFile:
         return bool(_JSON_START.match(head, start) or _LINE_OF_JSON.search(head[start : start + 10_000]))
 
     def cells(self, roles: dict[str, Role]) -> Iterator[Cells]:
-        reader = self.messages(self._settings, roles, in_a_file=True)
+        reader = self.messages(self._settings, roles | self._stated_zone(), in_a_file=True)
+        self._warn_of_one_among_many()
         batches = (
             reader.from_messages(items, origins) if arrays is None else reader.from_items(items, origins, arrays, {})
             for items, origins, arrays in self._texts()
@@ -59,7 +62,30 @@ class JsonFile:
             yield cells
 
     def glimpse(self) -> dict[str, list[str]]:
-        return glimpse_json(next((items[:ROWS].to_pylist() for items, _, _ in self._texts()), []))
+        return glimpse_json(self.first_texts(), self.messages, self._settings)
+
+    def first_texts(self) -> list[bytes | None]:
+        """In place of `cells` or `glimpse`."""
+        return next((items[:ROWS].to_pylist() for items, _, _ in self._texts() if len(items)), [])
+
+    def _stated_zone(self) -> dict[str, Role]:
+        """The role of a key such as `timezone`, if the first texts have one and their times lack an offset."""
+        pairs, given = dict(reversed(_KEY_AND_SCALAR.findall(self._head))), self._settings.time_field
+        keys, time = list(pairs), TIME.named(given and given.rpartition(".")[2])
+        zones, times = ([keys[number] for number in role.candidates(keys)] for role in (ZONE, time))
+        if self._settings.zone_field or not zones or zone_in_names(times) or pairs[zones[0]] == "null":
+            return {}
+        if times and not need_a_zone(pairs[key].strip('"') for key in times):
+            return {}
+        is_used = is_obeyed(self.name, zones[0], pairs[zones[0]].strip('"'), self._settings)
+        return {ZONE_ROLE + zones[0]: ZONE.named(zones[0])} if is_used else {}
+
+    def _warn_of_one_among_many(self) -> None:
+        if found := re.fullmatch(r"(.+?)\[\d+\]\..+", self._settings.id_field or ""):
+            key = re.escape(found[1].rpartition(".")[2])
+            if re.search(rf'"{key}"\s*:\s*\[(?:[^][]|\[[^][]*\])*?\}}\s*,\s*\{{', self._head):
+                problem = f"--id-field takes one item of {quoted(found[1])}, which has several in {self.name}"
+                say_once(f"{problem}; --readings-field {found[1]} reads them all.", level=logging.WARNING)
 
     def _texts(self) -> Iterator[tuple[pa.Array, Origins, Indices | None]]:
         """Lines, or a document's items with the numbers of their arrays."""
@@ -100,41 +126,3 @@ def _is_json(line: bytes) -> bool:
     except (ValueError, RecursionError):
         return False
     return True
-
-
-def glimpse_json(texts: Iterable[bytes | None]) -> dict[str, list[str]]:
-    """Each path in the texts, with its cells."""
-    columns: dict[str, list[str]] = {}
-    for text in filter(None, texts):
-        with suppress(Refusal):
-            for reading in islice(_readings(parse_json(text)), ROWS):
-                for path, cell in _leaves(reading, ""):
-                    columns.setdefault(path, []).append(cell)
-    return columns
-
-
-def _readings(document: Any) -> Iterator[Any]:
-    """An object with one array of objects, and no time anywhere else, is an envelope."""
-    if isinstance(document, dict):
-        arrays = arrays_of_objects(document)
-        if len(arrays) == 1 and not any(re.search("utc|time|date|datum|_at$", key, re.IGNORECASE) for key in document):
-            document = arrays[0]
-    yield from document if isinstance(document, list) else [document]
-
-
-def _leaves(item: Any, path: str) -> Iterator[tuple[str, str]]:
-    if isinstance(item, dict):
-        for key, inner in item.items():
-            step = key if not path or re.fullmatch(r"[A-Za-z_]\w*", key, re.ASCII) else json.dumps(key)
-            yield from _leaves(inner, f"{path}.{step}" if path else step)
-    elif isinstance(item, list):
-        for inner in item[:8] if path else ():
-            # A list of named values, as in [{"value_type": "P1", "value": 19}], is picked from by name.
-            label = SIGNAL.candidates(list(inner))[:1] if isinstance(inner, dict) else []
-            key = list(inner)[label[0]] if label else ""
-            if key.isidentifier() and re.fullmatch(r"[\w .%/-]+", as_text(inner[key])) and "value" in inner:
-                yield f"{path}[?{key}=='{as_text(inner[key])}'].value | [0]", as_text(inner["value"])
-            elif inner is item[0]:
-                yield from _leaves(inner, f"{path}[0]")
-    elif path:
-        yield path.encode(errors="replace").decode(), as_text(item)

@@ -13,7 +13,7 @@ from jmespath.parser import ParsedResult
 
 from ....schemas.conventions import Refusal, quoted
 from ....schemas.errors import InputError
-from ....schemas.limits import DOCUMENT_BYTES, NESTING, PAYLOAD_BYTES
+from ....schemas.limits import NESTING
 from ....schemas.reading import Spelled, as_text
 from ..roles import COORDINATES, Role
 from .structure import BLANKS, nesting
@@ -54,39 +54,21 @@ def arrays_of_objects(document: dict[str, Any]) -> list[list[Any]]:
 
 
 class Fields:
-    def __init__(self, roles: dict[str, Role], readings_field: str | None = None) -> None:
-        self.roles = roles
-        self._expressions = {name: _compile(role.given, role.flag) for name, role in roles.items() if role.given}
-        self._readings_field = readings_field
-        self._readings = _compile(readings_field, "--readings-field") if readings_field else None
-        self._getters = lru_cache(maxsize=256)(self._find_getters)
-        expressions = [*self._expressions.values(), self._readings]
-        # Whether texts with the same keys in the same places have each role in the same place.
-        self.go_by_shape = all(_is_path(expression.parsed) for expression in expressions if expression)
+    """`roles` has one more for each part of A+B. A text has either a key of that whole name, or the parts."""
 
-    def inner_readings(self, document: Any) -> list[Any] | None:
-        """The readings inside an envelope, each with the envelope's other fields. None if it is no envelope."""
-        if not isinstance(document, dict):
-            return None
-        if self._readings_field is None:
-            arrays = arrays_of_objects(document)
-            if len(arrays) != 1 or any(
-                self._could_be_in(name, document) for name in self.roles if name not in COORDINATES
-            ):
-                return None
-            return arrays[0]
-        inner = document.get(self._readings_field)
-        if inner is None and self._readings:
-            inner = _search(self._readings, document)
-        if not isinstance(inner, list | dict):
-            raise Refusal("malformed", f"--readings-field {quoted(self._readings_field)} finds no array in it")
-        outer = _without(document, inner)
-        size = len(json.dumps(outer))
-        if size > PAYLOAD_BYTES and size * len(inner) > DOCUMENT_BYTES:
-            raise Refusal("too_large", f"its {len(inner):,} readings would each inherit {size:,} bytes of other fields")
-        return [
-            outer | item if isinstance(item, dict) else item for item in (inner if isinstance(inner, list) else [inner])
-        ]
+    def __init__(self, roles: dict[str, Role]) -> None:
+        self.parts = {name: role.parts() for name, role in roles.items() if role.parts()}
+        self.roles = roles | {f"{name} {n}": part for name in self.parts for n, part in enumerate(self.parts[name])}
+        self._expressions = {
+            name: compile_path(role.given, role.flag)
+            for name, role in self.roles.items()
+            if role.given and name not in self.parts
+        }
+        self._getters = lru_cache(maxsize=256)(self._find_getters)
+        # Whether texts with the same keys in the same places have each role in the same place.
+        self.go_by_shape = all(is_path(expression.parsed) for expression in self._expressions.values() if expression)
+        # Whether a reading is an array, whose items the settings pick by their places.
+        self.go_by_place = any((role.given or "").startswith(("[", "@")) for role in self.roles.values())
 
     def pick(self, document: Any) -> list[Any]:
         """What the document has for each role, in their order."""
@@ -95,14 +77,16 @@ class Fields:
             if isinstance(getters, Refusal):
                 raise Refusal(*getters.args)
             return [get(document) for get in getters]
-        if isinstance(document, list) and all(self._expressions.get(name) for name in self.roles):
-            return [_search(expression, document) for expression in self._expressions.values() if expression]
+        if isinstance(document, Refusal):
+            raise Refusal(*document.args)
+        if isinstance(document, list) and all(self._expressions.get(name) or name in self.parts for name in self.roles):
+            return [search(path, document) if (path := self._expressions.get(name)) else None for name in self.roles]
         # With the id and the time taken from the record, a message may be the bare value.
         if list(self.roles) == ["value"] and not self._expressions and not isinstance(document, list):
             return [document]
         raise Refusal("malformed", f"it is {quoted(as_text(document))}, but a reading is a JSON object")
 
-    def _could_be_in(self, name: str, document: dict[str, Any]) -> bool:
+    def could_be_in(self, name: str, document: dict[str, Any]) -> bool:
         expression = self._expressions.get(name)
         if expression and _first_field(expression.parsed) in document:
             return True
@@ -117,21 +101,28 @@ class Fields:
             return refusal
 
     def _getter(self, name: str, role: Role, keys: tuple[str, ...]) -> _Getter:
+        whole = name.partition(" ")[0]
+        if whole != name and whole in self.parts and self.roles[whole].candidates(keys):
+            return lambda _: None
+        if name.startswith("other ") and role.given in keys:
+            return itemgetter(role.given)
         if (index := role.find(keys)) is not None:
             return itemgetter(keys[index])
+        if name in self.parts:
+            return lambda _: None
         if expression := self._expressions.get(name):
             # An absent value is a missing reading, and an absent condition an unmet one; an id or a time must be there.
-            if name in ("device_id", "time") and _first_field(expression.parsed) not in (None, *keys):
+            if whole in ("device_id", "time") and _first_field(expression.parsed) not in (None, *keys):
                 raise role.absence(keys)
-            return lambda document: _search(expression, document)
+            return lambda document: search(expression, document)
         if name in COORDINATES:
             return lambda document: _one_level_down(role, document)
-        if role.given and name not in ("device_id", "time"):
+        if role.given and whole not in ("device_id", "time"):
             return lambda _: None
         raise role.absence(keys)
 
 
-def _compile(expression: str, flag: str) -> ParsedResult | None:
+def compile_path(expression: str, flag: str) -> ParsedResult | None:
     """None for what can only be a field's own name, such as pm2.5."""
     try:
         return jmespath.compile(expression)
@@ -141,20 +132,15 @@ def _compile(expression: str, flag: str) -> ParsedResult | None:
         return None
 
 
-def _search(expression: ParsedResult, document: Any) -> Any:
+def search(expression: ParsedResult, document: Any) -> Any:
     try:
         return expression.search(document)
     except (JMESPathError, TypeError, ValueError, OverflowError):
         raise Refusal("malformed", f"the expression {quoted(expression.expression)} cannot be applied to it") from None
 
 
-def _without(document: dict[str, Any], inner: Any) -> dict[str, Any]:
-    kept = ((key, item) for key, item in document.items() if item is not inner)
-    return {key: _without(item, inner) if isinstance(item, dict) else item for key, item in kept}
-
-
-def _is_path(node: Any) -> bool:
-    return node["type"] in _PATH_NODES and all(map(_is_path, node["children"]))
+def is_path(node: Any) -> bool:
+    return node["type"] in _PATH_NODES and all(map(is_path, node["children"]))
 
 
 def _first_field(node: Any) -> str | None:

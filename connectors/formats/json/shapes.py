@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 
 from ....sampler.readings.buffers import bytes_of, distinct, take
 from ....schemas.conventions import Refusal
+from .envelopes import Envelopes
 from .fields import Fields, parse_json
 
 _LONGEST_SAMPLE = 8192
+_ROWS = re.compile(rb"\[\s*\[")
 _TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*"(\s*:)?|-?\d[\d.eE+-]*|true|false|null|NaN|-?Infinity')
 
 
@@ -32,10 +34,8 @@ class Shape:
 
         self._scan, self._holes, self._are_strings = scan, holes, are_strings
         self._wanted = sorted({hole for hole in holes.values() if hole is not None})
-        kinds = [
-            STRING if is_string else INTEGER if hole == holes.get("device_id") else SCALAR
-            for hole, is_string in enumerate(are_strings)
-        ]
+        ids = {hole for role, hole in holes.items() if role.startswith("device_id")}
+        kinds = [STRING if is_text else INTEGER if hole in ids else SCALAR for hole, is_text in enumerate(are_strings)]
         columns = np.full(len(kinds), -1)
         columns[self._wanted] = np.arange(len(self._wanted))
         text, bounds = np.frombuffer(b"".join(literals), np.uint8), np.cumsum([0, *map(len, literals)])
@@ -56,7 +56,7 @@ class Shape:
             column = pa.Array.from_buffers(pa.string(), count, buffers)
             columns[hole] = _unescape(column) if self._are_strings[hole] else column
         return fits, {
-            role: pa.repeat("" if role == "device_id" else "null", count) if hole is None else columns[hole]
+            role: pa.repeat("" if role.startswith("device_id") else "null", count) if hole is None else columns[hole]
             for role, hole in self._holes.items()
         }
 
@@ -64,8 +64,8 @@ class Shape:
 class Shapes:
     """Learns shapes from samples."""
 
-    def __init__(self, fields: Fields) -> None:
-        self._fields = fields
+    def __init__(self, fields: Fields, envelopes: Envelopes) -> None:
+        self._fields, self._envelopes = fields, envelopes
         self._build = lru_cache(maxsize=64)(self._build_anew)
 
     def of(self, sample: bytes) -> Shape | None:
@@ -84,12 +84,15 @@ class Shapes:
         numbered = b"".join(b"%s %d " % (text, number) for number, text in enumerate(literals[:-1])) + literals[-1]
         try:
             document = parse_json(numbered)
-            if self._fields.inner_readings(document) is not None:
+            if self._envelopes.readings(document) is not None:
                 return None
             picked = dict(zip(self._fields.roles, self._fields.pick(document), strict=True))
         except Refusal:
             return None
         if any(number is not None and type(number) is not int for number in picked.values()):
+            return None
+        # Whether rows are a table depends on the names beside them, of which a shape knows nothing.
+        if None in picked.values() and any(_ROWS.search(text) for text in literals):
             return None
         return Shape(literals, are_strings, picked)
 

@@ -6,8 +6,8 @@ its own line, not the rest of the file.
 """
 
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,14 @@ from ....sampler.readings.notes import say_once
 from ....schemas.conventions import Refusal
 from ....schemas.errors import InputError
 from ....schemas.limits import LINES_PER_ROW, MESSAGE_BYTES
+from ....schemas.reading import clean_text
 from ...io.text import whole_lines
 from ..format import Content
+from ..stated_zones import zone_in_names
 from .cells import Table
-from .layout import find_layout, is_number_or_time, split_row, squeeze_blanks
+from .layout import Layout, find_layout, is_number_or_time, layout_at, split_row, squeeze_blanks
+from .notes import facts_in
+from .sections import ANNOTATION, Watch, in_growing_pieces
 
 csv: Any = pyarrow.csv
 
@@ -32,6 +36,12 @@ TOTAL = r"(?i:(?:grand )?totals?|sum|summe|gesamt|totale):?"
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "blanks"}
 _MOST_UNIT_ROWS = 3
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|#.*|units?|text|string|str|id|name|ts|utc|iso ?8601|y{2,4}\W?m.*", re.IGNORECASE)
+# The US Geological Survey's second row, such as 5s 15s 20d.
+_WIDTH = re.compile(r"\d*[sdn]", re.IGNORECASE)
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell)) or zone_in_names([cell]) == cell
 
 
 class DelimitedTable(Table):
@@ -46,26 +56,48 @@ class DelimitedTable(Table):
         return content.file.kind == "text"
 
     def _read_head(self, content: Content, blocks: Iterator[bytes], separator: str | None, unit: str) -> None:
-        self.settings, name = content.settings, content.file.name
-        head = b""
-        for block in blocks:
-            head += block
-            if head.count(b"\n") > 200 or len(head) > MESSAGE_BYTES:
-                break
-        self._layout = layout = find_layout(head, name, content.score, separator)
+        self.settings, self.name, self._score = content.settings, content.file.name, content.score
+        self._prefix, self._blocks = f"{self.name}, {unit} ", blocks
+        # Blocks that were read and put back, and the first line and the header's line of the table that they start.
+        self._ahead: deque[bytes] = deque()
+        self._next: tuple[int, int] | None = None
+        head = self._lines(200)
+        layout = find_layout(head, self.name, content.score, separator)
         if sum(map(len, layout.names)) >= MESSAGE_BYTES // 2:
-            raise InputError(f"{name} has no header row: {unit} {layout.header_line + 1} is far too long for one.")
-        self.name, self.names, self.separator = name, layout.names, layout.separator
+            raise InputError(f"{self.name} has no header row: {unit} {layout.header_line + 1} is far too long for one.")
+        self._begin(layout, head, 0)
+
+    def next_section(self) -> bool:
+        if self._next is None:
+            return False
+        (first, header), self._next = self._next, None
+        head = self._lines(header - first + 50)
+        head = squeeze_blanks(head) if self.separator == " " else head
+        self._begin(layout_at(head, header - first, self._score, self.separator), head, first - 1)
+        return True
+
+    def _next_block(self) -> bytes | None:
+        return self._ahead.popleft() if self._ahead else next(self._blocks, None)
+
+    def _lines(self, count: int) -> bytes:
+        head = b""
+        while head.count(b"\n") <= count and len(head) <= MESSAGE_BYTES and (block := self._next_block()):
+            head += block
+        return head
+
+    def _begin(self, layout: Layout, head: bytes, lines_before: int) -> None:
+        self._layout, self._head, self._lines_before = layout, head, lines_before
+        self.names, self.separator, self.above = layout.names, layout.separator, layout.above
         self.sample = [row for row in layout.sample.values() if len(row) >= len(self.names)]
-        self.header_place = f"{name}, {unit} {layout.header_line + 1}"
-        self._prefix = f"{name}, {unit} "
-        self._head, self._blocks = head, blocks
+        self.facts, self.units = facts_in(layout.above, layout.separator), []
         self._first_line = layout.header_line + 1
+        self.header_place = f"{self._prefix}{lines_before + self._first_line}"
         header = head.split(b"\n", self._first_line)[layout.header_line]
         mark = literal(self.separator.encode())
         # Empty rows, comments, code fences, totals, and the header again where files were joined.
         self._decoration = (
-            rf'(?s)[\s"\x00\x1a{mark}]*|[\s"]*(?:(?:#[\s#]|//|```).*|#[^{mark}]*|{TOTAL}(?:[\s"]*{mark}){{2}}.*)'
+            rf'(?s)[\s"\x00\x1a{mark}]*'
+            rf'|[\s"]*(?:(?:#[\s#]|//|```).*|#[^{mark}]*|{ANNOTATION}|{TOTAL}(?:[\s"]*{mark}){{2}}.*)'
         )
         self._header = rf"|(?:\xef\xbb\xbf)?{literal(header)}" if len(header) < 1000 else ""
 
@@ -74,11 +106,13 @@ class DelimitedTable(Table):
         for line, row in list(self._layout.sample.items())[:_MOST_UNIT_ROWS]:
             if any(map(is_number_or_time, row)) or len(row) < len(self.names):
                 return
-            if not all(_UNIT.fullmatch(row[key].strip()) for key in keys):
+            are_widths = all(_WIDTH.fullmatch(cell) for cell in row[: len(self.names)])
+            if not are_widths and not all(_is_unit(row[key].strip()) for key in keys):
                 return
-            say_once(f"{self._prefix}{line + 1} is passed over as a row of units.")
+            place = f"{self._prefix}{self._lines_before + line + 1}"
+            say_once(f"{place} is passed over as a row of units.", about=f"units {row}")
             self._first_line = line + 1
-            del self.sample[0]
+            self.units = [*self.units, [clean_text(cell) for cell in self.sample.pop(0)]]
 
     def header_may_be_data(self) -> None:
         """A later line like the header is then a row, not the header again."""
@@ -88,16 +122,26 @@ class DelimitedTable(Table):
         self._first_line = self._layout.header_line
         self.header_may_be_data()
 
-    def batches(self, wanted: Sequence[int]) -> Iterator[Cells]:
-        """The wanted columns, by their numbers."""
-        line, held = self._first_line + 1, b""
-        body, self._head = self._head.split(b"\n", self._first_line)[-1], b""
-        for block in chain([body], self._blocks, [None]):
+    def batches(self, wanted: Sequence[int], time: int | None = None) -> Iterator[Cells]:
+        line, held = self._lines_before + self._first_line + 1, b""
+        watch = None if time is None else Watch(self._layout, time, self._score)
+        block, self._head = self._head.split(b"\n", self._first_line)[-1], b""
+        while True:
             text = held + (squeeze_blanks(block) if block and self.separator == " " else block or b"")
             if text:
                 cells, lines, held = self._parse(text, line, list(dict.fromkeys(wanted)), last=block is None)
+                if watch and (found := watch.next_break(cells, last=block is None)):
+                    numbers = cells.origins.numbers
+                    lines = int(numbers[found.end]) - line
+                    held, cells = text[line_spans(text)[0][lines] :], cells.without(np.arange(found.end, len(cells)))
+                    if found.header is not None:
+                        self._next = line + lines, int(numbers[found.header])
+                        self._ahead.extendleft(reversed(list(in_growing_pieces(held))))
                 line += lines
                 yield cells
+            if block is None or self._next:
+                return
+            block = self._next_block()
 
     def _parse(self, block: bytes, line: int, wanted: list[int], last: bool) -> tuple[Cells, int, bytes]:
         """The rows, how many lines they took, and the end of the block if a row there may go on in the next."""

@@ -11,9 +11,12 @@ from ..format import Score
 
 _SEPARATORS = ",;\t| "
 _HEAD_LINES = 200
+_LATER_SAMPLE = 50
 _LINES_PER_HEADER = 8
 _HEAD_BYTES = 2**18
 _NUMBER_OR_TIME = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
+# A date, or a clock that is no offset. Both Python and RE2 read this.
+DATE_OR_CLOCK = r"\d[-/.]\d+[-/.]\d|(?:^|[^-+\d])\d\d?:\d\d"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class Layout:
     sample: dict[int, list[str]]
     # Cells in a usual row. Any beyond the names are empty ones, left by a separator at the end of each line.
     width: int
+    # The titles and notes above the header.
+    above: list[list[str]]
 
 
 @cache
@@ -60,6 +65,28 @@ def is_number_or_time(cell: str) -> bool:
     return len(cell) < 100 and bool(_NUMBER_OR_TIME.fullmatch(cell.strip()))
 
 
+def is_another_header(row: list[str], below: list[str], names: list[str], score: Score) -> bool:
+    """Whether a row starts another table, after one with these `names`. `below` is the next row that is not empty."""
+    cells = [clean_text(cell) for cell in row if cell.strip()]
+    if len(cells) < 2 or (cells[0].startswith("#") and not "".join(names).startswith("#")):
+        return False
+    words = [cell for cell in cells if not is_number_or_time(cell)]
+    if not words or any(re.search(DATE_OR_CLOCK, cell) for cell in cells):
+        return False
+    shared = bool(set(words) & set(names))
+    if len(words) < len(cells):
+        # Devices may be numbers, but a wide table's time has a name.
+        return shared and score(row) >= 1
+    points = score(row)
+    return points >= 2 or ((shared or points > 1) and _filled(row) >= _filled(below))
+
+
+def layout_at(head: bytes, line: int, score: Score, separator: str) -> Layout:
+    """Of a later table, whose header is known."""
+    rows = _rows(head.decode().split("\n", line + _LATER_SAMPLE)[:-1], separator)
+    return _layout(rows, min((number for number in rows if number >= line), default=max(rows)), separator, score)
+
+
 def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> Layout:
     lines = head.split(b"\n", _HEAD_LINES)[:-1]
     while len(lines) > 4 and sum(map(len, lines)) > _HEAD_BYTES:
@@ -67,7 +94,7 @@ def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> 
     head = b"\n".join(lines) + b"\n"
     if told := re.match(rb'"?sep=([,;\t|])"?\n', head, re.IGNORECASE):
         separator = separator or told[1].decode()
-    best: tuple[tuple[int, ...], str, int, dict[int, list[str]]] | None = None
+    best: tuple[tuple[float, ...], str, int, dict[int, list[str]]] | None = None
     for candidate in separator or _SEPARATORS:
         # Blanks are in titles and times too, so they separate only where nothing else does.
         if candidate == " " and best and best[0][1]:
@@ -80,12 +107,48 @@ def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> 
     if best is None:
         raise InputError(f"{name} is empty." if not head.strip(b" \t\n\0,;") else f"{name} has no header row.")
     _, separator, line, rows = best
+    return _layout(rows, _first_header(rows, line, score), separator, score)
+
+
+def _first_header(rows: dict[int, list[str]], best: int, score: Score) -> int:
+    """The likeliest header may belong to a later table, and the tables before it are no titles."""
+    names, numbers = [clean_text(cell) for cell in rows[best]], [number for number in rows if number < best]
+    for index, number in enumerate(numbers):
+        row, below = rows[number], [rows[later] for later in numbers[index + 1 : index + 5]]
+        shared = len({clean_text(cell) for cell in row} & set(names) - {""})
+        is_akin = shared > 1 or (shared and score(row) >= score(names))
+        if is_akin and any(map(_is_data, below)) and is_another_header(row, below[0], names, score):
+            return number
+    return best
+
+
+def _is_data(row: list[str]) -> bool:
+    return sum(map(is_number_or_time, row)) > 1
+
+
+def _sample(rows: dict[int, list[str]], line: int, names: list[str], score: Score) -> dict[int, list[str]]:
+    """The rows below a header, as far as they are its table's."""
+    numbers, last_data = [number for number in rows if number > line], None
+    for index, number in enumerate(numbers[:-1]):
+        row = rows[number]
+        if re.search(DATE_OR_CLOCK, ",".join(row[:20])):
+            last_data = index
+        elif last_data is not None and is_another_header(row, rows[numbers[index + 1]], names, score):
+            del numbers[last_data + 1 :]
+            break
+        elif _is_data(row):
+            last_data = index
+    return {number: rows[number] for number in numbers}
+
+
+def _layout(rows: dict[int, list[str]], line: int, separator: str, score: Score) -> Layout:
     names = [clean_text(cell) for cell in rows[line]]
-    sample = {number: row for number, row in rows.items() if number > line}
+    sample = _sample(rows, line, names, score)
     while not names[-1] and not any(row[len(names) - 1].strip() for row in sample.values() if len(row) == len(names)):
         names.pop()
     widths = Counter(len(row) for row in sample.values() if len(row) >= len(names) and _filled(row) <= len(names))
-    return Layout(separator, names, line, sample, widths.most_common(1)[0][0] if widths else len(names))
+    above = [[clean_text(cell) for cell in row] for number, row in rows.items() if number < line]
+    return Layout(separator, names, line, sample, widths.most_common(1)[0][0] if widths else len(names), above)
 
 
 def _rows(lines: list[str], separator: str) -> dict[int, list[str]]:
@@ -106,16 +169,18 @@ def _filled(row: list[str]) -> int:
     return next((len(row) - back for back, cell in enumerate(reversed(row)) if cell.strip()), 0)
 
 
-def _best_header(rows: dict[int, list[str]], score: Score) -> tuple[tuple[int, ...], int]:
+def _best_header(rows: dict[int, list[str]], score: Score) -> tuple[tuple[float, ...], int]:
     """The header has the names we look for, is about as wide as the rows below it, and is the first such line."""
     numbers = list(rows)
     filled = [_filled(rows[number]) for number in numbers]
     merits = []
     for index, number in enumerate(numbers):
         row, below = rows[number], sorted(filled[index + 1 :]) or [0]
-        covers = filled[index] > 1 and filled[index] >= below[len(below) // 2]
         points = score(row) if len(row) < 1000 or index < 5 else 0
+        # The last device's name may stand over several columns.
+        width = len(row) if points > 1 and sum(map(bool, row)) > 2 and not _is_data(row) else filled[index]
+        covers = filled[index] > 1 and width >= below[len(below) // 2]
         # One usual name in a narrow line is more likely a note such as "Station: Lugano".
-        merits.append((points if covers or points > 1 else 0, int(covers), min(len(row), 2), -index))
+        merits.append((points if covers or points >= 2 else 0, int(covers), min(len(row), 2), -index))
     best = max(merits)
-    return best, numbers[-best[-1]]
+    return best, numbers[-int(best[-1])]

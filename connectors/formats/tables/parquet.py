@@ -31,7 +31,7 @@ class ParquetTable(Table):
 
     @cached_property
     def sample(self) -> list[list[str]]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        head = next(self.batches(range(len(self.names)), _SAMPLE_ROWS), None)
+        head = next(self._batches(range(len(self.names)), _SAMPLE_ROWS), None)
         columns = (as_strings(column).fill_null("").to_pylist() for column in (head.columns.values() if head else ()))
         return [list(row) for row in zip(*columns, strict=True)]
 
@@ -39,7 +39,10 @@ class ParquetTable(Table):
     def recognises(cls, content: Content) -> bool:
         return content.file.kind == "parquet"
 
-    def batches(self, wanted: Sequence[int], size: int = _BATCH_ROWS) -> Iterator[Cells]:
+    def batches(self, wanted: Sequence[int], time: int | None = None) -> Iterator[Cells]:
+        return self._batches(wanted, _BATCH_ROWS)
+
+    def _batches(self, wanted: Sequence[int], size: int) -> Iterator[Cells]:
         row = 1
         outermost = list(dict.fromkeys(self._paths[number][0] for number in wanted))
         with self._as_input_errors():

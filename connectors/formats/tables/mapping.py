@@ -1,0 +1,173 @@
+"""Gives the columns under one header their roles."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from ....sampler.readings.batches import Cells
+from ....sampler.readings.notes import say_once
+from ....sampler.readings.zones import ZONE_ROLE
+from ....schemas.conventions import Refusal, quoted
+from ....schemas.inputs import InputSettings
+from ....schemas.spelled_numbers import MAY_BE_FLAGGED, flagged
+from ..joining import joined
+from ..roles import SIGNAL, ZONE, Role, listed, may_be_absent
+from ..stated_zones import is_obeyed, need_a_zone, notes_on_times, warn_of_local_times, zone_in_names, zone_in_notes
+from .layout import is_number_or_time
+from .wide import device_columns, lengthen, looks_wide, signals_in, sites_and_signals
+
+_DAY = Role("date", "--time-field", ("date day datum",))
+_CLOCK = re.compile(r"\s*\d\d?:\d\d")
+
+
+class Header:
+    """What is known of a table before its rows are read."""
+
+    settings: InputSettings
+    name: str
+    names: list[str]
+    # The first rows, as text.
+    sample: list[list[str]]
+    # The rows above the names, what they state about the whole table, and the rows of units below the names.
+    above: Sequence[list[str]] = ()
+    facts: dict[str, str] = {}  # noqa: RUF012 (replaced, never changed)
+    units: Sequence[list[str]] = ()
+
+    def skip_units(self, keys: Sequence[int]) -> None:
+        """Pass over rows of units below the header."""
+
+
+class Mapping:
+    def __init__(self, table: Header, roles: dict[str, Role]) -> None:
+        self._table, self._settings, self._roles = table, table.settings, roles
+        self.time: list[int] = []
+        self.signals: list[str] = []
+        self._columns: dict[str, list[int]] = {}
+        # Roles that the header fills for all rows alike.
+        self._constants: dict[str, str] = {}
+        # A wide table's column for each device.
+        self._devices: dict[int, str] = {}
+
+    def find(self) -> None:
+        """Raises a Refusal if a role has no column, or more than one."""
+        table, roles = self._table, dict(self._roles)
+        time = roles.pop("time")
+        self.time = self._time_columns(time)
+        has_no_id = "device_id" in roles and not roles["device_id"].given and not self._has(roles["device_id"])
+        may_be_wide = self._settings.format == "wide" or (self._settings.format == "auto" and has_no_id)
+        if may_be_wide and not self.time and table.names and not table.names[0] and not self._has(roles.get("value")):
+            self.time = [0]
+        if not self.time:
+            if sum(map(is_number_or_time, table.names)) >= 2:
+                raise Refusal("malformed", "the first row holds data, but must name the columns")
+            raise time.absence(table.names)
+        self._columns["time"] = self.time
+        ids = roles["device_id"].find_parts(table.names) if "device_id" in roles and not may_be_wide else []
+        table.skip_units((ids or self.time)[:1])
+        if may_be_wide and "value" in roles and self._find_devices(roles):
+            del roles["device_id"], roles["value"]
+        for name, role in roles.items():
+            self._find_role(name, role)
+        if not self._settings.zone_field:
+            self._find_zone()
+        self._check_values()
+
+    def wanted(self) -> list[int]:
+        return [*(number for numbers in self._columns.values() for number in numbers), *self._devices]
+
+    def apply(self, rows: Cells) -> Iterator[Cells]:
+        columns = {role: pa.repeat(text, len(rows)) for role, text in self._constants.items()}
+        for role, numbers in self._columns.items():
+            names, parts = [self._table.names[n] for n in numbers], [rows.columns[n] for n in numbers]
+            columns[role] = joined(role, names, parts, self._settings.time_format)
+        if self._devices:
+            yield from lengthen(replace(rows, columns=rows.columns | columns), list(columns), self._devices)
+        else:
+            yield replace(rows, columns=columns)
+
+    def describe(self) -> str:
+        nouns = {"device_id": "device id", "time": "time", "value": "value"}
+        sources = {role: "+".join(self._table.names[n] for n in numbers) for role, numbers in self._columns.items()}
+        sources |= dict.fromkeys(self._constants, "a note above the header")
+        parts = [f"{noun} from {sources[role]}" for role, noun in nouns.items() if role in sources]
+        return ", ".join(parts + [f"a column for each of {len(self._devices):,} devices"] * bool(self._devices))
+
+    def _has(self, role: Role | None) -> bool:
+        return bool(role and role.candidates(self._table.names))
+
+    def _time_columns(self, role: Role) -> list[int]:
+        found, day = role.find_parts(self._table.names), _DAY.candidates(self._table.names)
+        is_a_clock = len(found) == 1 and any(_CLOCK.match(row[found[0]]) for row in self._table.sample[:9])
+        return day + found if is_a_clock and len(day) == 1 and day != found else found
+
+    def _find_devices(self, roles: dict[str, Role]) -> bool:
+        """Whether the table is a wide one."""
+        table, value, insisted = self._table, roles["value"], self._settings.format == "wide"
+        beside = [ZONE, *(role for name, role in roles.items() if name.startswith(("where ", ZONE_ROLE)))]
+        taken = self.time + [number for role in beside for number in role.candidates(table.names)]
+        others = [number for number in range(len(table.names)) if number not in taken]
+        rows = sites_and_signals(table.names, table.above, table.units, self.time, others, value)
+        self.signals = signals_in(rows[1], others) if rows else []
+        if not insisted and not rows:
+            named = [number for number in others if table.names[number]]
+            if value.given or self._has(value) or not looks_wide(table.names, table.sample, self.time, named):
+                return False
+        self._devices = device_columns(rows or (table.names, None), table.sample, others, value)
+        say_once(f"{table.name} is read as a wide table, with a column for each device.")
+        return True
+
+    def _find_role(self, name: str, role: Role) -> None:
+        table = self._table
+        if name.startswith("other "):
+            if numbers := role.candidates(table.names)[:1]:
+                self._columns[name] = numbers
+        elif numbers := role.find_parts(table.names):
+            self._columns[name] = numbers
+        elif role.given and name != "value" and (fact := role.find(list(table.facts))) is not None:
+            self._constants[name] = list(table.facts.values())[fact]
+        elif name == "device_id" and not role.given:
+            notes = list(table.facts)
+            stated = "".join(f", such as the note {quoted(notes[n])}" for n in role.candidates(notes)[:1])
+            raise Refusal("malformed", f"{role.absence(table.names)}{stated}, or give --id-from-filename")
+        elif not may_be_absent(name, role):
+            raise role.absence(table.names)
+
+    def _find_zone(self) -> None:
+        table, settings = self._table, self._settings
+        if not need_a_zone(" ".join(row[n].strip() for n in self.time) for row in table.sample):
+            return
+        titles = [row[n] for row in (table.names, *table.units) for n in self.time]
+        notes = [" ".join(filter(None, row)) for row in table.above]
+        zone, column = zone_in_names(titles), ZONE.candidates(table.names)[:1]
+        if column and not zone and (stated := next(filter(None, (row[column[0]].strip() for row in table.sample)), "")):
+            if is_obeyed(table.name, table.names[column[0]], stated, settings):
+                self._columns[ZONE_ROLE + table.names[column[0]]] = column
+        elif zone := zone or zone_in_notes(table.facts, notes):
+            if is_obeyed(table.name, None, zone, settings):
+                self._constants[ZONE_ROLE] = zone
+        else:
+            warn_of_local_times(table.name, titles + notes_on_times(notes), settings)
+
+    def _check_values(self) -> None:
+        """Says what the other columns show about the chosen ones."""
+        table, settings = self._table, self._settings
+        for name, numbers in self._columns.items():
+            role = self._roles.get(name)
+            if role and role.flag and len(numbers) == 1 and (others := role.passed_over(table.names)):
+                chosen = f"the {role.noun} is read from {quoted(table.names[numbers[0]])}"
+                say_once(f"In {table.name} {chosen}, not {listed(others)}; {role.flag} says otherwise.")
+        if "value" not in self._columns:
+            return
+        values = [row[self._columns["value"][0]].strip() for row in table.sample]
+        may_have_flags = values and not settings.decimal and not settings.value_part
+        if may_have_flags and all(re.fullmatch(r"[+-]?\d{3,},\w", value) for value in values):
+            shown = (cell for row in table.sample for cell in row if re.fullmatch(MAY_BE_FLAGGED, cell))
+            if any(shown) and not any(re.fullmatch(MAY_BE_FLAGGED, value) for value in values):
+                raise flagged(values[0])
+        for number in SIGNAL.candidates(table.names)[:1] if not settings.where else ():
+            if len(signals := sorted({row[number].strip() for row in table.sample} - {""})) > 1:
+                mixture = f"{table.name} mixes {listed(signals)} in {quoted(table.names[number])}"
+                say_once(f"{mixture}; --where picks one signal.", level=logging.WARNING)
