@@ -34,7 +34,7 @@ def read_readings(
     if settings.id_from_key or settings.time_from_record:
         flag = "--id-from-key" if settings.id_from_key else "--time-from-record"
         raise InputError(f"{flag} is for Kafka messages, and a file has none.")
-    sizes = [Path(path).stat().st_size + 1 if Path(path).exists() else 1 for path in paths]
+    sizes = [path.stat().st_size + 1 if path.exists() else 1 for path in paths]
     total, done, signal = sum(sizes), 0, _Signal(settings)
     for path, size in zip(paths, sizes, strict=True):
         for source in open_sources(path, settings, reading_roles(settings)):
@@ -103,7 +103,7 @@ class _Signal:
 
 
 def _first_glimpse(paths: list[Path], settings: InputSettings) -> dict[str, list[str]]:
-    if not Path(paths[0]).is_file():
+    if not paths[0].is_file():
         return {}
     with first_source(paths[0], settings) as (source, _):
         return source.glimpse()
@@ -113,7 +113,7 @@ def _with_other_columns(
     paths: list[Path], settings: InputSettings, names: list[str]
 ) -> Iterator[tuple[Cells, Decoded]]:
     signal = _Signal(settings)
-    for path in filter(Path.is_file, map(Path, paths)):
+    for path in (path for path in paths if path.is_file()):
         for source in open_sources(path, settings, reading_roles(settings) | other_roles(names)):
             signal.begin(source, path)
             for cells in source.cells:

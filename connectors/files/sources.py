@@ -79,7 +79,7 @@ def first_source(path: Path, settings: InputSettings) -> Iterator[tuple[Format, 
 
 def all_cells(paths: Iterable[Path], settings: InputSettings, roles: dict[str, Role]) -> Iterator[Cells]:
     """For a second look. It leaves out pipes, which cannot be read twice."""
-    for path in filter(Path.is_file, map(Path, paths)):
+    for path in (path for path in paths if path.is_file()):
         for source in open_sources(path, settings, roles):
             yield from source.cells
 

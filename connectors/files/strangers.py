@@ -75,7 +75,7 @@ class Strangers:
             if pattern := self._pattern(texts):
                 flags = f"--id-field {shlex.quote(name)} --id-pattern {shlex.quote(pattern)}"
                 yield f"A part of the column {quoted(name)} does match; give {flags}"
-        stems = [Path(path).name.partition(".")[0] for path in paths[:_MOST_TRIED]]
+        stems = [path.name.partition(".")[0] for path in paths[:_MOST_TRIED]]
         if self._share(stems):
             yield "The files' names do match; give --id-from-filename"
         if pattern := self._pattern(stems):

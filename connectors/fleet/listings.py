@@ -41,7 +41,7 @@ def open_listing(
 
 
 def _version(path: Path) -> tuple[int, int] | None:
-    return (Path(path).stat().st_size, Path(path).stat().st_mtime_ns) if Path(path).is_file() else None
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
 
 
 def read_whole(table: Table, keys: Sequence[int]) -> Cells:

@@ -16,6 +16,7 @@ from typing import IO, Any, Literal
 
 from ...schemas.errors import InputError
 from .archives import ForwardStream, UnreadableFile, as_damage, in_memory, is_hidden, tar_members, zip_members
+from .s3 import find_in_s3, is_in_s3
 
 _ENDINGS = re.compile(r"(?<=.)(?:\.[a-z][a-z0-9]{0,6})?(?:\.(?:gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
 
@@ -26,7 +27,9 @@ class OpenFile:
     kind: Literal["text", "parquet", "workbook"]
     compression: str | None
     stream: IO[bytes]
+    # The outermost file, and its bytes.
     stored: IO[bytes]
+    size: int
     # Its path inside an archive, if it is in one.
     member: str | None = None
 
@@ -40,14 +43,16 @@ class OpenFile:
             return self.stream.read(size)
 
     def share_read(self) -> float:
-        size = os.fstat(self.stored.fileno()).st_size
-        return min(1.0, self.stored.tell() / size) if size and self.stored.seekable() else 0.0
+        return min(1.0, self.stored.tell() / self.size) if self.size and self.stored.seekable() else 0.0
 
 
 def expand(patterns: list[str]) -> list[Path]:
     """The files that names, globs and folders stand for, each once."""
     paths: dict[Path, Path] = {}
     for pattern in patterns:
+        if is_in_s3(pattern):
+            paths |= {path: path for path in find_in_s3(pattern)}
+            continue
         given = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
         if given.is_dir():
             found = [path for path in given.rglob("*") if not is_hidden(path.relative_to(given))]
@@ -85,16 +90,16 @@ def open_files(path: Path, members: str | None = None) -> Generator[OpenFile, No
     """The file, or each file of an archive whose name fits the glob. Each is closed when the next is asked for."""
     with ExitStack() as stack:
         try:
-            stored = stack.enter_context(Path(path).open("rb"))
+            stored = stack.enter_context(path.open("rb"))
         except FileNotFoundError:
             raise InputError(f"{path} does not exist.") from None
         except OSError as error:
             raise InputError(f"{path} cannot be read: {str(error.strerror).lower()}.") from None
-        name = str(path).encode(errors="replace").decode()
+        name, size = str(path).encode(errors="replace").decode(), path.stat().st_size
         with as_damage(name):
             kind, compression, stream = _unpack(name, stored, stack)
         if kind not in ("zip", "tar"):
-            yield OpenFile(name, kind, compression, stream, stored)
+            yield OpenFile(name, kind, compression, stream, stored, size)
             return
         packing, found = ", ".join(filter(None, (kind, compression))), False
         for member, content in (zip_members if kind == "zip" else tar_members)(name, stream):
@@ -103,7 +108,7 @@ def open_files(path: Path, members: str | None = None) -> Generator[OpenFile, No
             with ExitStack() as inner:
                 file = _open_member(f"{name}/{member}", content, inner)
                 found = True
-                yield OpenFile(f"{name}/{member}", file[0], packing, file[1], stored, member)
+                yield OpenFile(f"{name}/{member}", file[0], packing, file[1], stored, size, member)
         if not found:
             raise InputError(f"{name} holds no file{f' that fits --members {members}' if members else 's'}.")
 
