@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from ...connectors.files.readings import read_readings
+from ...connectors.files.strangers import Strangers
 from ...connectors.fleet.devices import read_devices
 from ...connectors.fleet.positions import devices_from_readings
 from ...sampler.fleet.lookup import IdIndex
@@ -24,7 +25,9 @@ class Files:
         require_files(*paths, settings.devices, settings.links)
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": self._kind, "readings": sorted(map(digest, self._paths))} | describe_fleet(self._settings)
+        # Where a file's name is its device, the name is a part of the input.
+        readings = sorted(digest(path) + f" {path.name}" * self._settings.id_from_filename for path in self._paths)
+        return {"kind": self._kind, "readings": readings} | describe_fleet(self._settings)
 
     def prepare(self, preparation: Preparation) -> None:
         devices, index = awaited(in_background(self._indexed_devices), preparation.interruption)
@@ -36,7 +39,7 @@ class Files:
             if linking.done():
                 linking.result()
 
-        batches = read_readings(self._paths, self._settings, on_progress)
+        batches = read_readings(self._paths, self._settings, on_progress, strangers=Strangers(devices, index))
         preparation.fill_spool(batches, lambda decoded: index.find(decoded.device_id))
         preparation.process.fleets.offer(awaited(linking, preparation.interruption))
 
