@@ -1,4 +1,4 @@
-"""Gathers readings into ticks: each device's latest reading, or its retained one.
+"""Gathers readings into ticks: one value for each device, from its readings or else retained.
 
 Open ticks are sparse, so a stray reading far ahead costs a few bytes. Only a closing tick is as long as the fleet.
 """
@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_NEVER = np.iinfo(np.int64).min
-# A tick's readings are thinned to one per device when they exceed this, and twice what the last thinning left.
-_THIN_ABOVE = 200_000
+from .aggregates import Aggregate, Columns, aggregate_of
 
-_Columns = tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]
+_NEVER = np.iinfo(np.int64).min
+# A tick's readings are thinned when they exceed this, and twice what the last thinning left.
+_THIN_ABOVE = 200_000
 
 
 @dataclass(frozen=True)
@@ -31,45 +31,32 @@ class Tick:
 
 @dataclass
 class _OpenTick:
-    chunks: list[_Columns]
+    chunks: list[Columns]
     arrived: int = 0
     stored: int = 0
     thin_above: int = _THIN_ABOVE
 
-    def add(self, chunk: _Columns) -> None:
+    def add(self, chunk: Columns, aggregate: Aggregate) -> None:
         self.chunks.append(chunk)
         self.arrived += len(chunk[0])
         self.stored += len(chunk[0])
         if self.stored > self.thin_above:
-            self.chunks = [self.latest()]
+            self.chunks = [aggregate.thin(self.joined())]
             self.stored = len(self.chunks[0][0])
             self.thin_above = max(_THIN_ABOVE, 2 * self.stored)
 
-    def joined(self) -> _Columns:
+    def joined(self) -> Columns:
         if len(self.chunks) > 1:
             devices, times, values = (np.concatenate(column) for column in zip(*self.chunks, strict=True))
             self.chunks = [(devices, times, values)]
         return self.chunks[0]
 
-    def latest(self) -> _Columns:
-        """One reading per device: the latest, and of equal times the greater value."""
-        devices, times, values = self.joined()
-        counts = np.bincount(devices)
-        if counts.max() == 1:
-            return devices, times, values
-        newest = np.full(len(counts), _NEVER)
-        np.maximum.at(newest, devices, times)
-        last = times == newest[devices]
-        greatest = np.full(len(counts), -np.inf)
-        np.maximum.at(greatest, devices[last], values[last])
-        present = np.flatnonzero(counts)
-        return present.astype(np.int32), newest[present], greatest[present]
-
 
 class OpenTicks:
     """Ticks are closed in order. The caller adds no reading to a tick that it has closed."""
 
-    def __init__(self, tick: int, retain: int) -> None:
+    def __init__(self, tick: int, retain: int, aggregate: str = "latest", period: float | None = None) -> None:
+        self._aggregate = aggregate_of(aggregate, period)
         self._tick = tick
         self._retain = retain
         self._open: dict[int, _OpenTick] = {}
@@ -96,7 +83,7 @@ class OpenTicks:
         for low, high in pairwise(edges):
             # Copies, so that one stray reading does not keep its whole batch in memory.
             chunk = devices[low:high].copy(), times[low:high].copy(), values[low:high].copy()
-            self._open.setdefault(int(starts[low]), _OpenTick([])).add(chunk)
+            self._open.setdefault(int(starts[low]), _OpenTick([])).add(chunk, self._aggregate)
         self.readings += len(devices)
 
     def is_due(self, before: int | None) -> bool:
@@ -142,7 +129,7 @@ class OpenTicks:
     def _close_tick(self, start: int) -> Tick:
         used = arrived = 0
         if (tick := self._open.pop(start, None)) is not None:
-            devices, times, values = tick.latest()
+            devices, times, values = self._aggregate.finish(tick.joined())
             self._values[devices], self._times[devices] = values, times
             used, arrived, self._fresh = len(devices), tick.arrived, start
             self.readings -= arrived
