@@ -152,8 +152,14 @@ class Cluster:
 
         _wait(lambda: self._ask(move), f"broker {node} to lead partition {partition} of {topic}")
 
-    def elect_uncleanly(self, topic, partition):
-        self._ask(lambda admin: admin.elect_leaders(1, {topic: [partition]}))
+    def elect_uncleanly(self, topic, partition, node):
+        """Of a partition with no leader, as soon as this replica is back."""
+
+        def elect(admin):
+            with suppress(errors.ElectionNotNeededError):
+                admin.elect_leaders(1, {topic: [partition]})
+
+        _wait(lambda: self._ask(elect) or self.partitions(topic)[partition][0] == node, f"broker {node} to be elected")
 
     def set_quota(self, client_id, *, produce=None, fetch=None):
         """Bytes a second on each broker. None lifts a quota."""

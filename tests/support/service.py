@@ -5,8 +5,6 @@ import math
 import random
 import signal
 import socket
-import subprocess
-import sys
 import time
 import urllib.error
 import urllib.request
@@ -16,8 +14,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from support import program
 
-PROGRAM = str(Path(sys.executable).with_name("spacefluid"))
+PROGRAM = program.PROGRAM
 START = datetime(2024, 3, 1, 23, 30, tzinfo=UTC)
 MINUTE = timedelta(minutes=1)
 HISTORY = ("assignments", "samples", "rejects", "ticks", "devices", "links")
@@ -122,9 +121,9 @@ class Topic:
         if producer is None:
             sender.close()
 
-    def samples(self):
+    def samples(self, name=None):
         """Pairs of key and value on the samples topic."""
-        name = f"{self.name}.samples"
+        name = name or f"{self.name}.samples"
         with KafkaConsumer(bootstrap_servers=self.address, auto_offset_reset="earliest") as consumer:
             partitions = [TopicPartition(name, number) for number in consumer.partitions_for_topic(name)]
             consumer.assign(partitions)
@@ -151,9 +150,9 @@ class Service:
 
     def start(self, *flags, **options):
         place = ["--brokers", self.topic.address, "--topic", self.topic.name, "--devices", self.devices]
-        command = map(str, [PROGRAM, "run", *place, "--out", self.out, *self._flags, *flags])
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(list(command), **{"stdout": log, "stderr": log} | options)
+            arguments = ["run", *place, "--out", self.out, *self._flags, *flags]
+            self.process = program.start(*arguments, **{"stdout": log, "stderr": log} | options)
         return self
 
     def finish(self, expected=0, seconds=180):
@@ -202,6 +201,5 @@ def fetch(address, route):
 
 def crash(function, call, *arguments):
     """Run the program, and kill it just before this call of a function. Fails if it never gets that far."""
-    command = [sys.executable, "-P", Path(__file__).with_name("crashing.py"), function, call, *arguments]
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120)
+    done = program.run(function, call, *arguments, script=Path(__file__).with_name("crashing.py"), timeout=120)
     assert done.returncode == -signal.SIGKILL, done.stderr

@@ -1,0 +1,110 @@
+"""The reader, admission and closing in one process, on Kafka in memory. No thread runs, and no real time passes."""
+
+import json
+import pickle
+from collections import Counter
+from datetime import UTC, datetime
+
+import numpy as np
+import pyarrow as pa
+from support.memory_kafka import Clock, MemoryKafka
+
+from spacefluid.connectors.kafka.reader import Reader
+from spacefluid.connectors.store.fleets import Fleet
+from spacefluid.flows.steps.admission import Admission, Decoding
+from spacefluid.flows.steps.closing import Closing
+from spacefluid.flows.steps.kafka_source import Lane
+from spacefluid.sampler.fleet.topology import Topology
+from spacefluid.schemas.settings import Settings
+
+NOW = 1_800_000_000
+LONG_AGO = 1_500_000_000
+_LANES = 2
+
+
+class Stream:
+    """Times are Unix seconds. Unless the settings say otherwise, ticks and grace are 10 s, and --idle is 30 s."""
+
+    def __init__(self, devices=24, partitions=3, modern=True, **settings):
+        self.kafka, self.clock = MemoryKafka(partitions, modern), Clock(NOW)
+        self.devices = range(devices)
+        place = {"brokers": "memory", "topic": "readings", "devices": "devices.csv", "out": "out"}
+        self._settings = place | {"tick": "10s", "tolerance": 5} | settings
+        ids, none = pa.array([f"d{number}" for number in self.devices]), np.empty(0, np.int32)
+        topology = Topology.from_pairs(pa.table({"device_id": ids}), none, none)
+        self._fleets = _Fleets({1: Fleet(1, topology, ids, np.arange(devices, dtype=np.int32))})
+        self.sent, self.ticks, self.late, self.rejected = 0, [], [], Counter()
+        self.report = self.closing = None
+        self.start({})
+
+    def start(self, state, **changes):
+        settings = Settings(**self._settings | changes)
+        self.reader = Reader(self.kafka, settings, _LANES, frozenset, self.clock)
+        self.lanes = [Lane(self.reader, lane, state.get(lane, {"offsets": {}})) for lane in range(_LANES)]
+        self._decoding = Decoding(settings)
+        self._admission = Admission(settings, self._fleets, state.get("admit"))
+        self._closing = Closing(settings, self._fleets, state.get("close"))
+
+    def state(self):
+        lanes = {number: lane.state() for number, lane in enumerate(self.lanes)}
+        return pickle.loads(pickle.dumps(lanes | {"admit": self._admission.state(), "close": self._closing.state()}))
+
+    def restart(self, after=0, **changes):
+        self.clock.seconds += after
+        self.start(self.state(), **changes)
+
+    def send(self, devices, time, partition=None, value=1):
+        """To each device's own partition, unless one is given. A reading's time may be a function of its device."""
+        for device in devices:
+            when = datetime.fromtimestamp(time(device) if callable(time) else time, UTC).isoformat()
+            message = json.dumps({"device_id": f"d{device}", "time": when, "value": value}).encode()
+            self.kafka.logs[device % len(self.kafka.logs) if partition is None else partition].append([message])
+            self.sent += 1
+
+    def run(self, seconds=2, step=1):
+        """Lets this much time pass, with a round of work after each step."""
+        for _ in range(round(seconds / step)):
+            self.clock.seconds += step
+            self.work()
+        return self
+
+    def work(self):
+        self.reader.step()
+        for lane in self.lanes:
+            for intake in self._admission.handle(self._decoding(items)) if (items := lane.take()) else ():
+                self.report = intake.report.watermark
+                for counted in intake.report.counted:
+                    self.rejected.update(counted.rejects["reason"].to_pylist())
+                    self.late += counted.late.to_pylist() if counted.late else []
+                self._closing.take(intake)
+                self._release()
+
+    def _release(self):
+        while True:
+            self._closing.note_written(self.closing.groups if self.closing else 0)
+            (release,) = self._closing.handle([])
+            self.closing = release.report
+            self.ticks += [tick for group in release.groups for tick in group.ticks]
+            if not release.report.behind:
+                return
+
+    @property
+    def now(self):
+        return self.clock.seconds
+
+    @property
+    def closed_before(self):
+        return self.report.closed_before / 1_000_000
+
+    @property
+    def taken(self):
+        """Readings that are in a tick, open or closed."""
+        return self.closing.taken
+
+    def assert_nothing_lost(self):
+        assert (self.taken, dict(self.rejected)) == (self.sent, {})
+
+
+class _Fleets(dict):
+    def newest(self):
+        return max(self)
