@@ -2,7 +2,6 @@
 
 import logging
 import re
-import ssl
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -13,6 +12,7 @@ from typing import TypeVar
 
 from ...schemas.broker import BrokerSettings, ClientSettings
 from ...schemas.errors import InputError, SpacefluidError
+from ..tls import tls_context
 from .consumer import Consumer
 from .errors import BrokerUnavailable, NotAuthorised
 from .producer import DELIVERY_SECONDS, Producer
@@ -38,7 +38,8 @@ class Client(ABC):
         self.settings = settings
         self._listed: dict[int, str] = {}
         # Both libraries get the same clear refusal of a wrong file.
-        self.tls = _tls_context(settings) if "SSL" in settings.protocol else None
+        files = settings.tls_ca, settings.tls_cert, settings.tls_key, settings.tls_key_password
+        self.tls = tls_context("--tls", *files) if "SSL" in settings.protocol else None
 
     @abstractmethod
     def check(self) -> None:
@@ -135,27 +136,6 @@ def _require_compaction(topic: str, policy: str | None) -> None:
             f"Topic {topic} has cleanup.policy={policy}, which would delete values that still stand; "
             "name a new topic for changes, or set cleanup.policy=compact on this one."
         )
-
-
-def _tls_context(settings: ClientSettings) -> ssl.SSLContext:
-    for flag, path in ("--tls-ca", settings.tls_ca), ("--tls-cert", settings.tls_cert), ("--tls-key", settings.tls_key):
-        if path is not None and not path.is_file():
-            raise InputError(f"{flag} is {path}, but there is no such file.")
-    try:
-        context = ssl.create_default_context(cafile=settings.tls_ca)
-    except ssl.SSLError:
-        raise InputError(f"--tls-ca is {settings.tls_ca}, but that holds no PEM certificate.") from None
-    if settings.tls_cert:
-        # Without a password, OpenSSL would ask for one on the terminal.
-        password = settings.tls_key_password.get_secret_value() if settings.tls_key_password else ""
-        try:
-            context.load_cert_chain(settings.tls_cert, settings.tls_key, password)
-        except ssl.SSLError:
-            raise InputError(
-                f"--tls-cert is {settings.tls_cert}, but it and its key cannot be loaded; both must be PEM and belong "
-                "together, and an encrypted key needs the right --tls-key-password."
-            ) from None
-    return context
 
 
 def open_client(settings: BrokerSettings) -> Client:

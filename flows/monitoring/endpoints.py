@@ -54,11 +54,11 @@ def monitoring(
             if route == "/metrics":
                 code, body, kind = (
                     HTTPStatus.OK,
-                    render_metrics(status.now, len(sender.waiting()), watch.broken),
+                    render_metrics(settings, status.now, sender.status(), watch.broken),
                     CONTENT_TYPE,
                 )
             elif route == "/healthz":
-                problem = health_problem(status.now, interval)
+                problem = health_problem(status.now, interval) or sender.status().problem
                 code, body = (
                     HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK,
                     f"{problem or 'ok'}\n".encode(),

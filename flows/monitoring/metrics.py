@@ -7,25 +7,30 @@ from dataclasses import dataclass
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric, SummaryMetricFamily
 
+from ...connectors.kafka.outbox_sender import OutboxStatus
+from ...connectors.store.folder import Folder
 from ...sampler.time.quorum import NO_TIME
+from ...schemas.settings import Settings
 from ...schemas.tables import REASONS
 from ...schemas.times import SECOND
+from .lake_metrics import lake_metrics
 from .status import Status
 
 CONTENT_TYPE = CONTENT_TYPE_LATEST
 
 
-def render_metrics(status: Status, outbox_files: int, fleet_broken: bool) -> bytes:
+def render_metrics(settings: Settings, status: Status, outbox: OutboxStatus, fleet_broken: bool) -> bytes:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Collector(status, outbox_files, fleet_broken))
+    registry.register(_Collector(settings, status, outbox, fleet_broken))
     return generate_latest(registry)
 
 
 @dataclass(eq=False)
 class _Collector:
+    settings: Settings
     status: Status
-    outbox_files: int
+    outbox: OutboxStatus
     fleet_broken: bool
 
     def collect(self) -> Iterator[Metric]:
@@ -39,6 +44,7 @@ class _Collector:
             ("samples", "Samples written.", progress.samples),
             ("rounds", "Rounds run by the rounds engine.", progress.rounds),
             ("messages", "Broadcasts made in the rounds engine.", progress.messages),
+            ("losses", "Breaks in a partition that --accept-loss passed over.", len(progress.losses)),
         ):
             yield CounterMetricFamily(f"spacefluid_{name}", meaning, count)
 
@@ -57,11 +63,18 @@ class _Collector:
             ("fleet_time_seconds", "The Unix time that the fleet has reached.", _seconds(clock and clock.fleet_time)),
             ("last_tick_seconds", "The start of the newest tick.", _seconds(status.last_tick)),
             ("holding_partition", "The partition holding a tick open, or -1.", _or(clock and clock.holding, -1)),
+            ("blocked_partitions", "Partitions that cannot take writes.", len(clock.blocked) if clock else 0),
+            ("tick_length_seconds", "The setting --tick.", self.settings.tick.total_seconds()),
+            ("grace_seconds", "The setting --grace.", self.settings.grace_period.total_seconds()),
+            ("idle_seconds", "The setting --idle.", self.settings.idle.total_seconds()),
             ("regions", "Regions in the newest tick.", status.regions),
             ("live_devices", "Live devices in the newest tick.", status.live_devices),
             ("open_readings", "Readings whose tick is not yet written.", progress.open),
             ("open_ticks", "Open ticks that hold a reading.", status.closing.open_ticks if status.closing else 0),
-            ("outbox_files", "Commits whose messages Kafka has yet to acknowledge.", self.outbox_files),
+            ("outbox_files", "Commits whose messages Kafka has yet to acknowledge.", self.outbox.files),
+            ("outbox_bytes", "The size of those commits' messages.", self.outbox.size),
+            ("outbox_age_seconds", "How long the oldest of them has waited.", self.outbox.age),
+            ("outbox_throttled", "1 while a Kafka quota slows the sending.", int(self.outbox.throttled)),
             ("fleet_edit_broken", "1 while the fleet's files cannot be used.", int(self.fleet_broken)),
             ("snapshot_age_seconds", "Time since the last recovery point.", time.monotonic() - status.snapshot_at),
         ):
@@ -70,6 +83,7 @@ class _Collector:
 
         meaning = "Time spent electing ticks since the start."
         yield SummaryMetricFamily("spacefluid_election_seconds", meaning, status.ticks_elected, status.election_seconds)
+        yield from lake_metrics(Folder(self.settings.out))
 
 
 def _seconds(time: int | None) -> float | None:

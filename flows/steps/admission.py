@@ -2,9 +2,11 @@
 
 import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...connectors.kafka.decoder import MessageDecoder
@@ -15,7 +17,8 @@ from ...sampler.readings.screening import Screening, screen
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
 from ...schemas.settings import Settings
-from ...schemas.times import iso, micros
+from ...schemas.tables import LATE_READINGS
+from ...schemas.times import SECOND, iso, micros
 from ..runtime.failures import guarded
 from .items import Admitted, Counted, Intake, IntakeReport, Schedule, WatermarkReport
 from .operators import State
@@ -59,7 +62,9 @@ class Admission:
         self._schedule: Schedule = ()
         self._offsets: dict[int, int] = {}
         self._open: set[int] = set()
+        self._losses: list[dict[str, Any]] = []
         if state:
+            self._losses = state.get("losses", [])
             self._watermark.restore(state["clock"])
             self._schedule, self._offsets, self._open = state["schedule"], dict(state["offsets"]), set(state["open"])
         self._told: tuple[Schedule, int] | None = None
@@ -95,13 +100,15 @@ class Admission:
             "schedule": self._schedule,
             "offsets": dict(self._offsets),
             "open": list(self._open),
+            "losses": self._losses,
         }
 
     def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
         times, closed_before = arrival.decoded.time, self._watermark.closed_before
         slots = self._slots(arrival.decoded)
         screening = screen(arrival.decoded, slots, self._settings, arrival.at)
-        screening.refuse(times < closed_before, "late", "its tick had already closed; see --grace")
+        late = (times < closed_before) & screening.passed
+        screening.refuse(late, "late", "its tick had already closed; see --grace")
         self._open_ticks(screening, times // self._tick * self._tick)
         slots, times, values = screening.admitted(slots)
         self._watermark.observe(
@@ -111,7 +118,17 @@ class Admission:
         decoded = arrival.decoded
         received = len(decoded) + len(decoded.rejects) + decoded.filtered
         admitted = Admitted(self._schedule, closed_before, slots, times, values)
-        return admitted, Counted(received, decoded.filtered, rejects=screening.rejects())
+        return admitted, Counted(
+            received, decoded.filtered, rejects=screening.rejects(), late=self._late(decoded, late)
+        )
+
+    def _late(self, decoded: Decoded, late: NDArray[np.bool_]) -> pa.Table | None:
+        if not len(rows := np.flatnonzero(late)):
+            return None
+        times = decoded.time[rows]
+        needed = self._watermark.grace_needed(times) // SECOND + 1.0
+        ids = decoded.device_id.take(rows).cast(pa.string())
+        return pa.Table.from_arrays([ids, times, decoded.value[rows], needed], schema=LATE_READINGS)
 
     def _slots(self, decoded: Decoded) -> NDArray[np.int32]:
         """Each reading's device, in the fleet as it stands at the reading's time."""
@@ -133,17 +150,24 @@ class Admission:
         self._open |= new
 
     def _note(self, survey: Survey) -> None:
-        if survey.partitions and not self._listed and self._settings.accept_loss:
-            # The topic may have been made anew, with fewer partitions.
-            self._watermark.forget_all_but(survey.partitions)
-            self._offsets = {number: at for number, at in self._offsets.items() if number in survey.partitions}
+        noticed_at = iso(survey.at // SECOND * SECOND)
+        self._losses = [*self._losses, *({"noticed_at": noticed_at, **asdict(loss)} for loss in survey.losses)]
+        if gone := {loss.partition for loss in survey.losses if loss.resumed_at is None}:
+            self._watermark.forget(gone)
+            self._listed -= gone
+            self._offsets = {number: at for number, at in self._offsets.items() if number not in gone}
         self._watermark.listed(survey.partitions, survey.at)
         self._listed |= set(survey.partitions)
+        last = self._surveys.get(survey.lane)
         self._surveys[survey.lane] = survey
         for partition, seen in survey.seen.items():
-            self._offsets[partition] = seen.next_offset
+            self._offsets[partition] = seen.position.offset
+            if last is None:
+                self._watermark.restarted(seen.in_touch_since)
+            elif partition in last.seen and seen.in_touch_since > last.seen[partition].in_touch_since:
+                self._watermark.interrupted(partition, seen.in_touch_since)
             if seen.caught_up_at is not None:
-                self._watermark.caught_up(partition, seen.caught_up_at, survey.in_touch_since)
+                self._watermark.caught_up(partition, seen.caught_up_at, seen.in_touch_since)
             if seen.drained and not self._settings.keep_open:
                 self._watermark.exhausted(partition)
 
@@ -175,6 +199,11 @@ class Admission:
             fleet_time=self._watermark.fleet_time,
             closed_before=self._watermark.closed_before,
             surveyed_at=self._surveyed_at(),
+            blocked={
+                number for survey in self._surveys.values() for number, seen in survey.seen.items() if seen.blocked
+            },
+            losses=self._losses,
+            awaiting_return=self._watermark.awaiting_return,
         )
 
     def _follow_fleet(self) -> None:

@@ -1,4 +1,4 @@
-"""A stream's source: one part for each lane of partitions, whose state is their next offsets."""
+"""A stream's source: one part for each lane of partitions, whose state is their positions."""
 
 import logging
 import time
@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any
 
 from ...connectors.kafka.client import Client
+from ...connectors.kafka.continuity import Position
 from ...connectors.kafka.reader import Fetched, Reader, Survey
 from ...schemas.errors import InputError
 from ...schemas.settings import Settings
@@ -27,21 +28,34 @@ def _wall_clock() -> int:
 def first_source(client: Client, settings: Settings, resuming: bool) -> dict[str, Any]:
     """Where a first start begins. It is stored before anything is read, so that a crash cannot move it."""
     client.check()
+    partitions, offsets, policy = client.persistently(lambda: _look_at_topic(client, settings, resuming))
+    if not partitions and settings.drain:
+        raise InputError(f"The topic {settings.topic} does not exist on {settings.brokers}; check --topic.")
+    if not partitions:
+        _log.warning("The topic %s does not exist yet; waiting for it.", settings.topic)
+    if "compact" in policy:
+        _log.warning(
+            "The topic %s has cleanup.policy=%s, so Kafka may remove all but each key's newest reading before it is "
+            "read, and that loss cannot be noticed. Set cleanup.policy=delete.",
+            *(settings.topic, policy),
+        )
+    lanes = max(_FEWEST_LANES, len(partitions))
+    return {"kind": "kafka", "topic": settings.topic, "from": settings.start, "lanes": lanes, "first_offsets": offsets}
+
+
+def _look_at_topic(client: Client, settings: Settings, resuming: bool) -> tuple[list[int], dict[int, int], str]:
+    """Its partitions, the offsets at which a first start begins, and its cleanup policy."""
     with closing(client.consumer(settings.topic)) as consumer:
-        partitions = consumer.partitions()
-        if not partitions and settings.drain:
-            raise InputError(f"The topic {settings.topic} does not exist on {settings.brokers}; check --topic.")
-        if not partitions:
-            _log.warning("The topic %s does not exist yet; waiting for it.", settings.topic)
-        if resuming or not partitions:
+        if not (partitions := consumer.partitions()):
+            return [], {}, ""
+        if resuming:
             offsets = {}
         elif settings.start in ("earliest", "latest"):
             side = 0 if settings.start == "earliest" else 1
             offsets = {partition: bounds[side] for partition, bounds in consumer.bounds(partitions).items()}
         else:
             offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
-    lanes = max(_FEWEST_LANES, len(partitions))
-    return {"kind": "kafka", "topic": settings.topic, "from": settings.start, "lanes": lanes, "first_offsets": offsets}
+        return partitions, offsets, consumer.setting("cleanup.policy") or ""
 
 
 class KafkaSource:
@@ -61,22 +75,29 @@ class KafkaSource:
         first = {
             partition: offset for partition, offset in self._first_offsets.items() if partition % self._lanes == lane
         }
-        return Lane(self.reader, lane, state["offsets"] if state else first)
+        return Lane(self.reader, lane, state or {"offsets": first})
 
 
 class Lane:
-    def __init__(self, reader: Reader, lane: int, offsets: dict[int, int]) -> None:
-        self._reader, self._lane, self._offsets = reader, lane, offsets
-        reader.adopt(lane, offsets)
+    def __init__(self, reader: Reader, lane: int, state: State) -> None:
+        self._reader, self._lane = reader, lane
+        # A first start, and a snapshot of format 1, have offsets alone.
+        logs = state.get("logs", {})
+        self._positions = {number: Position(at, *logs.get(number, ())) for number, at in state["offsets"].items()}
+        reader.adopt(lane, self._positions)
 
     def take(self) -> list[Fetched | Survey]:
         items = self._reader.take(self._lane)
         for item in items:
             if isinstance(item, Fetched):
-                self._offsets[item.records.partition] = item.next_offset
+                partition = item.records.partition
+                self._positions[partition] = self._positions[partition]._replace(offset=item.next_offset)
             elif item.partitions:
-                self._offsets = {partition: seen.next_offset for partition, seen in item.seen.items()}
+                self._positions = {partition: seen.position for partition, seen in item.seen.items()}
         return items
 
     def state(self) -> State:
-        return {"offsets": dict(self._offsets)}
+        return {
+            "offsets": {number: position.offset for number, position in self._positions.items()},
+            "logs": {number: (position.topic_id, position.epoch) for number, position in self._positions.items()},
+        }

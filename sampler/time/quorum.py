@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 NO_TIME = -(2**62)
 QUORUM = 3
+# In a backlog, a device is taken to have left after this many readings from the others.
+ABSENT_AFTER = 10_000
 
 # Up to QUORUM devices, each with its newest time.
 Front = dict[int, int]

@@ -1,12 +1,14 @@
 """Decides when ticks close on a partitioned stream. Wall times come in as arguments; this module reads no clock.
 
-Three ideas keep readings from being made late by anything but their own delay.
+Four ideas keep readings from being made late by anything but their own delay.
 
-- A time counts once three devices have reached it, so one wrong clock moves nothing.
-- Each partition allows a time, and the least of them rules. Three of its own devices can grant it at any moment.
+- A time counts once a quorum has reached it: three devices, and more than a tenth of the fleet (see `census`).
+  So neither one wrong clock nor a gateway's worth of them moves anything.
+- Each partition allows a time, and the least of them rules. A quorum of its own devices can grant it at any moment.
 - A partition with fewer devices left, or none, allows more only once the broker has confirmed that it is read to its
   end, and only what the fleet had reached shortly before that confirmation. Readings that arrive later elsewhere may
   have siblings here which nobody has seen yet.
+- After a silence or an outage, the devices that return first wait for the others (see `comeback`).
 """
 
 from bisect import bisect_right
@@ -19,12 +21,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...schemas.times import SECOND
-from .quorum import NO_TIME, QUORUM, Front, Window, advancing, extended, front_in, front_of, least, merged, since
+from .census import Census
+from .comeback import Comeback
+from .quorum import (
+    ABSENT_AFTER,
+    NO_TIME,
+    QUORUM,
+    Front,
+    Window,
+    advancing,
+    extended,
+    front_in,
+    front_of,
+    least,
+    merged,
+    since,
+)
 
 # How far apart one producer's writes to different partitions may land.
 WRITE_SKEW = SECOND // 2
-# In a backlog, a device is taken to have left after this many readings from the others.
-_ABSENT_AFTER = 10_000
 _HISTORY = 60 * SECOND
 
 
@@ -65,9 +80,7 @@ class _Heard:
 
     def hear(self, heard: Front, readings: int, at: int, memory: int) -> None:
         self.heard_at, self.readings = max(self.heard_at, at), self.readings + readings
-        self.by_count = extended(
-            since(self.by_count, self.readings - _ABSENT_AFTER), self.readings, heard, _ABSENT_AFTER
-        )
+        self.by_count = extended(since(self.by_count, self.readings - ABSENT_AFTER), self.readings, heard, ABSENT_AFTER)
         self.by_wall = extended(self.by_wall, self.heard_at, advancing(self.front, heard), memory)
         self.front = merged(self.front, heard)
 
@@ -105,6 +118,12 @@ class Watermark:
         self._fleet = _Fleet()
         self._history = [(NO_TIME, NO_TIME)]
         self._listed_at = NO_TIME
+        self._census = Census(timing.idle, max(timing.idle, timing.max_ahead))
+        self._comeback = Comeback(self._census, timing.idle, max(timing.idle, timing.max_ahead), timing.tick)
+        # With no grace, ticks would have closed up to this time.
+        self._reached = NO_TIME
+        # Ticks are open only because devices have yet to return from a silence or an outage.
+        self.awaiting_return = False
         # A reading before this is late. Always the start of a tick.
         self.closed_before = NO_TIME
 
@@ -122,8 +141,18 @@ class Watermark:
             self._partitions.setdefault(partition, _Partition(heard_at=at))
         self._listed_at = max(self._listed_at, at)
 
-    def forget_all_but(self, partitions: list[int]) -> None:
-        self._partitions = {number: here for number, here in self._partitions.items() if number in partitions}
+    def forget(self, partitions: set[int]) -> None:
+        self._partitions = {number: here for number, here in self._partitions.items() if number not in partitions}
+
+    def interrupted(self, partition: int, until: int) -> None:
+        """The partition could not be reached or written to, so its producers may have held readings back."""
+        self._partitions[partition].on("lost touch")
+        self._comeback.interrupted(until)
+
+    def restarted(self, in_touch_since: int) -> None:
+        """The fleet may have been silent while nobody was listening."""
+        if in_touch_since - self._fleet.heard_at >= self._timing.idle:
+            self._comeback.interrupted(in_touch_since)
 
     def observe(
         self, partition: int, devices: NDArray[np.int32], times: NDArray[np.int64], at: int, fleet_size: int
@@ -133,14 +162,16 @@ class Watermark:
             return
         here = self._partitions.setdefault(partition, _Partition(heard_at=at))
         heard, idle = front_of(devices, times), self._timing.idle
+        self._comeback.hear(devices, times, at, self._fleet.time - self._timing.grace)
+        self._census.hear(partition, devices, times, at, fleet_size)
         here.hear(heard, len(devices), at, idle)
         # Confirmations trim this closely, but none comes during a backlog.
         here.by_wall = since(here.by_wall, at - 10 * idle - SECOND)
         here.on("reading")
         # What it allowed while it was quiet no longer holds if older readings turn up.
         here.allows = min(here.allows, int(times.min()))
-        if len(present := front_in(here.by_count)) == QUORUM or here.readings > _ABSENT_AFTER:
-            here.allows = max(here.allows, least(present))
+        if len(present := front_in(here.by_count)) == QUORUM or here.readings > ABSENT_AFTER:
+            here.allows = max(here.allows, min(least(present), self._census.surely_reached(partition)))
         self._move_fleet(heard, len(devices), at, fleet_size)
 
     def caught_up(self, partition: int, at: int, in_touch_since: int) -> None:
@@ -155,7 +186,8 @@ class Watermark:
             # Among so few devices, one whose clock runs far behind would hold up a live fleet for good.
             speaking = [time for time in speaking if self._near(time, at)] or speaking
         if speaking or (in_touch_since <= silent_since and (here.front or here.idle)):
-            here.allows = max(here.allows, min([*speaking, self._fleet_time_at(at - WRITE_SKEW)]))
+            most = [self._census.mostly_reached(partition, at, live=self._is_live())] if speaking else []
+            here.allows = max(here.allows, min([*speaking, *most, self._fleet_time_at(at - WRITE_SKEW)]))
 
     def exhausted(self, partition: int) -> None:
         self._partitions[partition].on("drained")
@@ -163,14 +195,26 @@ class Watermark:
     def advance(self) -> int:
         """Close what can be closed, and return `closed_before`."""
         tick, grace = self._timing.tick, self._timing.grace
-        agreed = min([self._fleet_time_at(self._listed_at), *self.allowed().values()])
-        self.close_before((agreed - grace) // tick * tick)
+        self._raise_fleet_time()
+        allowed = self.allowed()
+        agreed = min([self._fleet_time_at(self._listed_at), *allowed.values()])
+        wall = min((self._partitions[number].caught_up_at for number in allowed), default=self._listed_at)
+        self._reached = max(self._reached, agreed)
+        self._comeback.look(wall, self._agreed() + tick if self._was_live() else NO_TIME)
+        if (due := (agreed - grace) // tick * tick) > self.closed_before:
+            self.close_before(self._comeback.ceiling(due, grace) // tick * tick)
+        self.awaiting_return = due > self.closed_before
         if self._is_quiet():
-            wall = min(partition.caught_up_at for partition in self._partitions.values())
+            self._reached = max(self._reached, wall)
             self.close_before(min(wall - grace, self._agreed() + tick) // tick * tick)
             # Later ticks rest on one or two clocks, so the others get their usual delay to reach them.
             self.close_before(min(wall - grace - max(0, self._fleet.delay), self._fleet.newest + tick) // tick * tick)
         return self.closed_before
+
+    def grace_needed(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For late readings. With any longer grace than this, their ticks would still be open."""
+        tick = self._timing.tick
+        return max(self._reached, self.closed_before + self._timing.grace) - (times // tick + 1) * tick
 
     def close_before(self, time: int) -> None:
         self.closed_before = max(self.closed_before, time)
@@ -193,6 +237,9 @@ class Watermark:
             "partitions": {number: asdict(here) | {"idle": here.idle} for number, here in self._partitions.items()},
             "fleet": asdict(self._fleet),
             "closed_before": self.closed_before,
+            "reached": self._reached,
+            "census": self._census.state(),
+            "comeback": self._comeback.state(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -203,6 +250,11 @@ class Watermark:
         self._fleet = _Fleet(**state["fleet"])
         self._history = [(NO_TIME, self._fleet.time)]
         self.closed_before = state["closed_before"]
+        # A snapshot of format 1 has none of these.
+        if "census" in state:
+            self._reached = state["reached"]
+            self._census.restore(state["census"])
+            self._comeback.restore(state["comeback"])
 
     def _move_fleet(self, heard: Front, readings: int, at: int, fleet_size: int) -> None:
         fleet, before = self._fleet, self._fleet.front
@@ -214,21 +266,36 @@ class Watermark:
         fleet.by_wall = since(fleet.by_wall, at - patience - 1)
         fleet.newest = max(fleet.newest, min(max(heard.values()), at))
         has_quorum = len(fleet.front) >= min(QUORUM, fleet_size)
-        agreed = least(fleet.front) if has_quorum else NO_TIME
-        if fleet.readings > _ABSENT_AFTER and len(present := front_in(fleet.by_count)) == 2:
-            # Only two are left in a backlog. The slower of two is still proof against one wrong clock.
-            agreed = max(agreed, least(present))
-        if agreed > fleet.time:
-            fleet.time, fleet.delay, fleet.lone_moves = agreed, at - agreed, 0
-        elif fleet.front != before:
+        if not self._raise_fleet_time() and fleet.front != before:
             if not has_quorum and (least(fleet.front), len(fleet.front)) != (least(before), len(before)):
                 fleet.delay = at - least(fleet.front)
             fleet.stalled_since = fleet.stalled_since if fleet.lone_moves else at
             fleet.lone_moves += 1
             if fleet.lone_moves >= QUORUM and at - fleet.stalled_since >= patience:
                 self._follow_survivors(at)
-        if fleet.time > self._history[-1][1]:
-            self._history.append((at, fleet.time))
+
+    def _quorum_time(self) -> int:
+        fleet = self._fleet
+        agreed = least(fleet.front) if len(fleet.front) >= min(QUORUM, self._census.size or QUORUM) else NO_TIME
+        if fleet.readings > ABSENT_AFTER and len(present := front_in(fleet.by_count)) == 2:
+            # Only two are left in a backlog. The slower of two is still proof against one wrong clock.
+            agreed = max(agreed, least(present))
+        speaking = (number for number, here in self._partitions.items() if here.state is _State.ACTIVE)
+        self._census.count(max(fleet.heard_at, self._listed_at), speaking)
+        return min(agreed, self._census.fleet_time)
+
+    def _raise_fleet_time(self) -> bool:
+        fleet, agreed = self._fleet, self._quorum_time()
+        if rises := agreed > fleet.time:
+            fleet.time, fleet.delay, fleet.lone_moves = agreed, fleet.heard_at - agreed, 0
+            self._note_fleet_time()
+        return rises
+
+    def _note_fleet_time(self) -> None:
+        at, time = self._fleet.heard_at, self._fleet.time
+        if time > self._history[-1][1]:
+            self._history.append((at, time))
+            self._comeback.moved(at)
             while len(self._history) > 2 and self._history[1][0] < at - _HISTORY:
                 del self._history[0]
 
@@ -242,6 +309,9 @@ class Watermark:
             fleet.delay = at - time
         if len(survivors) < QUORUM and self._is_live():
             fleet.time = max(fleet.time, min(time, at - max(0, fleet.delay)))
+            # The others have had their time to return.
+            self._comeback.give_up()
+            self._note_fleet_time()
 
     def _fleet_time_at(self, wall: int) -> int:
         place = bisect_right(self._history, wall, key=lambda entry: entry[0])
@@ -252,12 +322,14 @@ class Watermark:
 
     def _agreed(self) -> int:
         """The fleet's time or, before three devices have reported, the slowest one's."""
-        return max(self._fleet.time, least(self._fleet.front))
+        return max(self._fleet.time, min(least(self._fleet.front), self._census.fleet_time))
 
     def _is_live(self) -> bool:
         return abs(self._fleet.delay) <= self._timing.max_ahead
 
+    def _was_live(self) -> bool:
+        return bool(self._fleet.front) and self._near(self._agreed(), self._fleet.heard_at)
+
     def _is_quiet(self) -> bool:
         """A live stream has fallen silent, as opposed to a backfill that has paused."""
-        was_live = bool(self._fleet.front) and self._near(self._agreed(), self._fleet.heard_at)
-        return was_live and bool(self._partitions) and all(here.idle for here in self._partitions.values())
+        return self._was_live() and bool(self._partitions) and all(here.idle for here in self._partitions.values())

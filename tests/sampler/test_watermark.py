@@ -14,7 +14,7 @@ TIMING = Timing(10 * S, 0, 30 * S, 600 * S)
 
 
 class Stream:
-    def __init__(self, partitions=2, fleet=100):
+    def __init__(self, partitions=2, fleet=20):
         self.clock, self.partitions, self.fleet = Watermark(TIMING), list(range(partitions)), fleet
         self.now, self.in_touch_since = NOW, NOW
         self.survey([])
@@ -100,8 +100,10 @@ def test_partitions_of_one_or_two_devices_do_not_wait_to_go_idle(stream):
     assert stream.survey(after=1) == 500
 
 
+@pytest.mark.parametrize("fleet", [20, 100])
 @pytest.mark.parametrize("wrong", [lambda now: 505, lambda now: now - 90_000], ids=["stopped", "behind"])
-def test_a_slow_clock_in_a_small_partition_does_not_hold_a_live_fleet(stream, wrong):
+def test_a_slow_clock_in_a_small_partition_does_not_hold_a_live_fleet(fleet, wrong):
+    stream = Stream(fleet=fleet)
     for _ in range(10):
         stream.read(0, [1, 2, 3], stream.now)
         stream.read(1, [4], stream.now)
@@ -113,7 +115,7 @@ def test_a_slow_clock_in_a_small_partition_does_not_hold_a_live_fleet(stream, wr
 @pytest.mark.parametrize(("fleet", "held", "steps"), [(3, 3, 6), (100, 60, 70)])
 def test_a_live_fleet_that_dwindles_to_one_device_goes_on(fleet, held, steps):
     stream = Stream(fleet=fleet)
-    stream.read(0, [1, 2, 3], NOW)
+    stream.read(0, range(fleet), NOW)
     closed = []
     for _ in range(steps):
         stream.read(0, [1], stream.now)
@@ -163,12 +165,14 @@ def test_two_devices_go_on_in_a_backlog_and_one_does_not():
 @pytest.mark.parametrize("batch", [3_000, 20_000])
 def test_a_large_partition_that_is_behind_holds_although_no_device_overtakes_its_first(jitter, batch):
     stream, chance = Stream(fleet=50_000), np.random.default_rng(0)
-    stream.read(1, [60_001, 60_002, 60_003], 905)
+    stream.read(1, range(45_000, 50_001), 905)
     for tick in range(0, 50, 10):
         times = (tick + chance.integers(0, jitter + 1, 45_000)) * S
         for devices in np.array_split(np.arange(45_000, dtype=np.int32), 45_000 // batch):
             stream.clock.observe(0, devices, times[devices], stream.now * S, stream.fleet)
-            assert stream.survey([1], after=1) == tick
+            closed = stream.survey([1], after=1)
+            # The tick counts once a tenth of the fleet has reached it.
+            assert closed == tick if devices[-1] >= 5_000 else closed in (None, tick - 10)
 
 
 def test_a_slow_upload_of_one_tick_is_not_idleness(stream):

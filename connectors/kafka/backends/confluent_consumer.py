@@ -183,6 +183,9 @@ class ConfluentConsumer(Consumer):
             isolation = IsolationLevel.READ_COMMITTED if committed else IsolationLevel.READ_UNCOMMITTED
             answers = admin.list_offsets(wanted, isolation_level=isolation, request_timeout=CALL_SECONDS)
             found = {name.partition: answer.result() for name, answer in answers.items()}
+            # For a partition whose leader did not answer, librdkafka can report success and no offset.
+            if not isinstance(when, int) and any(here.offset < 0 for here in found.values()):
+                raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
         return {partition: Offset(here.offset, _or_no_epoch(here.leader_epoch)) for partition, here in found.items()}
 
     def divergence(self, partition: int, read_to: Offset) -> int:
