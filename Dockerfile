@@ -1,11 +1,14 @@
 # bytewax has no wheels past Python 3.12.
-FROM python:3.12-slim-bookworm AS build
+ARG BASE=python:3.12-slim-bookworm
+
+FROM $BASE AS build
+ARG EXTRAS=confluent,mqtt,outlines
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/spacefluid \
-    && /opt/spacefluid/bin/pip install --no-cache-dir --constraint constraints.txt ".[confluent,outlines]"
+    && /opt/spacefluid/bin/pip install --no-cache-dir --constraint constraints.txt ".[$EXTRAS]"
 
-FROM python:3.12-slim-bookworm
+FROM $BASE
 # A new volume takes its owner from the folder that it is mounted on.
 RUN useradd --no-log-init --create-home --uid 10001 --user-group spacefluid \
     && install -d -o spacefluid -g spacefluid /data /fleet /var/cache/spacefluid

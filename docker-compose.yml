@@ -1,4 +1,5 @@
 # Kafka, a simulated fleet, the service and its map: docker compose up --build, then open http://127.0.0.1:8050.
+# The services with a profile are optional, as in: docker compose --profile mqtt up.
 name: spacefluid
 
 x-spacefluid: &spacefluid
@@ -68,7 +69,51 @@ services:
     volumes: ["data:/data:ro"]
     depends_on: [service]
 
+  mosquitto:
+    profiles: [mqtt]
+    image: eclipse-mosquitto:2.0.20
+    restart: unless-stopped
+    ports: ["127.0.0.1:1883:1883"]
+    volumes: ["./deploy/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro", "mosquitto:/mosquitto/data"]
+
+  bridge:
+    <<: *spacefluid
+    profiles: [mqtt]
+    command: bridge mqtt://mosquitto:1883 --subscribe sensors/+ --brokers kafka:9092 --topic readings --partitions 4
+    depends_on:
+      kafka: { condition: service_healthy }
+      mosquitto: { condition: service_started }
+
+  prometheus:
+    profiles: [monitoring]
+    image: prom/prometheus:v2.42.0
+    restart: unless-stopped
+    command: --config.file=/etc/spacefluid/prometheus.yml --storage.tsdb.path=/prometheus --web.listen-address=:9090
+    ports: ["127.0.0.1:9090:9090"]
+    volumes: ["./deploy/prometheus:/etc/spacefluid:ro", "prometheus:/prometheus"]
+
+  # Confluent's API is at http://127.0.0.1:8081/apis/ccompat/v6. Schemas are kept in memory only.
+  registry:
+    profiles: [registry]
+    image: apicurio/apicurio-registry-mem:2.3.1.Final
+    restart: unless-stopped
+    environment:
+      QUARKUS_HTTP_PORT: "8080"
+    ports: ["127.0.0.1:8081:8080"]
+
+  # It takes any key, so it is for trials only.
+  s3:
+    profiles: [s3]
+    image: chrislusf/seaweedfs:4.18
+    restart: unless-stopped
+    command: server -dir=/data -master.telemetry=false -s3 -s3.port=8333
+    ports: ["127.0.0.1:8333:8333"]
+    volumes: ["s3:/data"]
+
 volumes:
   kafka:
   fleet:
   data:
+  mosquitto:
+  prometheus:
+  s3:

@@ -35,11 +35,36 @@ def test_a_file_follows_its_published_schema(file, schema):
 
 def test_ports_are_published_on_loopback_and_lead_to_a_listener():
     for service in SERVICES.values():
-        listening = service.get("command") or service["environment"]["KAFKA_LISTENERS"]
+        mounted = "".join(file.read_text() for file in files_mounted_by(service) if file.is_file())
+        listening = f"{service.get('command')} {service.get('environment')} {mounted}"
         for mapping in service.get("ports", []):
             host, _, inside = mapping.split(":")
             assert host == "127.0.0.1"
-            assert f":{inside}" in listening
+            assert re.search(rf"\b{inside}\b", listening)
+
+
+def files_mounted_by(service):
+    return [ROOT / volume.partition(":")[0] for volume in service.get("volumes", []) if volume.startswith("./")]
+
+
+def test_mounted_files_exist():
+    files = [file for service in SERVICES.values() for file in files_mounted_by(service)]
+    assert files
+    assert [file for file in files if not file.exists()] == []
+
+
+def test_a_profile_is_optional_and_complete():
+    usual = {name for name, service in SERVICES.items() if "profiles" not in service}
+    assert usual == {"kafka", "fleet", "service", "map"}
+    for service in SERVICES.values():
+        for needed in set(service.get("depends_on", [])) - usual:
+            assert SERVICES[needed]["profiles"] == service.get("profiles")
+
+
+def test_the_image_s_extras_exist():
+    [extras] = re.findall(r"^ARG EXTRAS=(.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
+    offered = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert {"mqtt"} <= set(extras.split(",")) <= set(offered)
 
 
 def test_compose_runs_the_kafka_that_the_tests_run():
