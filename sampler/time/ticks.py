@@ -27,6 +27,8 @@ class Tick:
     times: NDArray[np.int64]
     used: int
     superseded: int
+    # A row of coordinates for each device, where readings give them.
+    places: NDArray[np.float64] | None = None
 
 
 @dataclass
