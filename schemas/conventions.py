@@ -56,6 +56,8 @@ class Conventions:
     # JSON, Parquet and workbooks have numbers of their own, which reach us written with a point.
     has_numbers: bool = False
     id_pattern: re.Pattern[str] | None = None
+    # Whether values are degrees of a circle, which may be written as NNW.
+    compass: bool = False
     value_part: int | None = None
     # A value is multiplied by the first and divided by the second, so that 12 tenths are 1.2 and no more.
     scale: tuple[float, float] = (1, 1)

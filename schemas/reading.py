@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInf
 
 from .conventions import Conventions, Refusal, quoted
 from .limits import ID_CHARACTERS
-from .spelled_numbers import parse_number, part_of
+from .spelled_numbers import compass_degrees, parse_number, part_of
 from .spelled_times import parse_time
 
 _STANDARD = Conventions()
@@ -84,11 +84,13 @@ def _value(given: Any, info: ValidationInfo) -> float:
     value = None if text in conventions.sentinels else parse_number(text, conventions)
     if text in conventions.sentinels or value in conventions.sentinels:
         raise Refusal("missing", f"the value {quoted(text)} is declared to mean missing")
-    if value is None:
-        raise Refusal("bad_value", f"the value {quoted(text)} is not a number")
+    if value is not None:
+        value = value * conventions.scale[0] / conventions.scale[1]
+    elif (value := compass_degrees(text)) is None or not conventions.compass:
+        hint = "" if value is None else "; --period 360 reads compass points"
+        raise Refusal("bad_value", f"the value {quoted(text)} is not a number{hint}")
     if math.isnan(value):
         raise Refusal("missing", "the value is NaN")
-    value = value * conventions.scale[0] / conventions.scale[1]
     if math.isinf(value):
         raise Refusal("bad_value", f"the value {quoted(text)} is infinite")
     if not conventions.low <= value <= conventions.high:

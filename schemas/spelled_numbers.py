@@ -18,6 +18,7 @@ _TWO_MEANINGS = re.compile(TWO_MEANINGS, re.ASCII)
 _MAY_BE_FLAGGED = re.compile(MAY_BE_FLAGGED, re.ASCII)
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?", re.ASCII)
+_COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
 _WORDS = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 
 
@@ -45,6 +46,12 @@ def parse_number(written: str, conventions: Conventions) -> float | None:
     if text[:1] + text[-1:] == "()" and _PLAIN.fullmatch(text[1:-1]):
         raise Refusal("bad_value", f"{quoted(written)} may be negative or flagged; write it with no brackets", True)
     return float(text) if _WORDS.fullmatch(text) else None
+
+
+def compass_degrees(text: str) -> float | None:
+    """Clockwise from north, for the 16 points in English."""
+    point = re.sub(r"(?<=N)ORTH|(?<=S)OUTH|(?<=E)AST|(?<=W)EST|[ -]", "", text[:30].upper())
+    return 22.5 * _COMPASS.index(point) if point in _COMPASS else None
 
 
 def flagged(written: str) -> Refusal:

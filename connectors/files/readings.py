@@ -1,19 +1,22 @@
 """Reads files of readings, a bounded batch at a time."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from ...sampler.readings.batches import Cells, Decoded
 from ...sampler.readings.buffers import different_texts
 from ...sampler.readings.notes import say_once
-from ...sampler.readings.validate import Validator, conventions_of, with_evidence
+from ...sampler.readings.validate import Shared, Validator, conventions_of, with_evidence
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
 from ..formats.format import Content, Format
 from ..formats.roles import listed, other_roles, reading_roles
+from ..formats.signals import for_all, passes
 from .conflicts import Conflicts
+from .movement import may_carry_places, warn_of_movement
 from .second_look import SecondLook
 from .sources import Source, all_cells, first_source, open_sources
 from .strangers import Strangers
@@ -26,30 +29,48 @@ def read_readings(
     on_read: Callable[[Format, Content], None] | None = None,
     strangers: Strangers | None = None,
 ) -> Iterator[Decoded]:
-    """Every row of the files, in their order. `on_progress` gets the share done, and `on_read` each finished file.
+    """`read_signals` for one signal."""
+    return (decoded for (decoded,) in read_signals(paths, [settings], on_progress, on_read, strangers))
 
-    What shows only in the whole is raised or logged at the end: mixed signals, and ids for which `strangers` finds
-    no device.
+
+def read_signals(
+    paths: list[Path],
+    signals: Sequence[InputSettings],
+    on_progress: Callable[[float], None] | None = None,
+    on_read: Callable[[Format, Content], None] | None = None,
+    strangers: Strangers | None = None,
+) -> Iterator[list[Decoded]]:
+    """Every row of the files, in their order, as each signal sees it.
+
+    `on_progress` gets the share done, and `on_read` each finished file. What shows only in the whole is raised or
+    logged at the end: mixed signals, and ids for which `strangers` finds no device.
     """
-    if settings.id_from_key or settings.time_from_record:
-        flag = "--id-from-key" if settings.id_from_key else "--time-from-record"
+    if signals[0].id_from_key or signals[0].time_from_record:
+        flag = "--id-from-key" if signals[0].id_from_key else "--time-from-record"
         raise InputError(f"{flag} is for Kafka messages, and a file has none.")
     sizes = [path.stat().st_size + 1 if path.exists() else 1 for path in paths]
-    total, done, signal = sum(sizes), 0, _Signal(settings)
-    for path, size in zip(paths, sizes, strict=True):
-        for source in open_sources(path, settings, reading_roles(settings)):
-            signal.begin(source, path)
+    readers, needed, may_move = list(map(_Signal, signals)), passes(signals), False
+    total, done = sum(sizes) * len(needed), 0
+    for (path, size), one in product(zip(paths, sizes, strict=True), needed):
+        for source in open_sources(path, one.settings, one.roles):
+            may_move |= not done and may_carry_places(source)
+            for number in one.values:
+                readers[number].begin(source, path)
             for cells in source.cells:
-                yield (decoded := signal.decode(cells))
+                shared: Shared = {}
+                decoded = {number: readers[number].decode(one.cells_of(number, cells), shared) for number in one.values}
+                yield for_all(decoded, len(signals))
                 if strangers:
-                    strangers.add(decoded)
+                    strangers.add(max(decoded.values(), key=len))
                 if on_progress:
                     on_progress((done + size * source.content.file.share_read()) / total)
             if on_read:
                 on_read(source.format, source.content)
         done += size
-    if paths:
-        signal.finish(paths, strangers)
+    for reader in readers if paths else ():
+        reader.finish(paths, strangers)
+    if may_move:
+        warn_of_movement(paths, signals[0])
     if on_progress:
         on_progress(1.0)
 
@@ -73,9 +94,9 @@ class _Signal:
             self._validator = Validator(self._settings, with_evidence(self._conventions, self._name, cells, whole))
         return self._validator or Validator(self._settings, self._conventions)
 
-    def decode(self, cells: Cells) -> Decoded:
+    def decode(self, cells: Cells, shared: Shared) -> Decoded:
         is_first, validator = self._validator is None, self.validator_for(cells)
-        decoded = validator.decide(cells)
+        decoded = validator.decide(cells, shared)
         if is_first and validator.doubt and validator.doubt[1] > len(decoded):
             raise InputError(validator.doubt[0])
         validator.warn_of_doubt(self._name)

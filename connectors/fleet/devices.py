@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...sampler.readings.batches import Cells
-from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, take, trim
+from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, trim
 from ...sampler.readings.convert import Converted, Converter
 from ...sampler.readings.notes import say_once
+from ...sampler.readings.places import BOUNDS, degrees_in
 from ...sampler.readings.validate import DECIMAL_MARKS
 from ...schemas.conventions import Conventions, Refusal, quoted, sentence
 from ...schemas.errors import InputError
@@ -19,11 +20,9 @@ from ...schemas.inputs import FleetSettings
 from ..formats.joining import joined
 from ..formats.roles import ID, Role, coordinate_roles, listed, recognised
 from ..formats.tables.delimited import TOTAL
-from .angles import parse_angle
 from .attributes import free_name, marks_in, typed
 from .listings import ids_in, open_listing, read_whole
 
-BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
 _MOST_NAMED = 3
 
 
@@ -103,17 +102,7 @@ def _find(role: Role, names: list[str]) -> list[int] | None:
 def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
     if name not in BOUNDS:
         return Converter(replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))).values(cells)
-    # No angle runs to thousands, so either mark is a decimal one.
-    found = Converter(Conventions(decimal=",", has_numbers=True)).values(cells)
-    if not found.refusals:
-        return found
-    # Each refusal stands for one text.
-    examples = found.refused[np.unique(found.causes, return_index=True)[1]]
-    angles = [parse_angle(text or "", name) for text in as_strings(take(cells, examples)).to_pylist()]
-    degrees = np.array([angle if isinstance(angle, float) else np.nan for angle in angles])[found.causes]
-    found.results[found.refused] = np.nan_to_num(degrees)
-    refusals = [new if isinstance(new, Refusal) else old for new, old in zip(angles, found.refusals, strict=True)]
-    return Converted(found.results, found.refused[np.isnan(degrees)], found.causes[np.isnan(degrees)], refusals)
+    return degrees_in(cells, name)
 
 
 def _position(listing: Cells, name: str, number: int, title: str, found: Converted, may_lack: bool) -> pa.Array | None:

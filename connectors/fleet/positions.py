@@ -1,5 +1,6 @@
 """Makes a device table of the coordinates that readings carry."""
 
+import logging
 from collections import deque
 from pathlib import Path
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 import pyarrow as pa
 
 from ...sampler.readings.batches import Cells
-from ...sampler.readings.buffers import Indices
+from ...sampler.readings.buffers import Indices, distinct, pc
 from ...sampler.readings.convert import Converter
+from ...sampler.readings.notes import say_once
+from ...sampler.readings.places import BOUNDS
 from ...sampler.readings.validate import DECIMAL_MARKS, Validator, conventions_of
-from ...schemas.conventions import Conventions
+from ...schemas.conventions import Conventions, quoted
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings, InputSettings
+from ..files.movement import IF_THEY_MOVE
 from ..files.readings import read_readings
 from ..files.sources import open_sources
 from ..formats.roles import coordinate_roles, reading_roles
-from .devices import BOUNDS, merge_repeats, parse_coordinates, two_lines
+from .devices import merge_repeats, parse_coordinates, two_lines
 
 _PAIRS = [("lat", "lon"), ("x", "y")]
 # A file's number and a line's make one number, so that the least is the first in both.
@@ -51,7 +55,7 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
             # The reader of readings says best why there are none.
             deque(read_readings(paths, settings), maxlen=0)
         raise InputError(f"--devices is missing, and the readings in {paths[0]} carry no lat,lon or x,y to stand in.")
-    places = _fold(parts).sort_by("last" if fleet.duplicates == "last" else "first")
+    places = _without_lost_fixes(_fold(parts)).sort_by("last" if fleet.duplicates == "last" else "first")
     files, lines = np.divmod(places["where"].to_numpy(), _LINES_PER_FILE)
 
     names = list(prefixes)
@@ -61,7 +65,25 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
             return two_lines(names[files[rows[0]]], lines[rows])
         return " and ".join(f"{names[files[row]]}{lines[row]}".replace(", ", " ") for row in rows)
 
-    return merge_repeats(places.select(range(3)), fleet, place)
+    try:
+        devices = merge_repeats(places.select(range(3)), fleet, place)
+    except InputError as error:
+        raise InputError(f"{error} {IF_THEY_MOVE}.") from None
+    if len(devices) < len(places):
+        names, codes = distinct(places["device_id"].combine_chunks())
+        device = quoted(names[np.bincount(codes).argmax()].as_py())
+        problem = f"Device {device} has several places, and is kept at its {fleet.duplicates}"
+        say_once(f"{problem}. {IF_THEY_MOVE}.", level=logging.WARNING)
+    return devices
+
+
+def _without_lost_fixes(places: pa.Table) -> pa.Table:
+    """A receiver with no fix reports 0,0. That is a device's place only if it has no other."""
+    if "lat" not in places.column_names:
+        return places
+    has_a_fix = pc.or_(pc.not_equal(places["lat"], 0), pc.not_equal(places["lon"], 0))
+    is_placed = pc.is_in(places["device_id"], places["device_id"].filter(has_a_fix).combine_chunks())
+    return places.filter(pc.or_(has_a_fix, pc.invert(is_placed)))
 
 
 def _positions(

@@ -134,7 +134,7 @@ def reading_roles(settings: InputSettings) -> dict[str, Role]:
         roles[f"where {field}"] = Role("field", "--where", given=field)
     if settings.zone_field:
         roles[ZONE_ROLE + settings.zone_field] = ZONE.named(settings.zone_field)
-    return roles
+    return roles | (coordinate_roles(settings) if settings.positions != "fixed" else {})
 
 
 def other_roles(names: Iterable[str]) -> dict[str, Role]:
@@ -146,9 +146,10 @@ def may_be_absent(name: str, role: Role) -> bool:
     return name.startswith("other ") or (name in COORDINATES and not role.given)
 
 
-def coordinate_roles(fleet: FleetSettings) -> dict[str, Role]:
+def coordinate_roles(fleet: FleetSettings | InputSettings) -> dict[str, Role]:
     """These may be absent, unless they are named."""
-    return {"lat": LAT.named(fleet.lat_field), "lon": LON.named(fleet.lon_field), "x": X, "y": Y}
+    lat, lon = (getattr(fleet, name, None) for name in ("lat_field", "lon_field"))
+    return {"lat": LAT.named(lat), "lon": LON.named(lon), "x": X, "y": Y}
 
 
 def recognised(roles: Iterable[Role], names: Sequence[str]) -> float:

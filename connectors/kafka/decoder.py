@@ -21,6 +21,7 @@ from ..files.second_look import SecondLook
 from ..formats.json.glimpse import ROWS, glimpse_json
 from ..formats.registry import FORMATS
 from ..formats.roles import Role, other_roles, reading_roles
+from ..formats.signals import for_all, passes
 
 # A stream is never refused for mixing signals, but its first batches are checked, for a warning.
 _CHECKED_BATCHES = 8
@@ -29,35 +30,43 @@ _CHECKED_BATCHES = 8
 class MessageDecoder:
     """What becomes of a message depends on it and the settings alone, never on its batch. Use one per thread."""
 
-    def __init__(self, settings: InputSettings, *, warns: bool = True) -> None:
-        found = next((form for form in FORMATS if form.messages and settings.format in form.flags), None)
+    def __init__(self, *signals: InputSettings, warns: bool = True) -> None:
+        self._signals, self._settings = signals, signals[0]
+        found = next((form for form in FORMATS if form.messages and signals[0].format in form.flags), None)
         if found is None:
-            raise InputError(f"--format {settings.format} is for files; Kafka messages are json, senml or keyed.")
-        if settings.id_from_filename:
+            raise InputError(f"--format {signals[0].format} is for files; Kafka messages are json, senml or keyed.")
+        if signals[0].id_from_filename:
             raise InputError("--id-from-filename is for files; --id-from-key takes the id from a message's key.")
-        self._settings, self._dialect = settings, found.messages
-        self._batches_to_check = _CHECKED_BATCHES * warns
-        self._reader = self._reader_of(reading_roles(settings))
-        self._validator = Validator(settings, conventions_of(settings, has_numbers=True))
+        self._dialect, self._batches_to_check = found.messages, _CHECKED_BATCHES * warns
+        self._passes = [(one, self._reader_of(one.settings, one.roles)) for one in passes(signals)]
+        self._validators = [Validator(signal, conventions_of(signal, has_numbers=True)) for signal in signals]
 
     def decode(self, records: Records) -> Decoded:
-        decoded = self._validator.decide(self._cells(self._reader, records))
-        self._validator.warn_of_doubt(records.topic)
-        if self._batches_to_check and len(decoded) > 1:
+        """As the first signal sees them."""
+        return self.decode_all(records)[0]
+
+    def decode_all(self, records: Records) -> list[Decoded]:
+        decoded: dict[int, Decoded] = {}
+        for one, reader in self._passes:
+            cells, shared = self._cells(reader, records), {}
+            for number in one.values:
+                decoded[number] = self._validators[number].decide(one.cells_of(number, cells), shared)
+                self._validators[number].warn_of_doubt(records.topic)
+        if self._batches_to_check and len(decoded[0]) > 1:
             self._batches_to_check -= 1
-            self._warn_of_mixed_signals(records, decoded)
-        return decoded
+            self._warn_of_mixed_signals(records, decoded[0])
+        return for_all(decoded, len(self._signals))
 
     def second_look(self, batches: Sequence[Records]) -> SecondLook:
         def read(names: list[str]) -> Iterator[tuple[Cells, Decoded]]:
             for cells in self.cells(batches, reading_roles(self._settings) | other_roles(names)):
-                yield cells, self._validator.decide(cells.by_row())
+                yield cells, self._validators[0].decide(cells.by_row())
 
         return SecondLook(lambda: glimpse_json(first_messages(batches), self._dialect, self._settings), read)
 
     def cells(self, batches: Iterable[Records], roles: dict[str, Role]) -> Iterator[Cells]:
         """By other roles than a reading's, for `inspect`."""
-        reader = self._reader_of(roles)
+        reader = self._reader_of(self._settings, roles)
         return (self._cells(reader, records) for records in batches)
 
     def _warn_of_mixed_signals(self, records: Records, decoded: Decoded) -> None:
@@ -70,9 +79,9 @@ class MessageDecoder:
                 f"{mixture} As it is, the greatest value counts.", about=f"{records.topic} mixes", level=logging.WARNING
             )
 
-    def _reader_of(self, roles: dict[str, Role]) -> Any:
+    def _reader_of(self, settings: InputSettings, roles: dict[str, Role]) -> Any:
         from_record = {"device_id": self._settings.id_from_key, "time": self._settings.time_from_record}
-        return self._dialect(self._settings, {name: role for name, role in roles.items() if not from_record.get(name)})
+        return self._dialect(settings, {name: role for name, role in roles.items() if not from_record.get(name)})
 
     def _cells(self, reader: Any, records: Records) -> Cells:
         messages = _as_binary(records.values)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,10 +19,13 @@ from ...schemas.reading import clean_text
 from ...schemas.spelled_numbers import MAY_BE_FLAGGED, decimal_marks, flagged
 from ...schemas.spelled_times import day_comes_first, zone_named
 from .batches import NO_REJECTS, Cells, Decoded
-from .buffers import as_strings, different_texts, distinct, matches, pc, take
-from .convert import Converter
+from .buffers import Indices, as_strings, different_texts, distinct, matches, pc, take
+from .convert import Converted, Converter
 from .notes import say_once
+from .places import LAT_LON, places_in
 from .zones import ZonedTimes
+
+Shared = dict[str, "_Common"]
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
@@ -29,6 +33,13 @@ _GOOD, _FILTERED, _DECORATION = -1, -2, -3
 _MOST_EVIDENCE = 2000
 _EITHER_ORDER = r"\s*\d\d?[-/.]\d\d?[-/.]\d{4}.*"
 _DATE_AND_HOUR = r"\s*(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])\s*"
+
+
+class _Common(NamedTuple):
+    ids: Converted
+    times: Converted
+    places: NDArray[np.float64] | None
+    axes: tuple[str, str]
 
 
 def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions:
@@ -45,6 +56,7 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
         decimal=DECIMAL_MARKS[settings.decimal],
         has_numbers=has_numbers,
         id_pattern=re.compile(settings.id_pattern) if settings.id_pattern else None,
+        compass=getattr(settings, "period", None) == 360,
         value_part=settings.value_part,
         scale=(float(scale.numerator), float(scale.denominator)),
         sentinels=frozenset(sentinels),
@@ -91,6 +103,7 @@ def _refuse_flags(head: Cells, with_commas: pa.Array) -> None:
 class Validator:
     def __init__(self, settings: InputSettings, conventions: Conventions) -> None:
         self._converter = Converter(conventions)
+        self._conventions, self._has_places = conventions, settings.positions != "fixed"
         self._zoned = ZonedTimes(conventions)
         self._wanted: dict[str, set[str]] = {}
         for field, value in map(split_condition, settings.where):
@@ -106,7 +119,8 @@ class Validator:
             passes &= np.array([_comparable(text) in wanted for text in texts.to_pylist()], bool)[codes]
         return passes
 
-    def decide(self, cells: Cells) -> Decoded:
+    def decide(self, cells: Cells, shared: Shared | None = None) -> Decoded:
+        """Signals of the same cells pass one `shared`, empty at first, and so convert ids, times and places once."""
         self.doubt = None
         # A refusal's index, or one of the negative fates.
         fates = np.full(len(cells), _GOOD)
@@ -115,14 +129,11 @@ class Validator:
             fates[~self.passes(cells)] = _FILTERED
         fates[list(cells.faults)] = np.arange(len(refusals))
         rows = np.flatnonzero(fates == _GOOD)
-        ids, times, values = (
-            cells.columns[role] if len(rows) == len(cells) else take(cells.columns[role], rows)
-            for role in ("device_id", "time", "value")
-        )
-        times = self._zoned.times(cells, rows, times) or self._converter.times(times)
-        ids, values = self._converter.ids(ids), self._converter.values(values)
+        shared, key = {} if shared is None else shared, repr((self._wanted, self._has_places))
+        ids, times, places, axes = shared[key] = shared.get(key) or self._common(cells, rows)
+        values = self._converter.values(_of_rows(cells.columns["value"], rows))
         if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
-            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins)
+            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins, places, axes)
 
         # A row with several faults is refused for its id before its time, and for its time before its value.
         for converted in (values, times, ids):
@@ -141,7 +152,15 @@ class Validator:
             self._rejects(cells, fates, refusals),
             int(np.count_nonzero(fates == _FILTERED)),
             cells.origins.take(rows[good]),
+            None if places is None else places[good],
+            axes,
         )
+
+    def _common(self, cells: Cells, rows: Indices) -> _Common:
+        ids, times = (_of_rows(cells.columns[role], rows) for role in ("device_id", "time"))
+        times = self._zoned.times(cells, rows, times) or self._converter.times(times)
+        places, axes = places_in(cells, rows, self._conventions) if self._has_places else (None, LAT_LON)
+        return _Common(self._converter.ids(ids), times, places, axes)
 
     def warn_of_doubt(self, source: str) -> None:
         if self.doubt:
@@ -161,6 +180,10 @@ class Validator:
         reasons = pa.array([refusal.reason for refusal in refusals], pa.string())
         details = pa.array([refusal.detail for refusal in refusals], pa.string())
         return cells.origins.rejects(rows, take(reasons, causes), take(details, causes))
+
+
+def _of_rows(column: pa.Array, rows: Indices) -> pa.Array:
+    return column if len(rows) == len(column) else take(column, rows)
 
 
 def _comparable(text: str | None) -> str:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any
 
@@ -114,7 +114,8 @@ class Fields:
             # An absent value is a missing reading, and an absent condition an unmet one; an id or a time must be there.
             if whole in ("device_id", "time") and _first_field(expression.parsed) not in (None, *keys):
                 raise role.absence(keys)
-            return lambda document: search(expression, document)
+            is_one_of_several = whole == "value" and sum(other.startswith("value") for other in self.roles) > 1
+            return partial(_search_or_blame if is_one_of_several else search, expression)
         if name in COORDINATES:
             return lambda document: _one_level_down(role, document)
         if role.given and whole not in ("device_id", "time"):
@@ -137,6 +138,14 @@ def search(expression: ParsedResult, document: Any) -> Any:
         return expression.search(document)
     except (JMESPathError, TypeError, ValueError, OverflowError):
         raise Refusal("malformed", f"the expression {quoted(expression.expression)} cannot be applied to it") from None
+
+
+def _search_or_blame(expression: ParsedResult, document: Any) -> Any:
+    """What is no number costs only its own signal, as a Refusal would not."""
+    try:
+        return search(expression, document)
+    except Refusal:
+        return f"no result of {expression.expression}"
 
 
 def is_path(node: Any) -> bool:

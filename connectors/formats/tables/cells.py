@@ -41,6 +41,8 @@ class Table(Header):
     def cells(self, roles: dict[str, Role]) -> Iterator[Cells]:
         waiting: list[tuple[Cells, Refusal, str]] = []
         first_problem: InputError | None = None
+        # Signals that no table has had so far.
+        lacking: dict[str, InputError] | None = None
         while True:
             mapping = Mapping(self, roles)
             try:
@@ -58,13 +60,19 @@ class Table(Header):
                         raise first_problem from None
             else:
                 self.mapping = self.mapping or mapping.describe()
+                here = {name: sentence(self.header_place, refusal) for name, refusal in mapping.lacking.items()}
+                lacking = here if lacking is None else {name: lacking[name] for name in lacking if name in here}
                 yield from _refused(waiting, roles)
                 for rows in self.batches(mapping.wanted(), mapping.time[0]):
+                    if lacking and rows.origins.numbers.max(initial=0) > _MOST_WAITING_ROWS:
+                        raise next(iter(lacking.values()))
                     yield from filter(len, mapping.apply(rows))
             if not self.next_section():
                 break
         if first_problem and not self.mapping:
             raise first_problem
+        if lacking:
+            raise next(iter(lacking.values()))
 
     def glimpse(self) -> dict[str, list[str]]:
         # Rows of units have no number.

@@ -45,6 +45,8 @@ class Mapping:
         self._table, self._settings, self._roles = table, table.settings, roles
         self.time: list[int] = []
         self.signals: list[str] = []
+        # Of several signals, those whose column is not under this header.
+        self.lacking: dict[str, Refusal] = {}
         self._columns: dict[str, list[int]] = {}
         # Roles that the header fills for all rows alike.
         self._constants: dict[str, str] = {}
@@ -115,19 +117,23 @@ class Mapping:
             named = [number for number in others if table.names[number]]
             if value.given or self._has(value) or not looks_wide(table.names, table.sample, self.time, named):
                 return False
+        if any(name.startswith("value ") for name in roles):
+            raise Refusal("malformed", "several signals under each device's name need --format wide", True)
         self._devices = device_columns(rows or (table.names, None), table.sample, others, value)
         say_once(f"{table.name} is read as a wide table, with a column for each device.")
         return True
 
     def _find_role(self, name: str, role: Role) -> None:
-        table = self._table
+        table, values = self._table, [other for other in self._roles if other.startswith("value")]
         if name.startswith("other "):
             if numbers := role.candidates(table.names)[:1]:
                 self._columns[name] = numbers
         elif numbers := role.find_parts(table.names):
             self._columns[name] = numbers
-        elif role.given and name != "value" and (fact := role.find(list(table.facts))) is not None:
+        elif role.given and name not in values and (fact := role.find(list(table.facts))) is not None:
             self._constants[name] = list(table.facts.values())[fact]
+        elif name in values and any(self._has(self._roles[other]) for other in values):
+            self._constants[name], self.lacking[name] = "", role.absence(table.names)
         elif name == "device_id" and not role.given:
             notes = list(table.facts)
             stated = "".join(f", such as the note {quoted(notes[n])}" for n in role.candidates(notes)[:1])
@@ -159,15 +165,17 @@ class Mapping:
             if role and role.flag and len(numbers) == 1 and (others := role.passed_over(table.names)):
                 chosen = f"the {role.noun} is read from {quoted(table.names[numbers[0]])}"
                 say_once(f"In {table.name} {chosen}, not {listed(others)}; {role.flag} says otherwise.")
-        if "value" not in self._columns:
-            return
-        values = [row[self._columns["value"][0]].strip() for row in table.sample]
-        may_have_flags = values and not settings.decimal and not settings.value_part
-        if may_have_flags and all(re.fullmatch(r"[+-]?\d{3,},\w", value) for value in values):
-            shown = (cell for row in table.sample for cell in row if re.fullmatch(MAY_BE_FLAGGED, cell))
-            if any(shown) and not any(re.fullmatch(MAY_BE_FLAGGED, value) for value in values):
-                raise flagged(values[0])
-        for number in SIGNAL.candidates(table.names)[:1] if not settings.where else ():
+        if "value" in self._columns and not settings.decimal and not settings.value_part:
+            _refuse_flags([row[self._columns["value"][0]].strip() for row in table.sample], table.sample)
+        for number in SIGNAL.candidates(table.names)[:1] if not settings.where and not self._devices else ():
             if len(signals := sorted({row[number].strip() for row in table.sample} - {""})) > 1:
                 mixture = f"{table.name} mixes {listed(signals)} in {quoted(table.names[number])}"
                 say_once(f"{mixture}; --where picks one signal.", level=logging.WARNING)
+
+
+def _refuse_flags(values: list[str], sample: list[list[str]]) -> None:
+    """10132,1 looks like a decimal, but not beside +0155,1. The validator sees only the value's own column."""
+    if values and all(re.fullmatch(r"[+-]?\d{3,},\w", value) for value in values):
+        shown = (cell for row in sample for cell in row if re.fullmatch(MAY_BE_FLAGGED, cell))
+        if any(shown) and not any(re.fullmatch(MAY_BE_FLAGGED, value) for value in values):
+            raise flagged(values[0])
