@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..connectors.files.readings import read_readings
+from ..connectors.files.strangers import Strangers
 from ..connectors.fleet.devices import read_devices
 from ..connectors.fleet.links import read_links
 from ..connectors.fleet.positions import devices_from_readings
@@ -57,10 +58,11 @@ def load_history(
     most_ticks = most_ticks or max(_FEWEST_TICKS, _DEFAULT_CELLS // len(topology))
     index, tick = IdIndex(topology.ids), micros(settings.tick)
     now = time.time_ns() // 1000
-    open_ticks, refusals = OpenTicks(tick, settings.retain), RejectTally()
+    refusals = RejectTally()
+    open_ticks = OpenTicks(tick, settings.retain, settings.aggregate, getattr(settings, "period", None))
     # One tick more than asked for is kept: it tells that there is more, and that retained values before it count.
     earliest = np.empty(0, np.int64)
-    for batch in read_readings(paths, settings, on_progress):
+    for batch in read_readings(paths, settings, on_progress, strangers=Strangers(devices, index)):
         places = index.find(batch.device_id)
         screening = screen(batch, places, settings, now)
         refusals.add(screening)

@@ -27,13 +27,13 @@ _TOWNS = {
 # fmt: on
 
 _CENTRE = np.array([37.5, 14.0])
-_KILOMETRES_PER_DEGREE = np.array([111.2, 111.2 * np.cos(np.radians(_CENTRE[0]))])
+KILOMETRES_PER_DEGREE = np.array([111.2, 111.2 * np.cos(np.radians(_CENTRE[0]))])
 _SHARE_IN_TOWNS = 0.45
 
 
 def to_kilometres(degrees: NDArray[np.float64]) -> NDArray[np.float64]:
     """Rows of latitude and longitude, as kilometres north and east of the island's centre."""
-    return (degrees - _CENTRE) * _KILOMETRES_PER_DEGREE
+    return (degrees - _CENTRE) * KILOMETRES_PER_DEGREE
 
 
 TOWN_NAMES = tuple(_TOWNS)
@@ -50,7 +50,7 @@ def scatter_devices(count: int, random: np.random.Generator) -> NDArray[np.float
     at_sea = np.arange(count)
     while len(at_sea):
         near = town[at_sea]
-        urban = _CENTRE + random.normal(TOWN_PLACES[near], TOWN_RADII[near, None]) / _KILOMETRES_PER_DEGREE
+        urban = _CENTRE + random.normal(TOWN_PLACES[near], TOWN_RADII[near, None]) / KILOMETRES_PER_DEGREE
         rural = random.uniform(_COAST.min(axis=0), _COAST.max(axis=0), urban.shape)
         places[at_sea] = np.where(in_town[at_sea, None], urban, rural).round(5)
         at_sea = at_sea[~_on_land(places[at_sea])]

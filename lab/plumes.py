@@ -19,6 +19,8 @@ _DEVICES_PER_FAILURE = 5000
 _LAYOUT_KILOMETRES = 200
 _NOISE = 1.1
 _BIAS = 0.9
+# The least and greatest radius of a moving device's loop, and time to go round it.
+_LOOP_KILOMETRES, _LOOP_TICKS = (0.5, 4.0), (12, 48)
 
 
 class AirQuality:
@@ -35,13 +37,16 @@ class AirQuality:
         else:
             square = np.column_stack([layout["y"], layout["x"]])
             self.devices, places = layout, (square / (square.max() or 1) - 0.5) * _LAYOUT_KILOMETRES
+        self._stand_at(places)
+        self._bias = random.normal(0, _BIAS, count)
+        self.failing = random.choice(count, min(count // 20, max(2, count // _DEVICES_PER_FAILURE)), replace=False)
+
+    def _stand_at(self, places: NDArray[np.float64]) -> None:
         self._north, self._east = np.ascontiguousarray(places.T)
-        self._haze = np.zeros(count)
+        self._haze = np.zeros(len(places))
         for (north, east), size, radius in zip(island.TOWN_PLACES, island.TOWN_SIZES, island.TOWN_RADII, strict=True):
             squared = (self._north - north) ** 2 + (self._east - east) ** 2
             self._haze += 3.0 * np.sqrt(size) * np.exp(-squared / (2 * radius**2))
-        self._bias = random.normal(0, _BIAS, count)
-        self.failing = random.choice(count, min(count // 20, max(2, count // _DEVICES_PER_FAILURE)), replace=False)
 
     def values(self, step: int) -> NDArray[np.float64]:
         random = np.random.default_rng([self._seed, 1, step])
@@ -66,6 +71,27 @@ class AirQuality:
         width = 8 + 0.22 * age
         shape = np.exp(-((along / (1.8 * width)) ** 2 + (across / width) ** 2) / 2)
         return height * np.sin(np.pi * (age + 0.5) / _PLUME_LIFE) * shape
+
+
+class MovingAirQuality(AirQuality):
+    """Each device rides a loop of its own, which starts at its place in `devices`, and reads the air where it is."""
+
+    def __init__(self, count: int, seed: int) -> None:
+        super().__init__(count, seed)
+        random = np.random.default_rng([seed, 3])
+        self._start = np.column_stack([self.devices["lat"], self.devices["lon"]])
+        self._radius, self._bearing = random.uniform(*_LOOP_KILOMETRES, (count, 1)), random.uniform(0, 2 * np.pi, count)
+        self._turn = random.choice([-2 * np.pi, 2 * np.pi], count) / random.uniform(*_LOOP_TICKS, count)
+
+    def places(self, step: int) -> NDArray[np.float64]:
+        """A row of latitude and longitude for each device, to about a metre."""
+        now, first = self._bearing + self._turn * step, self._bearing
+        ridden = self._radius * np.column_stack([np.cos(now) - np.cos(first), np.sin(now) - np.sin(first)])
+        return (self._start + ridden / island.KILOMETRES_PER_DEGREE).round(5)
+
+    def values(self, step: int) -> NDArray[np.float64]:
+        self._stand_at(island.to_kilometres(self.places(step)))
+        return super().values(step)
 
 
 def _on_island(count: int, random: np.random.Generator) -> tuple[pa.Table, NDArray[np.float64]]:

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from ..schemas.errors import InputError
 from ..schemas.tables import TIME
 from ..schemas.times import iso, micros
-from .plumes import AirQuality
+from .plumes import AirQuality, MovingAirQuality
 from .scenarios import Arena
 
 _PLAIN = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
+_ROWS_ONLY = pyarrow.csv.WriteOptions(quoting_style="none", include_header=False)
 
 
 class Scene(Protocol):
@@ -27,8 +28,12 @@ class Scene(Protocol):
     def values(self, step: int) -> NDArray[np.float64]: ...
 
 
-def build_scene(signal: str, deployment: str | None, devices: int, seed: int) -> Scene:
+def build_scene(signal: str, deployment: str | None, devices: int, seed: int, moving: bool = False) -> Scene:
     """`signal` is plumes or one of the paper's. Plumes lie over Sicily unless a deployment is named."""
+    if moving and (signal != "plumes" or deployment):
+        raise InputError("--moving goes with plumes over Sicily: the paper's signals and deployments stand still.")
+    if moving:
+        return MovingAirQuality(devices, seed)
     if signal != "plumes":
         return Arena(devices, seed, deployment or "uniform", signal)
     layout = Arena(devices, seed, deployment).devices if deployment else None
@@ -36,10 +41,13 @@ def build_scene(signal: str, deployment: str | None, devices: int, seed: int) ->
 
 
 def plume_fleet(
-    devices: int, ticks: int, seed: int, tick: timedelta, start: datetime
+    devices: int, ticks: int, seed: int, tick: timedelta, start: datetime, *, moving: bool = False
 ) -> tuple[pa.Table, Iterator[pa.Table]]:
-    """An air-quality fleet on Sicily, and a table of device_id, time and value for each tick."""
-    scene = AirQuality(devices, seed)
+    """An air-quality fleet on Sicily, and a table of device_id, time and value for each tick.
+
+    If it is `moving`, every device moves in every tick, and the readings have lat and lon too.
+    """
+    scene = build_scene("plumes", None, devices, seed, moving)
     return scene.devices, readings_of(scene, ticks, tick, start)
 
 
@@ -50,7 +58,10 @@ def readings_of(scene: Scene, ticks: int, tick: timedelta, start: datetime) -> I
 
 def readings_at(scene: Scene, step: int, time: int) -> pa.Table:
     times = pa.array(np.full(len(scene.devices), time), TIME)
-    return pa.table({"device_id": scene.devices["device_id"], "time": times, "value": scene.values(step)})
+    columns = {"device_id": scene.devices["device_id"], "time": times, "value": scene.values(step)}
+    if isinstance(scene, MovingAirQuality):
+        columns["lat"], columns["lon"] = np.ascontiguousarray(scene.places(step).T)
+    return pa.table(columns)
 
 
 def refuse_other_fleet(folder: Path, devices: pa.Table, *, with_readings: bool) -> None:
@@ -75,12 +86,12 @@ def write_devices(folder: Path, devices: pa.Table) -> None:
 def write_fleet(folder: Path, devices: pa.Table, readings: Iterable[pa.Table]) -> None:
     """Write devices.csv and readings.csv."""
     folder.mkdir(parents=True, exist_ok=True)
-    schema = pa.schema({"device_id": pa.string(), "time": pa.string(), "value": pa.float64()})
     staged = folder / "readings.csv.partial"
     try:
-        with staged.open("wb") as file, pyarrow.csv.CSVWriter(file, schema, write_options=_PLAIN) as writer:
+        with staged.open("wb") as file:
             for table in readings:
-                writer.write(pa.table([table["device_id"], _iso_times(table), table["value"]], schema=schema))
+                options = _PLAIN if file.tell() == 0 else _ROWS_ONLY
+                pyarrow.csv.write_csv(table.set_column(1, "time", _iso_times(table)), file, options)
         write_devices(folder, devices)
         staged.replace(folder / "readings.csv")
     finally:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numba.extending
 
-from .rules.bound import difference, fits
+from .rules.bound import difference, fits, limit, towards, unwrapped
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,8 +23,8 @@ _njit: Any = numba.njit  # Its stubs list only some of its options.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Marks a function that stays plain Python, and that kernels may call too.
 shared: Any = numba.extending.register_jitable(forceinline=True, **_OPTIONS)
-shared(difference)
-shared(fits)
+for _function in difference, fits, limit, towards, unwrapped:
+    shared(_function)
 
 
 def kernel(function: Function) -> Function:

@@ -26,7 +26,17 @@ from .strategies.rows import tabulate
 from .time.ticks import OpenTicks
 
 _ROWS_AT_ONCE = 250_000
-_ABOUT_CELLS = ("decimal", "missing", "valid", "time_format", "timezone", "repeated_hour")
+_ABOUT_CELLS = (
+    "decimal",
+    "missing",
+    "valid",
+    "time_format",
+    "timezone",
+    "repeated_hour",
+    "scale",
+    "value_part",
+    "id_pattern",
+)
 
 
 class Sampled(NamedTuple):
@@ -52,9 +62,10 @@ def sample(
     - `devices`: device_id, lat and lon or x and y, and any other columns.
     - `links`: a and b. Without it, each device is linked to its nearest.
 
-    `settings` are retain, metric, strength, hold, fewest, offsets, epsilon, hop_cost, class_limits, class_penalty,
-    neighbours, max_range, connect and barrier. A metric or strength may be a function. decimal, missing, valid,
-    time_format, timezone and repeated_hour say how cells are written.
+    `settings` are retain, aggregate, metric, strength, hold, fewest, offsets, period, relative, epsilon, hop_cost,
+    class_limits, class_penalty, neighbours, max_range, connect and barrier. A metric or strength may be a function.
+    decimal, missing, valid, scale, value_part, id_pattern, time_format, timezone and repeated_hour say how cells are
+    written.
 
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """
@@ -69,7 +80,7 @@ def sample(
     rejects = rejects.take(np.argsort(pc.ascii_ltrim(rejects["origin"], "row ").cast(pa.int64()).to_numpy()))
     _tell_of(rejects, int(screening.passed.sum()))
 
-    ticks = OpenTicks(micros(chosen.tick), chosen.retain)
+    ticks = OpenTicks(micros(chosen.tick), chosen.retain, chosen.aggregate, chosen.period)
     ticks.add(*screening.admitted(slots))
     elected = (election.elect(each.start, each.values, each.times) for each in ticks.close(None, len(topology)))
     stored = tables_of(chosen.model_dump())

@@ -1,7 +1,7 @@
 """What changes from one tick to the next: the rows of the changes store, and the counts that show what is saved.
 
 An update is a sample that is new or has another value, or a device whose region or offset is not the one that it last
-had. A deadband, the simple alternative, sends a device's value whenever it is a tolerance or more from the last sent.
+had. A deadband, the simple alternative, sends a device's value whenever the last one sent would break the bound.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ..schemas.tables import DEVICE_OFFSET, SAMPLE_CHANGES, TIME
 from ..schemas.times import DAY
+from .rules.bound import Bound, fits
 from .strategies.regions import Regions
 
 # A key frame follows this many times its own rows in changes. That bounds both its cost and what a query must read.
@@ -64,13 +65,14 @@ class Tally:
         self,
         regions: Sequence[Regions],
         samples: pa.Table,
-        tolerance: float,
+        bound: Bound | float,
         roster: pa.Array,
         slots: np.ndarray | None = None,
         *,
         with_tables: bool = False,
     ) -> Changes:
         """`samples` are these ticks' rows. `roster` has the ids by slot, and `slots` the slot of each device."""
+        bound = bound if isinstance(bound, Bound) else Bound(bound)
         codes = self._number(samples["region_id"], len(roster))
         slots = None if slots is None or np.array_equal(slots, np.arange(len(roster))) else slots
         updates, sent, frames, sample_rows, device_rows, first = 0, [], [], [], [], 0
@@ -78,7 +80,7 @@ class Tally:
             own = codes[first : first + len(tick)]
             new_value, new_sample = self._move_samples(tick, own, slots)
             moved, changed, live = self._move_devices(tick, own, slots)
-            sent.append(self._deadband(tick, tolerance, slots))
+            sent.append(self._deadband(tick, bound, slots))
             updates += int(np.count_nonzero(new_value) + np.count_nonzero(moved))
             if with_tables:
                 rows = int(np.count_nonzero(new_sample) + np.count_nonzero(changed))
@@ -137,10 +139,10 @@ class Tally:
         changed, last["live"] = moved | (live != last["live"]), live
         return moved, changed, live
 
-    def _deadband(self, tick: Regions, tolerance: float, slots: np.ndarray | None) -> np.ndarray:
+    def _deadband(self, tick: Regions, bound: Bound, slots: np.ndarray | None) -> np.ndarray:
         values = self._by_slot(tick.values, slots, np.nan)
-        with np.errstate(over="ignore"):
-            sent = np.abs(values - self._devices["sent"]) >= tolerance
+        with np.errstate(over="ignore", invalid="ignore"):
+            sent = (values == values) & ~fits(bound, values, self._devices["sent"])
         np.copyto(self._devices["sent"], values, where=sent)
         return sent if slots is None else sent[slots]
 

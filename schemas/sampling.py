@@ -1,8 +1,10 @@
 """Settings that decide what the regions are: links, ticks and the election."""
 
+from contextlib import suppress
 from datetime import timedelta
+from decimal import Decimal
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
@@ -38,6 +40,10 @@ class TickSettings(SettingsGroup):
     retain: int = Field(
         default=2, ge=0, le=1_000_000, description="Ticks for which a silent device's last value still stands."
     )
+    aggregate: Annotated[Literal["latest", "mean", "max", "min"], Shown("NAME")] = Field(
+        default="latest",
+        description="A device's value in a tick: the latest, mean, max or min of its distinct readings.",
+    )
     max_ahead: Duration = Field(
         default=timedelta(minutes=10), description="Reject readings stamped further than this past the wall clock."
     )
@@ -48,6 +54,12 @@ class TickSettings(SettingsGroup):
         if tick < timedelta(milliseconds=1):
             raise ValueError("a tick lasts at least 1ms")
         return tick
+
+    @model_validator(mode="after")
+    def _aggregate_suits_the_values(self) -> Self:
+        if self.aggregate in ("max", "min") and getattr(self, "period", None):
+            raise ValueError(f"--period cannot go with --aggregate {self.aggregate}: a circle has no greatest or least")
+        return self
 
 
 class RuleSettings(SettingsGroup):
@@ -71,6 +83,15 @@ class RuleSettings(SettingsGroup):
         default=False,
         description="Estimate each device as its region's sample plus its own lasting offset, for the fewest updates.",
     )
+    period: float | None = Field(
+        default=None,
+        gt=0,
+        le=1e100,
+        description="For values that wrap, such as 360 for degrees: 350 and 10 differ by 20.",
+    )
+    relative: Annotated[float | None, Shown("SHARE")] = Field(
+        default=None, description="Widen a device's bound to this share of its own value's size, such as 25%."
+    )
     epsilon: float | None = Field(
         default=None, gt=0, description="Least difference or length in diff and mix. Default: tolerance / 500."
     )
@@ -87,6 +108,18 @@ class RuleSettings(SettingsGroup):
             raise ValueError(f"a metric is one of {', '.join(METRICS)}, or module:function")
         return metric
 
+    @field_validator("relative", mode="before")
+    @classmethod
+    def _relative_is_a_share(cls, given: Any) -> float | None:
+        if given is None:
+            return None
+        text = str(given).strip()
+        with suppress(ArithmeticError):
+            # In decimal, so that 0.7% is the very number that 0.007 is.
+            if 0 < (share := float(Decimal(text.removesuffix("%")) / (100 if text.endswith("%") else 1))) < 1:
+                return share
+        raise ValueError("it must be a share above 0 and below 100%, such as 25% or 0.25")
+
     @field_validator("class_limits", mode="before")
     @classmethod
     def _split_limits(cls, given: Any) -> list[str]:
@@ -98,14 +131,19 @@ class RuleSettings(SettingsGroup):
             raise ValueError("--hold and --fewest exclude each other: --fewest searches every tick afresh")
         if (self.hold or self.fewest) and self.metric != "band":
             raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --metric band, not {self.metric}")
-        for clashes, why in (
-            (self.fewest, "--fewest, which searches every tick afresh, so that no offset would last"),
-            (self.hold is False, "--no-hold, which elects every tick afresh, so that no offset would last"),
-            (self.metric != "band", f"--metric {self.metric}: it bounds each device's estimate, and counts no path"),
-            (self.strength != "agreement", "--strength: the member whose reading suits most offsets leads"),
+        offsets, metric, strength = self.offsets, self.metric, self.strength
+        for flag, clashes, why in (
+            ("offsets", offsets and self.fewest, "--fewest, which searches every tick afresh, so no offset would last"),
+            ("offsets", offsets and self.hold is False, "--no-hold, which elects afresh, so no offset would last"),
+            ("offsets", offsets and metric != "band", f"--metric {metric}: it bounds estimates, and counts no path"),
+            ("offsets", offsets and strength != "agreement", "--strength: the reading that suits most offsets leads"),
+            ("period", self.period and self.relative, "--relative: a value that wraps has no size to take a share of"),
+            ("period", self.period and metric == "classes", "--metric classes: values that wrap have no rising order"),
+            ("period", self.period and strength in ("mean", "variance"), f"--strength {strength}, which does not wrap"),
+            ("relative", self.relative and not self.bounds_readings, f"--metric {metric}, which bounds no reading"),
         ):
-            if self.offsets and clashes:
-                raise ValueError(f"--offsets cannot go with {why}")
+            if clashes:
+                raise ValueError(f"--{flag} cannot go with {why}")
         if self.metric == "classes" and not self.class_limits:
             raise ValueError("--metric classes needs --class-limits, such as 45,100,150")
         if any(low >= high for low, high in pairwise(self.class_limits)):

@@ -44,6 +44,9 @@ def simulate(
             metavar="NAME", help="The paper's grid, pgrid, uniform or exp. Default: Sicily for plumes, else uniform."
         ),
     ] = None,
+    moving: Annotated[
+        bool, typer.Option("--moving", help="Move every device in every tick, and give each reading its lat and lon.")
+    ] = False,
     devices: Annotated[int, typer.Option(metavar="N", min=1, max=10_000_000, help="How many devices.")] = 1024,
     ticks: Annotated[
         int | None,
@@ -76,7 +79,7 @@ def simulate(
 
     from ...lab.simulate import build_scene, readings_of, refuse_other_fleet, write_devices, write_fleet
 
-    scene = build_scene(signal, deployment, devices, seed)
+    scene = build_scene(signal, deployment, devices, seed, moving)
     if out and not overwrite:
         refuse_other_fleet(out, scene.devices, with_readings=kafka is None)
     readings = readings_of(scene, count, tick, first)
@@ -85,6 +88,7 @@ def simulate(
         with show_progress() as report:
             write_fleet(out, scene.devices, _reported(readings, count, report))
         command = ["spacefluid", "replay", str(out / "readings.csv"), "--devices", str(out / "devices.csv")]
+        command += ["--positions", "latest"] if moving else []
         command += ["--tick", format_duration(tick), "--tolerance", "5", "--out", str(out / "regions")]
         print(printable(f"Wrote {devices * count:,} readings of {devices:,} devices to {out}. To sample them:\n"))
         print(printable(f"  {shlex.join(command)}"))

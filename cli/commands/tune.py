@@ -141,6 +141,8 @@ def _overview(history: "History", settings: TuneSettings) -> str:
     mode = "" if settings.strategy == "election" else f", {settings.strategy}"
     counts = (history.readings, "reading"), (len(history.topology), "device"), (len(history.starts), "tick")
     readings, devices, ticks = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
+    mode += f", period {settings.period:g}" if settings.period else ""
+    mode += f", relative {100 * settings.relative:g}%" if settings.relative else ""
     lines = [
         f"{readings} of {devices}, in {ticks} of {format_duration(settings.tick)} from {iso(history.starts[0])}.",
         f"Metric {settings.metric}, strength {settings.strength}{mode}.",

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...sampler.fleet.places import Places
-from ...sampler.rules.bound import Bound, difference, fits
+from ...sampler.rules.bound import Bound, difference, fits, limit
 
 # Cell sides that are tried, as shares of the fleet's extent: from one cell for all down to a millionth, 3% apart.
 _SIDES = np.geomspace(1.001, 1e-6, 468)
@@ -36,7 +36,7 @@ def _received(values: NDArray[np.float64], bound: Bound) -> Iterator[tuple[NDArr
     """For each tick, who sends and what the receiver then holds."""
     last_sent = np.full(values.shape[1], np.nan)
     for row in values:
-        with np.errstate(over="ignore"):  # An infinite difference is simply due.
+        with np.errstate(over="ignore", invalid="ignore"):  # An infinite difference is simply due.
             due = (row == row) & (row != last_sent) & ~fits(bound, row, last_sent)
         last_sent = np.where(due, row, last_sent)
         yield due, last_sent
@@ -54,20 +54,21 @@ def deadband(values: NDArray[np.float64], bound: Bound) -> Outcome:
 
 @np.errstate(all="ignore")
 def rounded(values: NDArray[np.float64], bound: Bound) -> NDArray[np.float64]:
-    """The coarsest rounding that errs by no more than the tolerance: to multiples of twice that."""
-    coarse = np.rint(values / (2 * bound.tolerance)) * (2 * bound.tolerance) + 0.0
+    """To multiples of twice the tolerance, doubled as often as a relative bound allows."""
+    step = 2 * bound.tolerance * np.exp2(np.floor(np.log2(limit(bound, values) / np.float64(bound.tolerance))))
+    coarse = np.rint((values % bound.period if bound.period else values) / step) * step + 0.0
     return np.where(np.isfinite(coarse), coarse, values)
 
 
 class GridAverage:
     """Fixed square cells. Each tick, each cell with a live device sends the mean of its readings."""
 
-    def __init__(self, places: Places, values: NDArray[np.float64]) -> None:
+    def __init__(self, places: Places, values: NDArray[np.float64], period: float | None = None) -> None:
         narrowing = np.cos(np.radians(np.median(places.north))) if places.on_earth else 1.0
         flat = np.column_stack([places.east * narrowing, places.north])
         flat -= flat.min(axis=0)
         self._places = flat / (flat.max() or 1.0)
-        self._values = values
+        self._values, self._period = values, period
         self._live = ~np.isnan(values)
         self._samples: dict[int, int] = {}
 
@@ -86,8 +87,13 @@ class GridAverage:
         cells = self._cells(best)
         slots = (np.arange(len(self._values))[:, None] * (cells.max() + 1) + cells)[self._live]
         readings = self._values[self._live]
-        means = np.bincount(slots, readings / np.bincount(slots)[slots])
-        return Outcome.of(self._count(best), readings - means[slots])
+        if self._period:
+            angles = readings % self._period * (2 * np.pi / self._period)
+            means = np.arctan2(np.bincount(slots, np.sin(angles)), np.bincount(slots, np.cos(angles)))
+            means *= self._period / (2 * np.pi)
+        else:
+            means = np.bincount(slots, readings / np.bincount(slots)[slots])
+        return Outcome.of(self._count(best), difference(Bound(0.0, self._period or 0.0), readings, means[slots]))
 
     def _cells(self, side: int) -> NDArray[np.int64]:
         column, row = (self._places / _SIDES[side]).astype(np.int64).T

@@ -39,7 +39,7 @@ def tallied(
     tally, ticks, topology = Tally(), iter(regions), history.topology
     while group := list(islice(ticks, _ROWS_AT_ONCE // len(topology) + 1)):
         assignments, samples = tabulate(topology, group)
-        changes = tally.advance(group, samples, bound.tolerance, topology.ids, with_tables=with_tables)
+        changes = tally.advance(group, samples, bound, topology.ids, with_tables=with_tables)
         yield group, {"assignments": assignments, "samples": samples}, changes
 
 

@@ -57,11 +57,12 @@ class Sweep:
         self._history, self._settings = history, settings
         self._rule = {name: value for name, value in settings if name in _Trial.model_fields}
         places = history.topology.places
-        self._grid = None if places is None or len(places.missing()) else GridAverage(places, history.values)
+        placed = places is not None and not len(places.missing())
+        self._grid = GridAverage(places, history.values, settings.period) if places and placed else None
         self._spent: dict[float, int] = {}
 
     def measure(self, tolerance: float) -> Point:
-        history, bound, errors = self._history, Bound(tolerance), []
+        history, bound, errors = self._history, self._bound(tolerance), []
         samples = updates = moves = changed = 0
         before, score = None, InformationScore(len(history.topology))
         for group, _, changes in tallied(history, self._elect(tolerance), bound):
@@ -84,7 +85,7 @@ class Sweep:
         """Of the simple alternatives and of each mode, at this point's tolerance."""
         costs = alternatives(self._history, self._bound_kept(point.tolerance, point.regions))
         for mode, changes in modes_beside(self._settings).items():
-            costs[mode] = cost_of(self._history, self._elect(point.tolerance, **changes), Bound(point.tolerance))
+            costs[mode] = cost_of(self._history, self._elect(point.tolerance, **changes), self._bound(point.tolerance))
         return costs
 
     def telling_tolerances(self) -> list[float]:
@@ -136,20 +137,24 @@ class Sweep:
             low, high = (low, middle) if suffices(middle) else (middle, high)
         return high
 
+    def _bound(self, tolerance: float) -> Bound:
+        return Bound(tolerance, self._settings.period or 0.0, self._settings.relative or 0.0)
+
     def _bound_kept(self, tolerance: float, ours: Outcome) -> Bound:
         """Where the tolerance is no bound on a reading, the alternatives get the bound that we kept."""
-        return Bound(tolerance if self._settings.bounds_readings else ours.worst)
+        return self._bound(tolerance if self._settings.bounds_readings else ours.worst)
 
     def _score(self, ticks: Iterable[Regions], score: InformationScore) -> None:
         for regions in ticks:
-            score.add(regions.values[regions.leader >= 0], regions.leader[regions.leader >= 0])
+            live, period = regions.leader >= 0, self._settings.period
+            score.add(regions.values[live] % period if period else regions.values[live], regions.leader[live])
 
     def _spending(self, tolerance: float) -> int:
         """What a budget counts. With offsets the samples hardly depend on the tolerance, so there it is updates."""
         if not self._settings.offsets:
             return sum(map(len, self._elect(tolerance)))
         return sum(
-            changes.updates for _, _, changes in tallied(self._history, self._elect(tolerance), Bound(tolerance))
+            changes.updates for _, _, changes in tallied(self._history, self._elect(tolerance), self._bound(tolerance))
         )
 
     def _elect(self, tolerance: float, ticks: NDArray[np.int64] | None = None, **changes: Any) -> Iterator[Regions]:

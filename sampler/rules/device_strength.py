@@ -7,7 +7,7 @@ Sums of finite readings may overflow to an infinity, which still ranks, but neve
 from typing import Any
 
 from ...schemas.sampling import STRENGTHS
-from .bound import Bound, difference
+from .bound import Bound, difference, limit
 
 _AGREEMENT, _MEAN, _VARIANCE = map(STRENGTHS.index, ("agreement", "mean", "variance"))
 
@@ -17,7 +17,7 @@ def strength_of(kind: int, bound: Bound, value: float, values: Any, neighbours: 
     if kind == _AGREEMENT:
         total = 0.0
         for other in neighbours:
-            term = 1.0 - difference(bound, values[other], value) / bound.tolerance
+            term = 1.0 - difference(bound, values[other], value) / limit(bound, values[other])
             total += term if term > 0.0 else 0.0
         return total
     total, count = value, 1

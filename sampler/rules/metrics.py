@@ -21,7 +21,7 @@ class LinkCosts:
             steps = np.searchsorted(settings.class_limits, followers) - np.searchsorted(settings.class_limits, relays)
             return lengths + settings.hop_cost + settings.class_penalty * np.abs(steps)
         if self._custom is None:
-            costs = np.maximum(least, difference(Bound(settings.tolerance), followers, relays))
+            costs = np.maximum(least, difference(Bound.of(settings), followers, relays))
             return costs if name == "diff" else costs * np.maximum(least, lengths)
         live, costs = ~(np.isnan(followers) | np.isnan(relays)), np.full(len(relays), np.inf)
         if live.any():

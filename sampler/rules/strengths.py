@@ -29,7 +29,7 @@ def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarra
 
     def built_in(values: np.ndarray) -> np.ndarray:
         strengths = np.empty(len(values))
-        _each(graph.starts, graph.neighbours, values, Bound(settings.tolerance), STRENGTHS.index(name), strengths)
+        _each(graph.starts, graph.neighbours, values, Bound.of(settings), STRENGTHS.index(name), strengths)
         return strengths
 
     return built_in

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..compiled import Array, kernel
-from ..rules.bound import difference, fits
+from ..rules.bound import difference, fits, limit
 from ..rules.metrics import LinkCosts
 from .regions import Regions
 from .strategy import ClosedTick, Field, State, Strategy
@@ -29,11 +29,11 @@ class Afresh(Strategy):
             error = difference(field.bound, values, values.take(leader))
         else:
             leader, heap, place = np.full((3, len(values)), -1, np.int32)
-            error = np.where(values == values, field.bound.tolerance, np.nan)
+            error = np.where(values == values, limit(field.bound, values), np.nan)
             costs = self._costs(values[graph.neighbours], values[graph.owners], graph.lengths)
             _dijkstra(field, costs, order, leader, error, heap, place)
         leader, error = graph.by_device(graph.as_devices(leader)), graph.by_device(error)
-        return Regions.elected(tick.start, tick.values, tick.times, leader, error), None
+        return Regions.elected(tick.start, tick.values, tick.times, leader, error, field.bound.period), None
 
 
 def elect_in_band(field: Field, order: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ def _flood(field: Field, order: Array, leader: Array, stack: Array) -> None:
 
 @kernel
 def _dijkstra(field: Field, costs: Array, order: Array, leader: Array, error: Array, heap: Array, place: Array) -> None:
-    """`error` starts at the tolerance, or at NaN where not live, so one comparison also tests admission."""
+    """`error` starts at each node's bound, or at NaN where not live, so one comparison also tests admission."""
     for head in order:
         if leader[head] >= 0:
             continue

@@ -29,7 +29,7 @@ class Election:
     """
 
     def __init__(self, topology: Topology, settings: ElectionSettings) -> None:
-        self._settings = settings
+        self._settings, self._bound = settings, Bound.of(settings)
         self._prepare(topology)
         self._state: State = None
 
@@ -39,7 +39,7 @@ class Election:
 
     def elect(self, tick: int, values: np.ndarray, times: np.ndarray) -> Regions:
         """`values` is NaN where a device is not live, and `times` says when each was read. Ticks must rise."""
-        graph, bound = self._graph, Bound(self._settings.tolerance)
+        graph, bound = self._graph, self._bound
         # Kernels check no bounds. The copies let the caller reuse its arrays while the result waits to be tabulated.
         values, times = np.array(values, np.float64), np.array(times, np.int64)
         if values.shape != graph.index.shape or len(times) != len(values) or np.isinf(values).any():
@@ -51,7 +51,8 @@ class Election:
 
     def move_to(self, topology: Topology) -> None:
         """Go on with a changed fleet. Held regions carry over by device id."""
-        self._state = self._state and self._strategy.renumbered(self._state, self.topology.ids, topology.ids)
+        if self._state and not topology.ids.equals(self.topology.ids):
+            self._state = self._strategy.renumbered(self._state, self.topology.ids, topology.ids)
         self._prepare(topology)
 
     def state(self) -> dict[str, Any]:

@@ -4,13 +4,14 @@ A connected set of devices fits if one member, its anchor, reads within the tole
 single devices, adjacent regions merge while their union fits, the narrowest unions first. fewest_kernels.py then shares
 out whole regions among their neighbours. No step leaves a region that is split or does not fit, so the promise holds
 wherever the search stops. Rounded subtraction is monotonic, so an anchor that covers a region's least and greatest
-reading covers all of them.
+reading covers all of them. Under a period or a relative bound that is true only up to rounding, so the result
+is tested.
 """
 
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
-from ..rules.bound import difference
+from ..rules.bound import Bound, difference, fits, limit, unwrapped
 from .fewest_kernels import dissolve
 from .hold_kernels import Ranges, ranges_of
 from .regions import Regions
@@ -29,33 +30,41 @@ class Fewest(Strategy):
         region, singles = np.where(live, anchor, np.int32(-1)), Ranges(live.astype(np.int32), *np.tile(values, (2, 1)))
         _agglomerate(field, graph.pairs.copy(), region, anchor, singles, anchor.copy())
         dissolve(field, region, anchor, singles.sizes)
-        _appoint(field, ranges_of(values, region, len(values)), anchor, region)
-        leader = graph.by_device(graph.as_devices(np.where(live, anchor.take(region), region)))
+        _appoint(field, ranges_of(field, region, values.take(anchor)), anchor, region)
+        leader = np.where(live, anchor.take(region), region)
+        if field.bound.period or field.bound.relative:
+            with np.errstate(over="ignore", invalid="ignore"):
+                broken = leader[live & ~fits(field.bound, values, values.take(leader))]
+            leader = np.where(np.isin(leader, broken), np.arange(len(values), dtype=np.int32), leader)
+        leader = graph.by_device(graph.as_devices(leader))
         error = difference(field.bound, tick.values, tick.values.take(leader))
-        return Regions.elected(tick.start, tick.values, tick.times, leader, error), None
+        return Regions.elected(tick.start, tick.values, tick.times, leader, error, field.bound.period), None
 
 
 @kernel
 def _agglomerate(field: Field, pairs: Array, region: Array, anchor: Array, ranges: Ranges, ring: Array) -> None:
     """A region is numbered after one of its nodes, and `ring` leads round its members."""
-    values, tolerance, (sizes, low, high) = field.values, field.bound.tolerance, ranges
+    values, bound, (sizes, low, high) = field.values, field.bound, ranges
     count = len(pairs)
     for sweep in range(1, _SWEEPS + 1):
-        widest, waiting = tolerance * (2 * sweep / _SWEEPS), 0
+        widest, waiting = 2 * sweep / _SWEEPS, 0
         for pair in range(count):
             one, other = region[pairs[pair, 0]], region[pairs[pair, 1]]
             if one == other or one < 0 or other < 0:
                 continue
-            least, greatest = min(low[one], low[other]), max(high[one], high[other])
-            if greatest - least > widest:
+            middle = (low[other] + high[other]) / 2
+            turns = unwrapped(bound, middle, (low[one] + high[one]) / 2) - middle if bound.period else 0.0
+            least, greatest = min(low[one], low[other] + turns), max(high[one], high[other] + turns)
+            tolerance = (limit(bound, least) + limit(bound, greatest)) / 2 if bound.relative else bound.tolerance
+            if greatest - least > tolerance * widest:
                 pairs[waiting, 0], pairs[waiting, 1] = one, other
                 waiting += greatest - least < 2 * tolerance
                 continue
             if sizes[one] < sizes[other]:
                 one, other = other, one
-            found = _anchor_in(ring, anchor[one], values, least, greatest, tolerance)
+            found = _anchor_in(ring, anchor[one], values, least, greatest, bound)
             if found < 0:
-                found = _anchor_in(ring, anchor[other], values, least, greatest, tolerance)
+                found = _anchor_in(ring, anchor[other], values, least, greatest, bound)
             if found < 0:
                 pairs[waiting, 0], pairs[waiting, 1] = one, other
                 waiting += 1
@@ -70,10 +79,10 @@ def _agglomerate(field: Field, pairs: Array, region: Array, anchor: Array, range
 
 
 @subkernel
-def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, tolerance: float) -> int:
+def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, bound: Bound) -> int:
     node = start
     for _ in range(_ANCHORS_TRIED):
-        if high - values[node] < tolerance and values[node] - low < tolerance:
+        if _covers(bound, values[node], low, high):
             return node
         node = ring[node]
         if node == start:
@@ -81,13 +90,20 @@ def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, 
     return -1
 
 
+@subkernel
+def _covers(bound: Bound, value: float, low: float, high: float) -> bool:
+    """Unwrapping rounds, so a reading that is just a tolerance away must not pass for nearer."""
+    value, slack = unwrapped(bound, value, (low + high) / 2), 1e-12 * bound.period
+    return high - value < limit(bound, high) - slack and value - low < limit(bound, low) - slack
+
+
 @kernel
 def _appoint(field: Field, ranges: Ranges, anchor: Array, region: Array) -> None:
     """Make each region's anchor its strongest member that covers it, or of equals the first by id."""
-    (_, _, index, values, strengths, (tolerance,)), (_, low, high) = field, ranges
+    (_, _, index, values, strengths, bound), (_, low, high) = field, ranges
     for node in range(len(values)):
         number = region[node]
-        if number >= 0 and high[number] - values[node] < tolerance and values[node] - low[number] < tolerance:
+        if number >= 0 and _covers(bound, values[node], low[number], high[number]):
             best = anchor[number]
             if strengths[node] > strengths[best] or (strengths[node] == strengths[best] and index[node] < index[best]):
                 anchor[number] = node

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
-from ..rules.bound import Bound, difference, fits
+from ..rules.bound import Bound, difference, fits, limit
 from .strategy import Field
 
 _PASSES = 2
@@ -97,7 +97,7 @@ def _attempt(search: _Search, number: int, budget: int) -> int:
                 other = region[search.neighbours[link]]
                 if other >= 0 and difference(search.bound, values[node], values[anchor[other]]) < gap:
                     host, gap = other, difference(search.bound, values[node], values[anchor[other]])
-            if gap < search.bound.tolerance:
+            if gap < limit(search.bound, values[node]):
                 rows = _move_and_note(search, node, host, rows)
                 continue
             if host >= 0 and gap > widest_gap:
@@ -146,7 +146,7 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
         bridge = node if link < starts[node] else neighbours[link]
         if bridge != node and (region[bridge] < 0 or search.anchor[region[bridge]] == bridge):
             continue
-        if not difference(bound, values[bridge], value) < 2 * bound.tolerance:
+        if not _may_share(bound, values[bridge], value):
             continue
         steps += starts[bridge + 1] - starts[bridge]
         for contact in neighbours[starts[bridge] : starts[bridge + 1]]:
@@ -154,10 +154,7 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
             # Going back to the region that shed it would only undo that shift.
             if host < 0 or host == region[bridge] or host == search.came_from[node] or search.weighed[host]:
                 continue
-            if (
-                steps + search.sizes[host] > budget
-                or not difference(bound, values[contact], value) < 2 * bound.tolerance
-            ):
+            if steps + search.sizes[host] > budget or not _may_share(bound, values[contact], value):
                 continue
             steps += 2 * search.sizes[host]
             anchor = _nearest_anchor(search, host, node)
@@ -176,13 +173,19 @@ def _gentlest_shift(search: _Search, node: int, budget: int) -> tuple[int, int, 
 
 
 @subkernel
+def _may_share(bound: Bound, value: float, other: float) -> bool:
+    """Whether any sample could fit both."""
+    return difference(bound, value, other) < limit(bound, value) + limit(bound, other)
+
+
+@subkernel
 def _nearest_anchor(search: _Search, number: int, node: int) -> int:
     """Of the node and the members that cover it, the one whose reading is nearest the region's present anchor's."""
     values, bound, member = search.values, search.bound, search.first[number]
     sample = values[search.anchor[number]]
     anchor, shift = node, difference(bound, values[node], sample)
     while member >= 0:
-        if fits(bound, values[member], values[node]) and difference(bound, values[member], sample) < shift:
+        if fits(bound, values[node], values[member]) and difference(bound, values[member], sample) < shift:
             anchor, shift = member, difference(bound, values[member], sample)
         member = search.after[member]
     return anchor

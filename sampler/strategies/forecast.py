@@ -5,7 +5,7 @@ In some fleets an excursion soon turns back, in some it goes on, and in some it 
 which, as it runs: a least-squares fit of the coming steps, discounted, on the present excursion and step. The coming
 steps are not known yet, so each step is instead set against a discounted trace of the past, which gives the same sums.
 
-All is in tolerances. A poor forecast costs updates, and never the bound.
+All is in units of the device's bound. A poor forecast costs updates, and never the bound.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
+from ..rules.bound import limit, towards
 from .hold_kernels import Mended
 from .strategy import Field
 
@@ -87,7 +88,7 @@ def clipped(number: float, most: float) -> float:
 
 @subkernel
 def _change(field: Field, last: Array, node: int) -> float:
-    return (field.values[node] - last[node]) / field.bound.tolerance
+    return towards(field.bound, field.values[node], last[node]) / limit(field.bound, field.values[node])
 
 
 @subkernel

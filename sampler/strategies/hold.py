@@ -65,7 +65,9 @@ class Held(NamedTuple):
         estimates = np.append(self.samples, np.nan).take(self.region)
         errors = difference(tick.field.bound, tick.values, estimates if offsets is None else estimates + offsets)
         by_region = self.leaders, self.samples, self.sampled_at, Origins(self.founders, self.founded, self.departed)
-        return Regions(tick.start, tick.values, tick.times, leader, errors, *by_region, offsets)
+        return Regions(
+            tick.start, tick.values, tick.times, leader, errors, *by_region, offsets, tick.field.bound.period
+        )
 
 
 class Hold(Strategy):

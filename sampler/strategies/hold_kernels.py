@@ -17,7 +17,7 @@ import numpy as np
 
 from ..compiled import Array, kernel, subkernel
 from ..fleet.graph import Graph
-from ..rules.bound import difference, fits
+from ..rules.bound import Bound, difference, fits, limit, unwrapped
 from .afresh import elect_in_band
 from .strategy import Field
 
@@ -39,7 +39,7 @@ class Mended(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """Each region's size, and its least and greatest reading."""
+    """Each region's size, and its least and greatest reading. Under a period these are unwrapped near its sample."""
 
     sizes: Array
     low: Array
@@ -55,8 +55,9 @@ def mend(graph: Graph, field: Field, centred: bool, last: Mended) -> Mended:
     was_in, leaders, samples, resampled = last
     kept = Mended(region, leaders.copy(), samples.copy(), resampled.copy())
     ends = np.zeros(len(leaders) + 1, np.int64)
-    group(np.where(live, was_in, np.int32(-1)), np.argsort(np.where(live, values, np.inf)), ends, scratch)
-    _keep(field, centred, scratch, ends, kept, queue)
+    line = _on_a_line(field, was_in, samples)
+    group(np.where(live, was_in, np.int32(-1)), np.argsort(np.where(live, line, np.inf)), ends, scratch)
+    _keep(field, line, centred, scratch, ends, kept, queue)
     _join(field, kept.samples, region, queue, scratch)
 
     free = live & (region < 0)
@@ -69,14 +70,23 @@ def mend(graph: Graph, field: Field, centred: bool, last: Mended) -> Mended:
     founded = founders, values[founders], np.ones(len(founders), bool)
     mended = Mended(region, *map(np.concatenate, zip(kept[1:], founded, strict=True)))
 
-    ranges, first = ranges_of(values, region, count), np.full(count, -1, np.int32)
+    ranges, first = ranges_of(field, region, mended.samples), np.full(count, -1, np.int32)
     _merge(field, np.argsort(ranges.sizes * count + np.arange(count)), mended, ranges, first, scratch)
     return mended
 
 
-def ranges_of(values: Array, region: Array, count: int) -> Ranges:
-    ranges = Ranges(np.zeros(count, np.int64), np.full(count, np.inf), np.full(count, -np.inf))
-    _measure(values, region, *ranges)
+def _on_a_line(field: Field, region: Array, samples: Array) -> Array:
+    """Values that can be sorted within a region: a circle is cut opposite the region's sample."""
+    if not field.bound.period:
+        return field.values
+    with np.errstate(over="ignore", invalid="ignore"):
+        line = unwrapped(field.bound, field.values, np.append(samples, 0.0).take(region))
+    return np.where(np.isfinite(line), line, field.values)
+
+
+def ranges_of(field: Field, region: Array, samples: Array) -> Ranges:
+    ranges = Ranges(np.zeros(len(samples), np.int64), np.full(len(samples), np.inf), np.full(len(samples), -np.inf))
+    _measure(_on_a_line(field, region, samples), region, *ranges)
     return ranges
 
 
@@ -105,7 +115,9 @@ def group(region: Array, order: Array, ends: Array, members: Array) -> None:
 
 
 @kernel
-def _keep(field: Field, centred: bool, members: Array, ends: Array, kept_so_far: Mended, queue: Array) -> None:
+def _keep(
+    field: Field, line: Array, centred: bool, members: Array, ends: Array, kept_so_far: Mended, queue: Array
+) -> None:
     values, (region, leaders, samples, resampled) = field.values, kept_so_far
     for number in range(len(leaders)):
         own = members[ends[number] : ends[number + 1]]
@@ -116,7 +128,7 @@ def _keep(field: Field, centred: bool, members: Array, ends: Array, kept_so_far:
         rival, covered = -1, 0
         while len(own):
             if rival < 0 and kept < len(own):
-                rival, covered = _widest(field, centred, own)
+                rival, covered = _widest(field, line, centred, own)
             if covered > kept:
                 _invite(field, own, values[rival], region)
                 if _claim(field, own, rival, number, region, queue) > kept:
@@ -161,14 +173,14 @@ def _claim(field: Field, own: Array, leader: int, number: int, region: Array, qu
 
 
 @subkernel
-def _widest(field: Field, centred: bool, rising: Array) -> tuple[int, int]:
+def _widest(field: Field, values: Array, centred: bool, rising: Array) -> tuple[int, int]:
     """The member whose reading covers most members, and how many. `rising` lists them by value."""
-    _, _, index, values, strengths, bound = field
+    _, _, index, _, strengths, bound = field
     best, most, least_reach, low, high = rising[0], 0, 0.0, 0, 0
     for node in rising:
-        while not values[node] - values[rising[low]] < bound.tolerance:
+        while not values[node] - values[rising[low]] < limit(bound, values[rising[low]]):
             low += 1
-        while high < len(rising) and values[rising[high]] - values[node] < bound.tolerance:
+        while high < len(rising) and values[rising[high]] - values[node] < limit(bound, values[rising[high]]):
             high += 1
         reach = max(values[rising[high - 1]] - values[node], values[node] - values[rising[low]]) if centred else 0.0
         if (low - high, reach, -strengths[node], index[node]) < (-most, least_reach, -strengths[best], index[best]):
@@ -188,7 +200,7 @@ def _join(field: Field, samples: Array, region: Array, wave: Array, choice: Arra
     while done < count:
         joining = done
         for place in range(done, count):
-            node, nearest = wave[place], bound.tolerance
+            node, nearest = wave[place], limit(bound, values[wave[place]])
             region[node] = choice[node] = -1
             for link in range(starts[node], starts[node + 1]):
                 number = region[neighbours[link]]
@@ -213,7 +225,7 @@ def _join(field: Field, samples: Array, region: Array, wave: Array, choice: Arra
 @kernel
 def _merge(field: Field, order: Array, mended: Mended, ranges: Ranges, first: Array, after: Array) -> None:
     """`first` and `after` chain each region's members. A node moves only to a region no smaller, so log n times."""
-    starts, neighbours, tolerance = field.starts, field.neighbours, field.bound.tolerance
+    starts, neighbours, bound = field.starts, field.neighbours, field.bound
     (region, leaders, samples, resampled), (sizes, low, high) = mended, ranges
     for node in range(len(region)):
         if region[node] >= 0:
@@ -221,8 +233,9 @@ def _merge(field: Field, order: Array, mended: Mended, ranges: Ranges, first: Ar
     for number in order:
         if sizes[number] == 0:
             continue
-        margin = tolerance * (_MARGIN + _MARGIN_OVER_SIZE / sizes[number] + _MARGIN_IF_RESAMPLED * resampled[number])
-        if high[number] - low[number] > 2 * margin:
+        share = _MARGIN + _MARGIN_OVER_SIZE / sizes[number] + _MARGIN_IF_RESAMPLED * resampled[number]
+        margin, below, above = bound.tolerance * share, _leeway(bound, low[number]), _leeway(bound, high[number])
+        if high[number] - low[number] > (below + above) * margin:
             continue
         host, least, node = -1, margin, first[number]
         while node >= 0:
@@ -230,17 +243,28 @@ def _merge(field: Field, order: Array, mended: Mended, ranges: Ranges, first: Ar
                 other = region[neighbours[link]]
                 if other == number or other < 0 or sizes[other] < sizes[number]:
                     continue
-                error = max(high[number] - samples[other], samples[other] - low[number])
+                sample = unwrapped(bound, samples[other], samples[number])
+                error = max((high[number] - sample) / above, (sample - low[number]) / below)
                 if error < least or (error == least and other < host):
                     host, least = other, error
             node = after[node]
+        node = first[number]
+        # The ranges prove a plain bound. Under the others they may round, so each member is tested.
+        while (bound.period or bound.relative) and node >= 0 and host >= 0:
+            host, node = host if fits(bound, field.values[node], samples[host]) else -1, after[node]
         if host < 0:
             continue
-        node = first[number]
+        node, turns = first[number], samples[host] - unwrapped(bound, samples[host], samples[number])
         while node >= 0:
             following = after[node]
             region[node], after[node], first[host] = host, first[host], node
             node = following
-        low[host], high[host] = min(low[number], low[host]), max(high[number], high[host])
+        low[host], high[host] = min(low[number] + turns, low[host]), max(high[number] + turns, high[host])
         sizes[host] += sizes[number]
         leaders[number] = -1
+
+
+@subkernel
+def _leeway(bound: Bound, value: float) -> float:
+    """A device's bound, in tolerances."""
+    return limit(bound, value) / bound.tolerance

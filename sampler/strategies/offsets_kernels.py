@@ -21,7 +21,7 @@ import numpy as np
 
 from ..compiled import Array, kernel, subkernel
 from ..fleet.graph import Graph
-from ..rules.bound import difference, fits
+from ..rules.bound import Bound, difference, fits, limit, towards
 from .forecast import PARTS, RECENT, Habits, clipped, heading, learn
 from .hold_kernels import Mended, group
 from .strategy import Field
@@ -33,11 +33,11 @@ _FOUNDED, _FULL, _OVERFULL = 24, 32, 64
 _STRAIN, _NEW_SAMPLE = 0.4, 1.35
 # A misfit moves only to a region whose changes differ from its own by less than this share of what its region's do.
 _BETTER = 0.9
-# In tolerances: the most that one tick counts in that comparison, and how far from the reading an estimate may aim.
+# In bounds: the most that one tick counts in that comparison, and how far from the reading an estimate may aim.
 _MOST_UNLIKE, _REACH = 2, 0.75
 # New offsets lean this far towards a sample amid the readings, where there are most to choose the next one from.
 _CENTRING, _CENTRING_RANGE = 0.2, 3.0
-# Offsets are multiples of the greatest power of two that goes this often into the tolerance. Few values compress well.
+# Offsets are multiples of the greatest power of two that goes this often into the bound. Few values compress well.
 _GRID = 8
 # In tolerances. Below it, rounding takes less than a thousandth of the bound.
 _LARGEST_READING = 2.0**40
@@ -66,8 +66,8 @@ class _Work(NamedTuple):
 
 def follow(graph: Graph, whole: Field, last: Mended, memory: Memory) -> Mended:
     """Regions keep their numbers, and new ones follow. A silent device keeps the number that it had."""
-    tolerance, size, known = whole.bound.tolerance, len(whole.values), len(last.leaders)
-    largest = min(tolerance * _LARGEST_READING, 1e307)
+    size, known = len(whole.values), len(last.leaders)
+    largest = min(whole.bound.tolerance * _LARGEST_READING, 1e307)
     ordinary, huge = np.abs(whole.values) < largest, np.flatnonzero(np.abs(whole.values) >= largest)
     field = whole._replace(values=np.where(ordinary, whole.values, np.nan)) if len(huge) else whole
 
@@ -82,9 +82,9 @@ def follow(graph: Graph, whole: Field, last: Mended, memory: Memory) -> Mended:
     mended.samples[:known], ends = last.samples, np.zeros(count + 1, np.int64)
     work = _Work(last.region, queue, sizes, np.zeros(count), np.zeros((count, RECENT), np.int32))
     group(region, graph.node, ends, members)
-    _sample(field, members, ends, mended, memory, work, np.empty(_OVERFULL))
+    _sample(field, members, ends, mended, memory, work, np.empty((_OVERFULL, 2)))
     learn(field, mended, memory.habits, memory.ticks % RECENT, memory.sums, np.zeros((count, 2)))
-    _refit(field, max(math.ldexp(1 / _GRID, math.frexp(tolerance)[1] - 1), math.ulp(0)), mended, memory, work)
+    _refit(field, mended, memory, work)
 
     for spare, node in enumerate(huge.tolist(), count):
         _set_apart(whole, node, spare, last, mended)
@@ -153,40 +153,41 @@ def _settle(field: Field, free: Array, region: Array, sizes: Array, known: int, 
 def _sample(
     field: Field, members: Array, ends: Array, mended: Mended, memory: Memory, work: _Work, ideal: Array
 ) -> None:
-    values, tolerance, (region, leaders, samples, resampled) = field.values, field.bound.tolerance, mended
+    values, bound, (region, leaders, samples, resampled) = field.values, field.bound, mended
     for number in range(len(ends) - 1):
         own, count = members[ends[number] : ends[number + 1]], 0
         for node in own:
             if work.was[node] == number:
-                ideal[count] = values[node] - memory.offset[node]
+                ideal[count, 0], ideal[count, 1] = values[node] - memory.offset[node], limit(bound, values[node])
                 count += 1
         least = np.inf
         if leaders[number] >= 0 and region[leaders[number]] == number:
-            least = _cost(ideal[:count], samples[number], tolerance, 0.0, least)
+            least = _cost(ideal[:count], samples[number], bound, 0.0, least)
         else:
             leaders[number] = -1
         if least > _NEW_SAMPLE:
             for node in own:
                 if count:
                     price = _NEW_SAMPLE * (values[node] != samples[number])
-                    cost = _cost(ideal[:count], values[node], tolerance, price, least)
+                    cost = _cost(ideal[:count], values[node], bound, price, least)
                 else:  # A new region takes its median.
                     cost = 0.0
                     for other in own:
-                        cost += difference(field.bound, values[node], values[other]) / tolerance
+                        cost += difference(bound, values[node], values[other]) / bound.tolerance
                 if cost < least:
                     leaders[number], resampled[number], least = node, True, cost
         if resampled[number]:
             samples[number] = values[leaders[number]]
         for node in own:
-            work.lean[number] += clipped((values[node] - samples[number]) / tolerance, _CENTRING_RANGE) / len(own)
+            above = towards(bound, values[node], samples[number]) / limit(bound, values[node])
+            work.lean[number] += clipped(above, _CENTRING_RANGE) / len(own)
 
 
 @subkernel
-def _cost(ideal: Array, sample: float, tolerance: float, cost: float, enough: float) -> float:
-    """Add the cost of a sample, given the one at which each member's estimate would be exact."""
-    for wanted in ideal:
-        error = abs(wanted - sample) / tolerance
+def _cost(ideal: Array, sample: float, bound: Bound, cost: float, enough: float) -> float:
+    """Add the cost of a sample, given for each member the one at which its estimate would be exact, and its bound."""
+    for member in range(len(ideal)):
+        error = difference(bound, ideal[member, 0], sample) / ideal[member, 1]
         cost += _STRAIN * error * error if error < 1 else 1 + _STRAIN
         if cost >= enough:
             break
@@ -194,7 +195,7 @@ def _cost(ideal: Array, sample: float, tolerance: float, cost: float, enough: fl
 
 
 @kernel
-def _refit(field: Field, grid: float, mended: Mended, memory: Memory, work: _Work) -> None:
+def _refit(field: Field, mended: Mended, memory: Memory, work: _Work) -> None:
     (region, leaders, samples, resampled), offset, bound = mended, memory.offset, field.bound
     for node in range(len(region)):
         if region[node] >= 0:
@@ -215,8 +216,9 @@ def _refit(field: Field, grid: float, mended: Mended, memory: Memory, work: _Wor
                 region[node], own, misfit = host, host, True
         if misfit:
             aim = clipped(heading(memory.habits, memory.sums, node) - _CENTRING * work.lean[own], _REACH)
-            # Adding 0 turns -0 into 0.
-            offset[node] = np.rint((value - samples[own] + aim * bound.tolerance) / grid) * grid + 0.0
+            grid = max(math.ldexp(1 / _GRID, math.frexp(limit(bound, value))[1] - 1), 5e-324)
+            wanted = towards(bound, value, samples[own]) + aim * limit(bound, value)
+            offset[node] = np.rint(wanted / grid) * grid + 0.0  # Adding 0 turns -0 into 0.
             if not fits(bound, value, samples[own] + offset[node]):  # Only at the very ends of the range of floats.
                 offset[node] = value - samples[own]
 

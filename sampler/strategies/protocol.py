@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...schemas.sampling import STRENGTHS, ElectionSettings
-from ..rules.bound import Bound
+from ..rules.bound import Bound, difference, limit
 from ..rules.custom import CustomStrength
 from ..rules.device_strength import strength_of
 from ..rules.metrics import LinkCosts
@@ -33,7 +33,7 @@ class Rule:
     """The settings that all devices share. Its methods take round 0's mail, sorted by sender."""
 
     def __init__(self, settings: ElectionSettings) -> None:
-        self.tolerance, self._strength = settings.tolerance, settings.strength
+        self.bound, self._strength = Bound.of(settings), settings.strength
         self._costs = None if settings.metric == "band" else LinkCosts(settings)
 
     @cached_property
@@ -44,7 +44,7 @@ class Rule:
         others = [other for _, _, other in heard]
         if self._strength not in STRENGTHS:
             return self._custom_strength(np.array([value]), np.array([others])).item()
-        return strength_of(STRENGTHS.index(self._strength), Bound(self.tolerance), value, others, range(len(others)))
+        return strength_of(STRENGTHS.index(self._strength), self.bound, value, others, range(len(others)))
 
     def costs(self, value: float, heard: list[Mail]) -> dict[int, float] | None:
         """The cost of following through each neighbour. Under `band` links have none."""
@@ -83,7 +83,8 @@ class Device:
         if round < 2:
             return self._stand(inbox) if round else self._value
         heard, offers, dead, costs = self._heard, self._offers, self._dead, self._costs
-        index, value, tolerance = self._index, self._value, self._rule.tolerance
+        index, value, bound = self._index, self._value, self._rule.bound
+        tolerance = limit(bound, value)
         best = before = self._best
         for sender, _, candidacy in inbox:
             weakness, leader, term, error, sample = candidacy
@@ -94,7 +95,7 @@ class Device:
                         dead[old_leader] = old_term
                     offers.pop(sender, None)
             heard[sender] = candidacy
-            error = abs(value - sample) if costs is None else error + costs[sender]
+            error = float(difference(bound, value, sample)) if costs is None else error + costs[sender]
             if error < tolerance and leader != index:
                 offers[sender] = offer = (weakness, leader, term, error, sample)
                 if offer < best and term < dead.get(leader, 1):

@@ -31,15 +31,23 @@ class Regions:
     sampled_at: np.ndarray
     origins: Origins | None = None
     offsets: np.ndarray | None = None  # If there are any, a device's estimate is its sample plus its offset.
+    period: float = 0.0  # Where values wrap, so do a region's statistics.
 
     @classmethod
     def elected(
-        cls, tick: int, values: np.ndarray, times: np.ndarray, leader: np.ndarray, path_error: np.ndarray
+        cls,
+        tick: int,
+        values: np.ndarray,
+        times: np.ndarray,
+        leader: np.ndarray,
+        path_error: np.ndarray,
+        period: float = 0.0,
     ) -> "Regions":
         """Regions without hold: each is named after its leader, whose present reading is the sample."""
         values, times, leader = np.asarray(values, float), np.asarray(times, np.int64), np.asarray(leader, np.int32)
         heads = np.flatnonzero(leader == np.arange(len(leader), dtype=np.int32))
-        return cls(tick, values, times, leader, np.asarray(path_error, float), heads, values[heads], times[heads])
+        errors = np.asarray(path_error, float)
+        return cls(tick, values, times, leader, errors, heads, values[heads], times[heads], period=period)
 
     def estimates(self) -> np.ndarray:
         """By device, and NaN where it is not live."""

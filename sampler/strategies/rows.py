@@ -9,6 +9,7 @@ import pyarrow.compute
 from ...schemas.tables import ASSIGNMENTS, DEVICE_OFFSET, SAMPLES, TIME
 from ...schemas.times import SECOND
 from ..fleet.topology import Topology
+from ..rules.bound import Bound, towards
 from .regions import Origins, Regions
 
 
@@ -43,8 +44,12 @@ def tabulate(topology: Topology, regions: Sequence[Regions]) -> tuple[pa.Table, 
         region_ids = _held_ids(topology, origins)
         member_region_ids = region_ids.take(rows)
     assignments = [pa.array(sample_ticks.take(rows), TIME), device_ids, member_region_ids, member_leader_ids]
+    if period := regions[0].period:
+        statistics = _circular_statistics(rows, joined("samples"), values, errors, period)
+    else:
+        statistics = _statistics(rows, len(leaders), values, errors)
     samples = [pa.array(sample_ticks, TIME), region_ids, leader_ids, joined("samples")]
-    samples += [pa.array(joined("sampled_at"), TIME), *_statistics(rows, len(leaders), values, errors)]
+    samples += [pa.array(joined("sampled_at"), TIME), *statistics]
     assignments += [values, errors, pa.array(read_at, TIME), *device_offsets]
     schema = ASSIGNMENTS.append(DEVICE_OFFSET) if device_offsets else ASSIGNMENTS
     return pa.table(assignments, schema=schema), pa.table(samples, schema=SAMPLES)
@@ -68,6 +73,20 @@ def _statistics(rows: np.ndarray, count: int, values: np.ndarray, errors: np.nda
         deviations = values - means.take(rows)
         spreads = np.ldexp(np.sqrt(np.bincount(rows, deviations * deviations, count) / sizes), exponents)
         return [sizes, np.ldexp(means, exponents), np.minimum(spreads, np.finfo(np.float64).max), low, high, worst]
+
+
+def _circular_statistics(
+    rows: np.ndarray, samples: np.ndarray, values: np.ndarray, errors: np.ndarray, period: float
+) -> list[np.ndarray]:
+    """Those of the members' turns from the sample. The least and greatest value are the ends of that arc."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        turns = np.nan_to_num(towards(Bound(0.0, period), values, samples.take(rows)))
+    sizes, means, spreads, least, greatest, worst = _statistics(rows, len(samples), turns, errors)
+    low, high = np.full(len(samples), np.inf), np.full(len(samples), -np.inf)
+    np.minimum.at(low, rows, np.where(turns == least.take(rows), values, np.inf))
+    np.maximum.at(high, rows, np.where(turns == greatest.take(rows), values, -np.inf))
+    # Twice, since a hair below 0 wraps to the period itself.
+    return [sizes, (samples + means) % period % period, spreads, low, high, worst]
 
 
 def _held_ids(topology: Topology, origins: list[Origins]) -> pa.StringArray:

@@ -47,3 +47,13 @@ def test_a_wild_error_does_not_overflow():
 def test_rounding_is_as_coarse_as_the_tolerance_allows():
     values = np.array([[-4.9, 5.1, 14.9, 1.7e308, np.nan]])
     np.testing.assert_equal(rounded(values, Bound(5)), [[0, 10, 10, 1.7e308, np.nan]])
+
+
+def test_the_alternatives_get_the_same_bound_as_regions():
+    assert deadband(np.array([[355.0], [10.0], [25.0]]), Bound(30, period=360)) == Outcome(
+        2, pytest.approx(75**0.5), 15
+    )
+    assert deadband(np.array([[100.0], [130.0], [80.0]]), Bound(1, relative=0.25)).sent == 2
+    np.testing.assert_equal(rounded(np.array([[3.4, 100]]), Bound(1, relative=0.25)), [[4, 96]])
+    together = Places(np.zeros(2), np.zeros(2), on_earth=False)
+    assert GridAverage(together, np.array([[350.0, 10.0]]), 360).with_samples(1).worst == pytest.approx(10)

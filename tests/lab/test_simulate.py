@@ -135,3 +135,15 @@ def test_a_live_stream_follows_the_clock_until_it_is_stopped(spacefluid, broker,
     assert began < readings[0]["time"] < readings[-1]["time"] < datetime.now(UTC)
     slots = {(reading["device_id"], (reading["time"] - START) // timedelta(milliseconds=200)) for reading in readings}
     assert len(slots) == len(readings) >= 40
+
+
+def test_a_moving_fleet_starts_at_its_device_table_and_every_device_moves(spacefluid, tmp_path):
+    done = spacefluid("simulate", "--moving", "--devices", "50", "--ticks", "4", "--out", tmp_path)
+    assert "--positions latest" in done.stdout
+    devices, readings = (pyarrow.csv.read_csv(tmp_path / name) for name in ("devices.csv", "readings.csv"))
+    places = np.column_stack([readings["lat"], readings["lon"]]).reshape(4, 50, 2)
+    np.testing.assert_equal(places[0], np.column_stack([devices["lat"], devices["lon"]]))
+    steps = np.abs(np.diff(places, axis=0)).max(axis=2)
+    assert 0 < steps.min() <= steps.max() < 0.03
+    refused = spacefluid("simulate", "--moving", "--signal", "gauss", "--out", tmp_path / "other", check=False)
+    assert (refused.returncode, "stand still" in refused.stderr) == (2, True)

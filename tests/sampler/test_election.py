@@ -5,6 +5,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import reference
 from support.arrays import as_array, chain, run_tick, scattered, topology_of
 
@@ -62,6 +63,37 @@ def assert_engines_match_the_reference(fleet, rule):
 def test_both_engines_match_the_reference(metric, strength):
     check = given(reference.fleets(), reference.rules([metric], [strength]))(assert_engines_match_the_reference)
     settings(max_examples=25)(check)()
+
+
+@pytest.mark.parametrize(
+    ("bound", "metrics"),
+    [({"period": 6.0}, ("band", "diff", "mix")), ({"relative": 0.4}, ("band", "diff"))],
+    ids=["period", "relative"],
+)
+@given(fleet=reference.fleets(), data=st.data())
+def test_both_engines_match_the_reference_under_other_bounds(bound, metrics, fleet, data):
+    assert_engines_match_the_reference(fleet, data.draw(reference.rules(metrics, ("agreement", "value"))) | bound)
+
+
+@pytest.mark.parametrize(("given", "share"), [("25%", 0.25), (" 0.7 % ", 0.007), (0.25, 0.25), ("1e-2", 0.01)])
+def test_a_relative_bound_is_a_percentage_or_a_fraction(given, share):
+    assert ElectionSettings(tolerance=1, relative=given).relative == share
+
+
+@pytest.mark.parametrize(
+    ("rule", "words"),
+    [
+        *(({"relative": wrong}, "such as 25% or 0.25") for wrong in (25, "100%", "0", "-5%", "nan", "%", "much", True)),
+        ({"period": 360, "relative": "5%"}, "has no size"),
+        ({"period": 360, "strength": "mean"}, "does not wrap"),
+        ({"period": 360, "metric": "classes", "class_limits": "90"}, "no rising order"),
+        ({"relative": "5%", "metric": "distance"}, "bounds no reading"),
+        ({"period": 0}, "greater than 0"),
+    ],
+)
+def test_a_bound_without_meaning_is_refused(rule, words):
+    with pytest.raises(ValueError, match=words):
+        ElectionSettings(tolerance=1, **rule)
 
 
 @given(

@@ -93,6 +93,13 @@ def test_single_precision_means_its_shortest_decimal():
     assert values.to_pylist() == [0.1, 0.2, 31.1]
 
 
+def test_compass_points_are_averaged_round_the_circle():
+    readings = {"device_id": ["1", "1"], "time": ["2026-03-01T05:00Z", "2026-03-01T05:10Z"], "value": ["NNW", "NE"]}
+    assert run(readings, period=360, aggregate="mean").samples["value"].to_pylist() == [pytest.approx(11.25)]
+    with pytest.raises(ValueError, match="a circle has no greatest"):
+        run(readings, period=360, aggregate="max")
+
+
 def test_no_readings_give_empty_tables():
     assert [len(table) for table in run({name: [] for name in READINGS})] == [0, 0, 0]
 

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from support.arrays import HOUR, START, chain, run_tick, scattered
 
 from spacefluid.sampler.fleet.topology import Topology
+from spacefluid.sampler.rules.bound import Bound
 from spacefluid.sampler.strategies.election import Election
 from spacefluid.sampler.strategies.rows import tabulate
 from spacefluid.sampler.tally import Tally
@@ -31,7 +32,7 @@ def places(assignments):
 def share_of_a_deadband(topology, ticks):
     election, times = electing(topology), np.full(len(topology), START)
     regions = [election.elect(START + hour * HOUR, values, times) for hour, values in enumerate(ticks)]
-    changes = Tally().advance(regions, tabulate(topology, regions)[1], 1, topology.ids)
+    changes = Tally().advance(regions, tabulate(topology, regions)[1], Bound(1), topology.ids)
     return changes.updates / np.count_nonzero(changes.sent)
 
 

@@ -48,7 +48,7 @@ def assert_history_keeps_the_promise(name, history, tolerances, **rule):
             twin.move_to(topology)
         assignments, samples = run_tick(election, hour, values)
         assert run_tick(twin, hour, values) == (assignments, samples)
-        reference.assert_promise(link_ids(topology), values, assignments, samples, tolerance)
+        reference.assert_promise(link_ids(topology), values, assignments, samples, tolerance, **rule)
         reported |= {(device, START + hour * HOUR + HOUR // 60): value for device, value in values.items()}
         for row in samples:
             assert reported[row["leader_id"], micros(row["sampled_at"])] == row["value"]
@@ -83,6 +83,56 @@ def test_the_promise_holds_on_a_drifting_field(name, renumbered_above, monkeypat
     topology, ticks = scattered(300, 25)
     history = [(topology, hour, as_dict(topology, values)) for hour, values in enumerate(ticks)]
     assert_history_keeps_the_promise(name, history, [7])
+
+
+@pytest.mark.parametrize("bound", [{"period": 360}, {"period": 6.3}, {"relative": 0.25}, {"relative": 0.95}], ids=str)
+def test_the_promise_holds_under_a_period_or_a_relative_bound(name, bound):
+    """Tenths make ties that round, and the same angle is spelled in several ways."""
+    (topology, ticks), random = scattered(120, 12, seed=3), np.random.default_rng(0)
+    ticks = (
+        3 * ticks
+        + random.integers(0, 3, ticks.shape) / 10
+        + random.integers(-1, 2, ticks.shape) * bound.get("period", 0)
+    )
+    history = [(topology, hour, as_dict(topology, values)) for hour, values in enumerate(ticks)]
+    scale = bound.get("period", 100) / 360
+    assert_history_keeps_the_promise(name, history, [30 * scale, 6 * scale, 120 * scale, 200 * scale], **bound)
+
+
+@given(
+    fleets=st.lists(reference.fleets() | reference.fleets(values=reference.EXTREME_VALUES), min_size=1, max_size=2),
+    tolerance=st.sampled_from([5e-324, 0.3, 1, 2, 1e308]),
+    bound=st.sampled_from([{"period": 6}, {"period": 2.1}, {"period": 5e-324}, {"relative": 0.5}, {"relative": 0.999}]),
+)
+def test_those_bounds_hold_through_edits_and_for_extreme_values(name, fleets, tolerance, bound):
+    assert_history_keeps_the_promise(name, history_of(fleets), [tolerance], **bound)
+
+
+def test_a_region_spans_north(name):
+    election = electing(name, chain("abcd"), 30, period=360)
+    for hour, turn in enumerate([0, 100, 0]):
+        directions = {device: (value + turn) % 360 for device, value in zip("abcd", (350, 0, 20, 358), strict=True)}
+        (sample,) = run_tick(election, hour, directions)[1]
+        assert (sample["min"], sample["max"]) == (directions["a"], directions["c"])
+        assert (sample["mean"], sample["std"]) == pytest.approx((2 + turn, np.std([-10, 0, 20, -2])))
+
+
+def test_turning_the_compass_changes_no_count(name):
+    topology, ticks = scattered(300, 10, seed=4)
+    counts = []
+    for north in 0, 180:
+        election = electing(name, topology, 20, period=360)
+        elected = [election.elect(t * HOUR, (3 * row + north) % 360, np.zeros(300, int)) for t, row in enumerate(ticks)]
+        counts.append([len(regions) for regions in elected])
+    assert counts[0] == counts[1]
+
+
+def test_a_relative_bound_is_a_share_of_the_devices_own_value(name):
+    election = electing(name, chain("abc"), 1, relative="25%")
+    (first,) = run_tick(election, 0, {"a": 100, "b": 110, "c": 120})[1]
+    assert first["size"] == 3
+    # 110 is within 25% of 140, though 140 is not within 25% of 110.
+    assert run_tick(election, 1, {"a": 100, "b": 110, "c": 140})[1][0]["size"] == 3
 
 
 def test_a_tolerance_that_changes_holds_from_the_very_next_tick(name):

@@ -82,6 +82,15 @@ def rules(draw, metrics=METRICS, strengths=STRENGTHS):
     }
 
 
+def apart(rule, value, other):
+    plain = abs(value - other)
+    return min(plain % period, period - plain % period) if (period := rule.get("period")) else plain
+
+
+def allowed(rule, value):
+    return max(rule["tolerance"], rule.get("relative", 0) * abs(value))
+
+
 def elect(fleet, values, rule):
     """Each live device's (leader, path error): the strongest free device leads all the free ones it can reach."""
     free, result = set(values), {}
@@ -91,10 +100,10 @@ def elect(fleet, values, rule):
             changed = False
             for relay, device in [(a, b) for a in errors for b in fleet.neighbours(a, free)]:
                 if rule["metric"] == "band":
-                    error = abs(values[device] - values[leader])
+                    error = apart(rule, values[device], values[leader])
                 else:
                     error = errors[relay] + _cost(fleet, values, rule, device, relay)
-                if error < errors.get(device, rule["tolerance"]):
+                if error < errors.get(device, allowed(rule, values[device])):
                     errors[device], changed = error, True
         result |= {device: (leader, error) for device, error in errors.items() if leader in free}
         free -= set(result)
@@ -105,7 +114,7 @@ def _strength(fleet, values, rule, device):
     own, around = values[device], [values[other] for other in fleet.neighbours(device, values)]
     mean = _add([own, *around]) / (len(around) + 1)
     return {
-        "agreement": _add(max(0.0, 1 - abs(own - other) / rule["tolerance"]) for other in around),
+        "agreement": _add(max(0.0, 1 - apart(rule, own, other) / allowed(rule, other)) for other in around),
         "value": own,
         "mean": mean,
         "variance": _add((mean - each) * (mean - each) for each in [own, *around]) / (len(around) + 1),
@@ -127,18 +136,18 @@ def _cost(fleet, values, rule, device, relay):
     own, other = values[device], values[relay]
     classes_apart = sum((own > limit) != (other > limit) for limit in rule["class_limits"])
     return {
-        "diff": max(least, abs(own - other)),
+        "diff": max(least, apart(rule, own, other)),
         "distance": length + rule["hop_cost"],
-        "mix": max(least, abs(own - other)) * max(least, length),
+        "mix": max(least, apart(rule, own, other)) * max(least, length),
         "classes": length + rule["hop_cost"] + rule["class_penalty"] * classes_apart,
         CUSTOM_METRIC: max(own - other, 0) * length,
     }[rule["metric"]]
 
 
-def assert_promise(links, values, assignments, samples, tolerance):
+def assert_promise(links, values, assignments, samples, tolerance, **rule):
     """Check one tick's rows, as dicts, under the band metric. `links` are pairs of ids."""
     assert sorted((row["device_id"], row["value"]) for row in assignments) == sorted(values.items())
-    members, around = {}, {}
+    members, around, rule = {}, {}, rule | {"tolerance": tolerance}
     for row in assignments:
         members.setdefault(row["region_id"], {})[row["device_id"]] = row
     for a, b in links:
@@ -154,9 +163,13 @@ def assert_promise(links, values, assignments, samples, tolerance):
         assert reached == set(rows)
         for row in rows.values():
             assert row["leader_id"] == sample["leader_id"]
-            assert row["path_error"] == abs(row["value"] - (sample["value"] + row.get("device_offset", 0))) < tolerance
+            estimate = sample["value"] + row.get("device_offset", 0)
+            assert row["path_error"] == apart(rule, row["value"], estimate) < allowed(rule, row["value"])
         readings = [row["value"] for row in rows.values()]
-        assert (sample["size"], sample["min"], sample["max"]) == (len(rows), min(readings), max(readings))
-        assert sample["max_error"] == max(row["path_error"] for row in rows.values())
-        assert sample["min"] <= sample["mean"] <= sample["max"]
+        assert (sample["size"], sample["max_error"]) == (len(rows), max(row["path_error"] for row in rows.values()))
+        if "period" in rule:
+            assert {sample["min"], sample["max"]} <= set(readings)
+            assert 0 <= sample["mean"] < rule["period"]
+        else:
+            assert min(readings) == sample["min"] <= sample["mean"] <= sample["max"] == max(readings)
         assert 0 <= sample["std"] < math.inf
