@@ -13,6 +13,7 @@ from ...schemas.errors import InputError
 from ...schemas.sampling import TopologySettings
 from .islands import bridges
 from .nearest import nearest
+from .neighbourhoods import Neighbourhoods
 from .places import Places, coordinate_columns
 
 log = logging.getLogger(__name__)
@@ -82,12 +83,14 @@ class Topology:
         return owners[forward], self.neighbours[forward]
 
 
-def build_topology(devices: pa.Table, links: pa.Table | None, settings: TopologySettings) -> Topology:
+def build_topology(
+    devices: pa.Table, links: pa.Table | None, settings: TopologySettings, known: Neighbourhoods | None = None
+) -> Topology:
     """Link the devices as the link table says, or else each to its nearest. A barrier cuts last."""
     devices = sorted_devices(devices)
     sides = None if settings.barrier is None else _barrier_sides(devices, settings.barrier)
     if links is None:
-        a, b = _nearest_pairs(require_places(devices, "Without a link table, finding neighbours"), settings)
+        a, b = _nearest_pairs(devices, settings, known)
     else:
         a, b = (_link_ends(devices, links, end) for end in "ab")
         if settings.max_range is not None:
@@ -168,7 +171,10 @@ def _link_ends(devices: pa.Table, links: pa.Table, end: str) -> np.ndarray:
     return rows
 
 
-def _nearest_pairs(places: Places, settings: TopologySettings) -> tuple[np.ndarray, np.ndarray]:
+def _nearest_pairs(
+    devices: pa.Table, settings: TopologySettings, known: Neighbourhoods | None
+) -> tuple[np.ndarray, np.ndarray]:
+    places = require_places(devices, "Without a link table, finding neighbours")
     everyone = np.arange(len(places.east), dtype=np.int32)
     count = min(settings.neighbours, len(everyone) - 1)
     if count == 0:
@@ -177,7 +183,8 @@ def _nearest_pairs(places: Places, settings: TopologySettings) -> tuple[np.ndarr
         raise InputError(
             f"{len(everyone):,} devices with {count} neighbours each exceed {_MOST_LINKS:,} links; lower --neighbours."
         )
-    found = nearest(places, everyone, everyone, count)
+    ids = devices["device_id"].combine_chunks()
+    found = known.find(ids, places, count) if known else nearest(places, everyone, everyone, count)
     a, b = np.repeat(everyone, count), found.ravel()
     if settings.max_range is None:
         return a, b

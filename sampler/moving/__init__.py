@@ -1,0 +1,1 @@
+"""Fleets whose readings say where their devices are: who has joined, where each is, and how they are linked."""
