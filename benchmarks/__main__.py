@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import files, kills, savings, streams
+from . import feed, files, kills, kinds, offsets, savings, streams
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -28,6 +28,11 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "length": files.length,
     "rounds": files.rounds,
     "savings": savings.savings,
+    "offsets": offsets.offsets,
+    "feed": feed.feed,
+    "signals": kinds.signals,
+    "moving": kinds.moving,
+    "edits": kinds.edits,
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
     "kills": kills.kills,

@@ -33,7 +33,9 @@ def savings(bench: Bench) -> None:
         fleet, out = FLEETS / name, bench.work / "savings"
         readings = _readings(fleet / "readings.csv.gz")
         raw, deadband = raw_bytes(readings), raw_bytes(_deadband(readings, tolerance))
-        rounded = readings.set_column(2, "value", [(readings["value"].to_numpy() / tolerance).round() * tolerance])
+        # The coarsest grid on which each reading stays within the tolerance.
+        step = 2 * tolerance
+        rounded = readings.set_column(2, "value", [(readings["value"].to_numpy() / step).round() * step])
         for store, size in ("raw", raw), ("deadband", deadband), ("rounded", raw_bytes(rounded)):
             print(f"| {name} | {store} | {size:,} | 1 | {size / raw:.2f} | {size / deadband:.2f} | | |")
         links = ["--links", fleet / "links.csv"] if (fleet / "links.csv").exists() else []

@@ -16,6 +16,7 @@ from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
 from ..schemas.group import SettingsGroup
 from ..schemas.settings import OverwriteSettings, Settings
+from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_topic, with_signal_field
 
 Group = TypeVar("Group", bound=SettingsGroup)
 
@@ -23,10 +24,8 @@ _PREFIX = "SPACEFLUID_"
 # Their values may hold a secret, so no message repeats them.
 _UNSHOWN = re.compile("password|secret|option")
 
-# A setting's value, and the words that say where it was given.
-_Given = dict[str, tuple[Any, str]]
 # Settings that stand where the user has given none. It is told which those are not.
-Inherit = Callable[[Collection[str]], _Given]
+Inherit = Callable[[Collection[str]], Given]
 
 
 def key_of(name: str, field: FieldInfo) -> str:
@@ -37,19 +36,53 @@ def key_of(name: str, field: FieldInfo) -> str:
 def load_settings(
     model: type[Group], flags: dict[str, Any], config: Path | None = None, inherit: Inherit | None = None
 ) -> Group:
+    """For a command that works on one signal."""
+    common, signals = _gather(model, flags, config, inherit)
+    if len(signals) > 1 and OWN_SETTINGS & model.model_fields.keys():
+        raise InputError(f"{config} has the signals {', '.join(signals)}; choose one with --signal.")
+    return _validated(model, next(iter(signals.values()), common))
+
+
+def load_signals(
+    model: type[Group], flags: dict[str, Any], config: Path | None = None, inherit: Inherit | None = None
+) -> tuple[Group, list[Group]]:
+    """The settings of each [signals.NAME], if there are any, and before them those of the first or only signal."""
+    common, signals = _gather(model, flags, config, inherit)
+    each = {name: _validated(model, given, name) for name, given in signals.items()}
+    topics = {
+        name: [topic for key in TOPICS if (topic := getattr(settings, key, None))] for name, settings in each.items()
+    }
+    if problem := shared_topic(topics):
+        raise InputError(problem)
+    return next(iter(each.values()), None) or _validated(model, common), list(each.values())
+
+
+def _gather(
+    model: type[SettingsGroup], flags: dict[str, Any], config: Path | None, inherit: Inherit | None
+) -> tuple[Given, dict[str, Given]]:
     """One file and one environment may serve several commands, so settings of other commands are passed over."""
-    keys = {key_of(name, field): field for name, field in model.model_fields.items()}
-    every = MqttSettings.model_fields | Settings.model_fields | OverwriteSettings.model_fields
-    known = {key_of(name, field): field for name, field in every.items()} | keys
-    given = (_from_file(config, known) if config else {}) | _from_environment(known)
+    every = MqttSettings.model_fields | Settings.model_fields | OverwriteSettings.model_fields | model.model_fields
+    known = {key_of(name, field): field for name, field in every.items()}
+    given, tables = _from_file(config, known) if config else ({}, {})
+    given |= _from_environment(known)
     for name, value in flags.items():
-        key = key_of(name, model.model_fields[name])
+        key = key_of(name, every[name])
         given[key] = value, _flag_name(key)
     given = (inherit(given.keys()) if inherit else {}) | given
+    if tables and "signal" in given:
+        name, place = given["signal"]
+        if name not in tables:
+            raise InputError(f"{place} is {name}, but {config} has the signals {', '.join(tables)}.")
+        tables = {name: tables[name]}
+    return given, {name: for_signal(name, given, own) for name, own in tables.items()}
+
+
+def _validated(model: type[Group], given: Given, signal: str | None = None) -> Group:
+    keys, given = {key_of(name, field) for name, field in model.model_fields.items()}, with_signal_field(given)
     try:
         return model.model_validate({key: value for key, (value, _) in given.items() if key in keys})
     except ValidationError as error:
-        raise InputError(_explain(error, given)) from None
+        raise InputError((f"For the signal {signal}: " if signal else "") + _explain(error, given)) from None
 
 
 def _flag_name(key: str) -> str:
@@ -60,8 +93,8 @@ def _suggestion(key: str, known: dict[str, FieldInfo]) -> str:
     return next((f"; did you mean {match}?" for match in get_close_matches(key, known, n=1)), ".")
 
 
-def _from_environment(known: dict[str, FieldInfo]) -> _Given:
-    given: _Given = {}
+def _from_environment(known: dict[str, FieldInfo]) -> Given:
+    given: Given = {}
     for variable, value in os.environ.items():
         key = variable.removeprefix(_PREFIX).lower()
         if not variable.startswith(_PREFIX) or not value:
@@ -74,7 +107,8 @@ def _from_environment(known: dict[str, FieldInfo]) -> _Given:
     return given
 
 
-def _from_file(path: Path, known: dict[str, FieldInfo]) -> _Given:
+def _from_file(path: Path, known: dict[str, FieldInfo]) -> tuple[Given, dict[str, Given]]:
+    """The common settings, and each signal's own."""
     from ..connectors.io.text import read_text
 
     text = _without_paste_marks(read_text(path))
@@ -82,11 +116,31 @@ def _from_file(path: Path, known: dict[str, FieldInfo]) -> _Given:
         stored = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    given: _Given = {}
-    for written, value in stored.items():
+    tables, signals = stored.pop(next((key for key in stored if key.lower() == "signals"), ""), {}), {}
+    if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
+        raise InputError(f"{path}: each signal is a table of its own, such as [signals.temperature].")
+    for name, table in tables.items():
+        if nested := next((key for key, value in table.items() if isinstance(value, dict)), None):
+            raise InputError(f'{path}: a name with a point needs quotes, as in [signals."{name}.{nested}"].')
+        try:
+            check_name(name)
+        except ValueError as error:
+            raise InputError(f"{path} has the signal {name!r}, but {error}.") from None
+        if name.lower() in map(str.lower, signals):
+            raise InputError(f"{path} has the signal {name} twice, in different letter cases.")
+        header = re.search(rf"""signals["' \t]*\.["' \t]*{re.escape(name)}["' \t]*[\].]""", text, re.IGNORECASE)
+        signals[name] = _from_table(table, path, text, header.end() if header else 0, known)
+        for key in signals[name].keys() - OWN_SETTINGS:
+            raise InputError(f"{signals[name][key][1]} is the same for all signals; give it above the first of them.")
+    return _from_table(stored, path, text, 0, known), signals
+
+
+def _from_table(table: dict[str, Any], path: Path, text: str, start: int, known: dict[str, FieldInfo]) -> Given:
+    given: Given = {}
+    for written, value in table.items():
         key = written.strip().lower().replace("-", "_")
-        found = re.search(rf"""^[ \t]*\[?["']?{re.escape(written)}["']?[ \t]*[=\].]""", text, re.MULTILINE)
-        line = text.count("\n", 0, found.start()) + 1 if found else None
+        pattern = re.compile(rf"""^[ \t]*\[?["']?{re.escape(written)}["']?[ \t]*[=\].]""", re.MULTILINE)
+        line = text.count("\n", 0, found.start()) + 1 if (found := pattern.search(text, start)) else None
         place = f"{path}, line {line}: {written}" if line else f"{path}: {written}"
         if key not in known:
             raise InputError(f"{place} is not a setting{_suggestion(key, known)}")
@@ -104,7 +158,7 @@ def _without_paste_marks(text: str) -> str:
     return re.sub(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
 
 
-def _explain(error: ValidationError, given: _Given) -> str:
+def _explain(error: ValidationError, given: Given) -> str:
     problems = error.errors()
     problem = next((problem for problem in problems if problem["type"] != "missing"), None)
     if problem is None:

@@ -12,7 +12,8 @@ from pydantic.fields import FieldInfo
 
 from ..schemas.group import SettingsGroup, Shown
 from ..schemas.times import format_duration
-from .config import key_of, load_settings
+from .config import key_of, load_settings, load_signals
+from .signals import OWN_SETTINGS
 
 _METAVARS = {timedelta: "DURATION", Path: "FILE", int: "N", float: "NUMBER"}
 
@@ -20,20 +21,32 @@ _METAVARS = {timedelta: "DURATION", Path: "FILE", int: "N", float: "NUMBER"}
 def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's `settings` parameter by --config and one flag for each field of its annotated model.
 
-    A model's method `inherited`, if it has one, takes further settings from the command's arguments.
+    A model's method `inherited`, if it has one, takes further settings from the command's arguments. A command
+    with a parameter `signals` gets the settings of each [signals.NAME] in it; any other must be told which is meant.
     """
     parameters = dict(inspect.signature(command).parameters)
     if "settings" not in parameters:
         return command
     model: type[SettingsGroup] = parameters.pop("settings").annotation
 
+    takes_signals = parameters.pop("signals", None) is not None
+    choosing = not takes_signals and "signal" not in model.model_fields and OWN_SETTINGS & model.model_fields.keys()
+    names = [*model.model_fields, *(["signal"] if choosing else [])]
+
     def invoke(config: Path | None, **given: Any) -> None:
-        flags = {name: value for name in model.model_fields if (value := given.pop(name)) not in (None, [], ())}
+        flags = {name: value for name in names if (value := given.pop(name)) not in (None, [], ())}
         inherit = partial(inherited, given) if (inherited := getattr(model, "inherited", None)) else None
-        command(settings=load_settings(model, flags, config, inherit), **given)
+        if takes_signals:
+            settings, signals = load_signals(model, flags, config, inherit)
+            command(settings=settings, signals=signals, **given)
+        else:
+            command(settings=load_settings(model, flags, config, inherit), **given)
 
     config = typer.Option("--config", metavar="FILE", envvar="SPACEFLUID_CONFIG", help="TOML file of settings.")
     added = [_keyword("config", Annotated[Path | None, config])]
+    if choosing:
+        signal = typer.Option("--signal", metavar="NAME", help="Which of the signals in --config is meant.")
+        added.append(_keyword("signal", Annotated[str | None, signal]))
     added += [_flag(name, field, title) for title, name, field in grouped_fields(model)]
     invoke.__signature__ = inspect.Signature([*parameters.values(), *added])  # pyright: ignore[reportFunctionMemberAccess]
     invoke.__annotations__ = {}

@@ -2,6 +2,7 @@
 
 import logging
 import shlex
+from collections.abc import Sequence
 from decimal import ROUND_DOWN, Context
 
 from ..connectors.store.folder import Folder, Progress
@@ -18,13 +19,34 @@ _MANY_SUPERSEDED = 0.05
 _log = logging.getLogger(__name__)
 
 
+def summarise_all(settings: ReplaySettings, signals: Sequence[ReplaySettings]) -> None:
+    """A signal that has failed does not hide the others' counts."""
+    failures = []
+    for number, each in enumerate(signals):
+        if each.log_format == "plain":
+            print("\n" * bool(number) + f"{'Signal':<13}{each.signal}")
+        try:
+            summarise(Folder(each.out).progress(), each)
+        except SpacefluidError as error:
+            failures.append(f"For the signal {each.signal}: {error}")
+    if failures:
+        raise SpacefluidError(" ".join(failures))
+    if not signals:
+        summarise(Folder(settings.out).progress(), settings)
+
+
 def summarise(progress: Progress, settings: ReplaySettings) -> None:
     """Print the counts over the folder's life, and fail if all that it ever received was rejected."""
     folder = Folder(settings.out)
     compared = costs(progress, folder)
     if settings.log_format == "json":
         fields = progress.model_dump(exclude={"format_version", "fleet_revision", "savings"})
-        _log.info("Summary", extra={"fields": fields | {"costs": {cost.name: cost.fields() for cost in compared}}})
+        _log.info(
+            "Summary",
+            extra={
+                "fields": fields | {"signal": settings.signal, "costs": {cost.name: cost.fields() for cost in compared}}
+            },
+        )
     else:
         for name, text in _lines(progress, settings, compared):
             print(printable(f"{name:<13}{text}"))

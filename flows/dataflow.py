@@ -6,25 +6,32 @@ Kafka -> decode -> admit -+        ^                                            
                                    +--------------------- feedback <---------------------+
 """
 
+from dataclasses import replace
 from functools import partial
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
 
-from ..schemas.settings import Settings
+from ..connectors.kafka.client import Client
+from ..connectors.kafka.reader import Survey
 from . import names
+from .moving.admission import OpenAdmission
+from .moving.placing import Placing
+from .moving.tracks import Tracks
 from .rounds import elect_in_rounds
 from .runtime.context import ProcessContext
-from .steps.admission import Admission, Decoding
+from .steps.admission import Admission, Arrival, Decoding
 from .steps.closing import Closing
 from .steps.encode import Encode
 from .steps.episodes import Episodes
 from .steps.file_source import FileSource
 from .steps.items import Elected, Intake
 from .steps.kafka_source import KafkaSource
-from .steps.operators import Call, calls, fleet_step, source
+from .steps.operators import Call, calls, fleet_step, scoped, source
 from .steps.savings import Saving
+from .steps.seating import Seating
 from .steps.settled import Settled
+from .steps.shared_source import SharedDecoding, SharedSource
 from .steps.sink import SinkFeedback, Tables, TableSink
 
 
@@ -35,14 +42,36 @@ def replay_flow(process: ProcessContext) -> tuple[Dataflow, TableSink]:
     return flow, _write(process, groups, reports)
 
 
-def stream_flow(process: ProcessContext, settings: Settings, kafka: KafkaSource) -> tuple[Dataflow, TableSink]:
-    flow = Dataflow(names.FLOW)
-    messages = source(names.KAFKA, flow, process.control, kafka.lanes(), kafka.lane)
-    decoded = op.flat_map_batch("decode", messages, Decoding(settings))
-    intake = fleet_step(names.ADMIT, [decoded], partial(Admission, settings, process.fleets))
+def stream_flow(
+    process: ProcessContext, client: Client
+) -> tuple[Dataflow, KafkaSource | SharedSource, list[TableSink]]:
+    """With a sink for each signal. The caller closes the source."""
+    flow, sinks = Dataflow(names.FLOW), []
+    if not process.signals:
+        kafka = KafkaSource(process, process.stream, client, process.folder.manifest().source)
+        messages = source(names.KAFKA, flow, process.control, kafka.lanes(), kafka.lane)
+        return flow, kafka, [_sample(flow, process, op.flat_map_batch("decode", messages, Decoding(process.stream)))]
+
+    shared = SharedSource(process, client)
+    lots = source(names.KAFKA, flow, process.control, shared.lanes(), shared.lane)
+    decoded = op.flat_map_batch("decode", lots, SharedDecoding(process))
+
+    def wire(number: int, flow: Dataflow, decoded: Stream[tuple[int, Arrival | Survey]]) -> None:
+        own = op.filter_map("own", decoded, lambda pair: pair[1] if pair[0] == number else None)
+        sinks.append(_sample(flow, process.members[number], own))
+
+    for number, member in enumerate(process.members):
+        scoped(names.of_signal(member.key), flow, decoded, partial(wire, number))
+    return flow, shared, sinks
+
+
+def _sample(flow: Dataflow, process: ProcessContext, decoded: Stream[Arrival | Survey]) -> TableSink:
+    """All that a stream does for one signal."""
+    settings = process.stream
+    gate = OpenAdmission if settings.moves else Admission
+    intake = fleet_step(names.ADMIT, [decoded], partial(gate, settings, process.given_fleets))
     groups, reports = _elect(flow, process, intake)
-    encoded = fleet_step(names.ENCODE, [groups], partial(Encode, settings, process.fleets))
-    return flow, _write(process, encoded, reports)
+    return _write(process, fleet_step(names.ENCODE, [groups], partial(Encode, settings)), reports)
 
 
 def _elect(
@@ -53,12 +82,15 @@ def _elect(
     beats = source(names.FEEDBACK, flow, process.control, _on_first(process), lambda *_: SinkFeedback(process.status))
     written = op.filter_map("written", beats, lambda beat: beat.written)
     inputs = [calls("intake", intake, Closing.take), calls("room", written, Closing.note_written)]
-    released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets))
+    seating = partial(Placing, settings, process.given_fleets) if settings.moves else Seating
+    released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets, seating=seating))
     closed = op.flat_map("closed", released, lambda release: release.groups)
     if settings.engine == "rounds":
         groups = elect_in_rounds(flow, process, closed, written)
     else:
         groups = fleet_step(names.SETTLE, [closed], partial(Settled, settings, fleets))
+    if settings.moves:
+        groups = fleet_step(names.TRACKS, [groups], partial(Tracks, settings, fleets))
     groups = fleet_step(names.EPISODES, [groups], partial(Episodes, settings, fleets))
     return fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets)), [
         calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
@@ -69,7 +101,9 @@ def _elect(
 
 def _write(process: ProcessContext, groups: Stream[Elected], reports: list[Stream[Call[Tables]]]) -> TableSink:
     sink = TableSink(partial(Tables, process) if process.is_first else None)
-    merged = op.merge("tables_merge", calls("groups", groups, Tables.write_group), *reports)
+    # The sink may be on another process, so it is sent only what it writes.
+    rows = op.map("rows", groups, lambda group: replace(group, regions=(), topologies=()))
+    merged = op.merge("tables_merge", calls("groups", rows, Tables.write_group), *reports)
     op.output(names.TABLES, op.key_on("tables_key", merged, lambda _: names.FLEET), sink)
     return sink
 

@@ -5,10 +5,15 @@ FLOW = "spacefluid"
 FLEET = "fleet"
 KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
 ADMIT, CLOSE, SETTLE, TALLY, ENCODE, TABLES = "admit", "close", "settle", "tally", "tell", "tables"
-EPISODES = "episodes"
+EPISODES, TRACKS = "episodes", "tracks"
 BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
 
 
 def numbered_part(number: int) -> str:
     """The key of a lane of Kafka partitions, or of a district."""
     return f"{number:04d}"
+
+
+def of_signal(key: str) -> str:
+    """The scope of one signal's steps, in a flow that has several."""
+    return f"signal_{key}"

@@ -1,7 +1,8 @@
 """Replays a recording through the flow: sort it onto disk, then run the ticks. An interrupted replay resumes."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from ..connectors.files.spool import Spool
 from ..connectors.store.claim import begin, changed_setting, has_history, owning, start_afresh, stored_settings
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
 from ..connectors.store.replacement import finish_replacing, replacement_of, swap_in_replacement
+from ..connectors.store.signals import owning_signals
 from ..connectors.store.tables import add_empty_files
 from ..connectors.store.upgrade import upgrade
 from ..connectors.store.upkeep import tidy
@@ -20,10 +22,10 @@ from .dataflow import replay_flow
 from .monitoring.rejects import why_nothing_was_used
 from .monitoring.status import Report
 from .recordings.files import Files
-from .recordings.recording import INTERRUPTED, Preparation, Recording, awaited
+from .recordings.recording import INTERRUPTED, Recording, Watcher
 from .runtime.background import in_background
 from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
-from .runtime.context import ProcessContext
+from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
@@ -32,7 +34,21 @@ from .steps.file_source import SPOOL
 _SECONDS_BETWEEN_SNAPSHOTS = 2
 _SECONDS_FOR_QUERIES = 2
 
+# Waits for the input's description.
+_Source = Callable[[], dict[str, Any]]
+
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One signal's replay. With --overwrite, `process` writes beside `folder` until its history is whole."""
+
+    folder: Folder
+    process: ProcessContext
+    resuming: bool
+    # None if there is nothing left to run.
+    others: LocalProcesses | None
 
 
 def replay(
@@ -40,38 +56,80 @@ def replay(
     settings: ReplaySettings,
     interruption: Interruption,
     *,
+    signals: Sequence[ReplaySettings] = (),
     overwrite: bool = False,
     kind: str = "files",
     report: Report = lambda *_: None,
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress:
-    """`paths` are files of readings, or one folder of history."""
-    recording, folder = _recording(paths, settings, kind), Folder(settings.out)
+    """`paths` are files of readings, or one folder of history. `settings` are those of the first of any `signals`."""
+    recording, watcher = _recording(paths, settings, kind, len(signals)), Watcher(interruption, report)
     describing = in_background(recording.describe)
-    job = _Replay(recording, lambda: awaited(describing, interruption), interruption, report, start_logging)
-    lake = LakeCopy(settings)
-    with owning(folder):
-        finish_replacing(folder)
-        if overwrite and has_history(folder):
-            _replace(job, folder, settings)
-        else:
-            resuming = not overwrite and job.began(folder, settings)
-            if not resuming and has_history(folder):
-                raise InputError(_refusal(folder, settings, job.source()))
-            job.write(settings, resuming)
-        remove(replacement_of(folder).path)
-        lake.start()
-        lake.finish(interruption, report)
-        return folder.progress()
+
+    def source() -> dict[str, Any]:
+        return watcher.awaited(describing)
+
+    lakes = [LakeCopy(each) for each in signals or [settings]]
+    with ExitStack() as stack:
+        if signals:
+            stack.enter_context(owning_signals(Folder(settings.out.parent)))
+        jobs = [_plan(stack, each, source, overwrite, start_logging) for each in signals or [settings]]
+        if fresh := [job.process for job in jobs if not job.resuming]:
+            report("Reading", 0, None)
+            for process in fresh:
+                start_afresh(process.folder)
+            recording.prepare(fresh, watcher)
+            for process in fresh:
+                begin(process.folder, Manifest(settings=stored_settings(process.settings), source=source()))
+        for job in jobs:
+            if job.others:
+                _run(job.process, job.others, watcher)
+            _finish(job.process.folder, interruption)
+        _replace([job for job in jobs if job.process.folder != job.folder])
+        for job, lake in zip(jobs, lakes, strict=True):
+            remove(replacement_of(job.folder).path)
+            lake.start()
+            lake.finish(interruption, report)
+        return jobs[0].folder.progress()
 
 
-def _recording(paths: list[Path], settings: ReplaySettings, kind: str) -> Recording:
-    if len(paths) == 1 and Folder(paths[0]).manifest_file.is_file():
-        # DuckDB is slow to load.
-        from .recordings.history import History
+def _recording(paths: list[Path], settings: ReplaySettings, kind: str, signals: int) -> Recording:
+    if len(paths) > 1 or not paths or not Folder(paths[0]).manifest_file.is_file():
+        return Files(paths, settings, kind)
+    if signals > 1:
+        raise InputError(f"{paths[0]} holds one signal, and the --config has several; say which it is with --signal.")
+    # DuckDB is slow to load.
+    from .recordings.history import History
 
-        return History(Folder(paths[0]), settings)
-    return Files(paths, settings, kind)
+    return History(Folder(paths[0]), settings)
+
+
+def _plan(
+    stack: ExitStack, settings: ReplaySettings, source: _Source, overwrite: bool, start_logging: Callable[[], None]
+) -> _Job:
+    stack.enter_context(owning(folder := Folder(settings.out)))
+    finish_replacing(folder)
+    if overwrite and has_history(folder):
+        stack.enter_context(owning(target := replacement_of(folder)))
+        settings, resuming = settings.model_copy(update={"out": target.path}), _began(target, settings, source)
+    else:
+        target, resuming = folder, not overwrite and _began(folder, settings, source)
+        if not resuming and has_history(folder):
+            raise InputError(_refusal(folder, settings, source()))
+    process = ProcessContext(settings, 0, local_addresses(settings))
+    if resuming:
+        upgrade(target)
+        if target.progress().finished:
+            _log.info("%s already holds this replay.", target.path)
+            return _Job(folder, process, resuming, None)
+    return _Job(folder, process, resuming, stack.enter_context(LocalProcesses(process, _follow, start_logging)))
+
+
+def _began(folder: Folder, settings: ReplaySettings, source: _Source) -> bool:
+    """Whether the folder holds this very replay, whole or in part."""
+    if not folder.manifest_file.exists():
+        return False
+    return not changed_setting(stored := folder.manifest(), settings) and stored.source == source()
 
 
 def _refusal(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -> str:
@@ -82,70 +140,40 @@ def _refusal(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -
     return f"{folder.path} was made {made}; give --overwrite to replace it, or another --out."
 
 
-def _replace(job: "_Replay", folder: Folder, settings: ReplaySettings) -> None:
-    """The old history stays until the new one is whole."""
-    with owning(new := replacement_of(folder)):
-        job.write(settings.model_copy(update={"out": new.path}), job.began(new, settings))
-    if not (progress := new.progress()).used:
-        why = why_nothing_was_used(progress, new)
-        remove(new.path)
-        raise SpacefluidError(f"{why} {folder.path} keeps its history.")
-    swap_in_replacement(folder)
+def _run(process: ProcessContext, others: LocalProcesses, watcher: Watcher) -> None:
+    total = Spool(process.folder.state / SPOOL).readings
+
+    def meanwhile() -> None:
+        others.check()
+        progress = process.status.now.progress
+        watcher.report("Electing", progress.used + progress.superseded, total)
+
+    flow, sink = replay_flow(process)
+    interval = snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS)
+    with leading(process):
+        if execute(flow, process, interval, watcher.interruption, meanwhile):
+            sink.publish_last()
+    if not process.folder.progress().finished:
+        raise SpacefluidError(INTERRUPTED)
+    others.wait()
 
 
-@dataclass(frozen=True)
-class _Replay:
-    recording: Recording
-    source: Callable[[], dict[str, Any]]
-    interruption: Interruption
-    report: Report
-    start_logging: Callable[[], None]
+def _finish(folder: Folder, interruption: Interruption) -> None:
+    add_empty_files(folder, tables_of(folder.manifest().settings))
+    tidy(folder, thorough=False, patience=_SECONDS_FOR_QUERIES, should_stop=lambda: bool(interruption))
+    # A finished replay has nothing to recover.
+    for name in (SPOOL, PLACED, "recovery", "fleets", "staging", "signals"):
+        remove(folder.state / name)
 
-    def began(self, folder: Folder, settings: ReplaySettings) -> bool:
-        """Whether the folder holds this very replay, whole or in part."""
-        if not folder.manifest_file.exists():
-            return False
-        return not changed_setting(stored := folder.manifest(), settings) and stored.source == self.source()
 
-    def write(self, settings: ReplaySettings, resuming: bool) -> None:
-        process = ProcessContext(settings, 0, local_addresses(settings))
-        folder = process.folder
-        if resuming:
-            upgrade(folder)
-        if resuming and folder.progress().finished:
-            _log.info("%s already holds this replay.", folder.path)
-        else:
-            with LocalProcesses(process, _follow, self.start_logging) as others:
-                if not resuming:
-                    self._prepare(process)
-                self._run(process, others)
-            if not folder.progress().finished:
-                raise SpacefluidError(INTERRUPTED)
-        add_empty_files(folder, tables_of(folder.manifest().settings))
-        tidy(folder, thorough=False, patience=_SECONDS_FOR_QUERIES, should_stop=lambda: bool(self.interruption))
-        # A finished replay has nothing to recover.
-        for name in (SPOOL, "recovery", "fleets", "staging", "signals"):
-            remove(folder.state / name)
-
-    def _prepare(self, process: ProcessContext) -> None:
-        self.report("Reading", 0, None)
-        start_afresh(process.folder)
-        self.recording.prepare(Preparation(process, self.interruption, self.report))
-        begin(process.folder, Manifest(settings=stored_settings(process.settings), source=self.source()))
-
-    def _run(self, process: ProcessContext, others: LocalProcesses) -> None:
-        total = Spool(process.folder.state / SPOOL).readings
-
-        def meanwhile() -> None:
-            others.check()
-            progress = process.status.now.progress
-            self.report("Electing", progress.used + progress.superseded, total)
-
-        flow, sink = replay_flow(process)
-        interval = snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS)
-        with leading(process):
-            if execute(flow, process, interval, self.interruption, meanwhile):
-                sink.publish_last()
+def _replace(jobs: list[_Job]) -> None:
+    for job in jobs:
+        if not (progress := (new := job.process.folder).progress()).used:
+            why = why_nothing_was_used(progress, new)
+            remove(new.path)
+            raise SpacefluidError(f"{why} {job.folder.path} keeps its history.")
+    for job in jobs:
+        swap_in_replacement(job.folder)
 
 
 def _follow(process: ProcessContext, interruption: Interruption) -> None:

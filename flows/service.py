@@ -1,10 +1,10 @@
 """Runs the flow on a Kafka topic, with all that goes on beside it."""
 
 import logging
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
 from datetime import timedelta
+from functools import partial
 
 from ..connectors.kafka.client import Client, open_client
 from ..connectors.kafka.outbox_sender import OutboxSender
@@ -12,22 +12,23 @@ from ..connectors.kafka.outputs.keeper import TopicKeeper
 from ..connectors.store.claim import owning
 from ..connectors.store.folder import Progress
 from ..connectors.store.replacement import finish_replacing
-from ..connectors.store.upkeep import tidy
+from ..connectors.store.signals import owning_signals, shared_lanes
 from ..schemas.settings import Settings
 from .dataflow import stream_flow
 from .monitoring.endpoints import monitoring
 from .monitoring.journal import Journal
 from .monitoring.status import Report
 from .runtime.background import all_done, in_background
+from .runtime.chores import Upkeep, repeating
 from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .runtime.context import ProcessContext
 from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
-from .runtime.fleet_files import FleetWatch, read_topology
+from .runtime.fleet_watch import FleetWatch
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
 from .runtime.resuming import open_stream, refuse_other_history, stored_start
-from .steps.kafka_source import KafkaSource, first_source
+from .steps.kafka_source import first_source
 
 _SECONDS_BETWEEN_FLEET_LOOKS = 0.5
 _SECONDS_BETWEEN_MERGES = 10
@@ -39,128 +40,123 @@ def run(
     settings: Settings,
     interruption: Interruption,
     *,
+    signals: Sequence[Settings] = (),
     report: Report = lambda *_: None,
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress | None:
-    """The folder's counts when the run has ended, or None on a process other than the first."""
-    process = ProcessContext(settings, settings.process_id or 0, settings.addresses or local_addresses(settings))
+    """`settings` are those of the first of any `signals`.
+
+    Returns its folder's counts when the run has ended, or None on a process other than the first.
+    """
+    addresses = settings.addresses or local_addresses(settings)
+    process = ProcessContext(settings, settings.process_id or 0, addresses, tuple(signals))
     if not process.is_first:
-        _log.info("Waiting for process 0 to open %s, which all processes must share.", settings.out)
+        _log.info("Waiting for process 0 to open %s, which all processes must share.", process.folder.path)
         _follow(process, interruption)
         return None
 
-    folder, client = process.folder, open_client(settings)
-    lake = LakeCopy(settings)
-    with owning(folder):
-        finish_replacing(folder)
-        refuse_other_history(folder, settings)
-        began = stored_start(folder, settings)
-        watch = FleetWatch(settings, process.fleets)
-        with LocalProcesses(process, _follow, start_logging) as others:
-            # Side by side, so that a large fleet does not delay word of a wrong broker or topic.
-            linking = in_background(read_topology, settings)
-            reaching = in_background(first_source, client, settings, began is not None)
-            if not all_done(interruption, linking, reaching):
-                return folder.progress()
-            topology, source = linking.result(), reaching.result()
-            keeper = TopicKeeper(client, settings, topology, began or source)
-            open_stream(process, settings, topology, began or source)
-            _log.info("Reading %s for %d devices into %s.", settings.topic, len(topology), folder.path)
-            lake.start()
-            _lead(process, settings, client, keeper, watch, others, interruption, report)
-            lake.finish(interruption, report)
-        return folder.progress()
+    client, lakes = open_client(settings), [LakeCopy(member.settings) for member in process.members]
+    with ExitStack() as stack:
+        if signals:
+            stack.enter_context(owning_signals(process.folder))
+        for member in process.members:
+            stack.enter_context(owning(member.folder))
+            finish_replacing(member.folder)
+            refuse_other_history(member)
+        watch = FleetWatch(process, client)
+        others = stack.enter_context(LocalProcesses(process, _follow, start_logging))
+        if keepers := _open(process, client, watch, interruption):
+            for lake in lakes:
+                lake.start()
+            _lead(process, client, keepers, watch, others, interruption, report)
+            for lake in lakes:
+                lake.finish(interruption, report)
+        return process.members[0].folder.progress()
+
+
+def _open(process: ProcessContext, client: Client, watch: FleetWatch, interruption: Interruption) -> list[TopicKeeper]:
+    """Make each signal's folder and topics ready. Nothing if a stop was asked for meanwhile."""
+    members, settings = process.members, process.stream
+    starts = [stored_start(member.folder, member.stream) for member in members]
+    # Side by side, so that a large fleet does not delay word of a wrong broker or topic.
+    linking, reaching = in_background(watch.first), in_background(first_source, client, settings, all(starts))
+    if not all_done(interruption, linking, reaching):
+        return []
+    topologies, source = linking.result(), reaching.result()
+    if process.signals:
+        source["lanes"] = shared_lanes(process.folder, source["lanes"])
+    plans = list(zip(members, topologies, (start or source for start in starts), strict=True))
+    keepers = [TopicKeeper(client, member.stream, topology, start) for member, topology, start in plans]
+    for member, topology, start in plans:
+        open_stream(member, topology, start)
+    fleet = "the devices that it names" if settings.moves else f"{len(topologies[0])} devices"
+    _log.info("Reading %s for %s into %s.", settings.topic, fleet, process.folder.path)
+    return keepers
 
 
 def _lead(
     process: ProcessContext,
-    settings: Settings,
     client: Client,
-    keeper: TopicKeeper,
+    keepers: list[TopicKeeper],
     watch: FleetWatch,
     others: LocalProcesses,
     interruption: Interruption,
     report: Report,
 ) -> None:
-    folder, status = process.folder, process.status
-    journal = Journal(settings, status, report)
-    interval = _interval(process, settings)
-    sender = OutboxSender(client, settings, keeper, status.published, failures.put)
-
-    reported: set[str] = set()
+    members, interval = process.members, _interval(process)
+    journals = [
+        Journal(member.stream, member.status, report if member is members[0] else lambda *_: None, member.label)
+        for member in members
+    ]
+    senders = {
+        member: OutboxSender(client, member.stream, keeper, member.status.published, failures.put)
+        for member, keeper in zip(members, keepers, strict=True)
+    }
+    upkeeps = [Upkeep(member, interruption) for member in members]
 
     def meanwhile() -> None:
         others.check()
-        journal.look()
+        for journal in journals:
+            journal.look()
 
-    def upkeep() -> None:
-        process.fleets.forget_before(folder.progress().fleet_revision or 0)
-        done = tidy(folder, keep=settings.keep, thorough=False, patience=2, should_stop=lambda: bool(interruption))
-        for damage in set(map(str, done.damage)) - reported:
-            _log.error("%s", damage)
-            reported.add(damage)
-
-    kafka = KafkaSource(process, settings, client, folder.manifest().source)
-    flow, sink = stream_flow(process, settings, kafka)
+    flow, kafka, sinks = stream_flow(process, client)
     with (
-        closing(kafka.reader),
-        monitoring(settings, status, interval, sender, watch),
-        _repeating(_SECONDS_BETWEEN_FLEET_LOOKS, watch.look),
-        _repeating(_SECONDS_BETWEEN_MERGES, upkeep),
+        closing(kafka),
+        monitoring(process.stream, senders, interval, watch),
+        repeating(_SECONDS_BETWEEN_FLEET_LOOKS, [watch.look]),
+        repeating(_SECONDS_BETWEEN_MERGES, upkeeps),
         leading(process),
     ):
         if not execute(flow, process, interval, interruption, meanwhile):
             return
-        sink.publish_last()
-        sender.finish()
-        if status.now.complete:
-            journal.conclude()
+        for sink, sender in zip(sinks, senders.values(), strict=True):
+            sink.publish_last()
+            sender.finish()
+        if process.complete:
+            for journal in journals:
+                journal.conclude()
         else:
             # Another process may have been the one that was told to stop.
             interruption.ask()
-    if not interruption:
+    for upkeep in () if interruption else upkeeps:
         upkeep()
-    if not wait_for(sender.thread, interruption, lambda: report("Sending samples", 0, None)) and sender.waiting():
+    sending = partial(report, "Sending samples", 0, None)
+    if [
+        sender for sender in senders.values() if not wait_for(sender.thread, interruption, sending) and sender.waiting()
+    ]:
         _log.warning("Some samples have not reached Kafka yet; the next start sends them.")
 
 
 def _follow(process: ProcessContext, interruption: Interruption) -> None:
-    settings = process.settings
-    assert isinstance(settings, Settings)
     if not wait_for_first(process, interruption):
         return
-    refuse_other_history(process.folder, settings, joining=True)
-    kafka = KafkaSource(process, settings, open_client(settings), process.folder.manifest().source)
-    with closing(kafka.reader):
-        execute(
-            stream_flow(process, settings, kafka)[0], process, _interval(process, settings), interruption, lambda: None
-        )
+    for member in process.members:
+        refuse_other_history(member, joining=True)
+    flow, kafka, _ = stream_flow(process, open_client(process.stream))
+    with closing(kafka):
+        execute(flow, process, _interval(process), interruption, lambda: None)
 
 
-def _interval(process: ProcessContext, settings: Settings) -> timedelta:
+def _interval(process: ProcessContext) -> timedelta:
     """A tick is published two snapshots after it closes, which matters only in a live stream."""
-    return snapshot_interval(process, 1 if settings.drain else 0.3)
-
-
-@contextmanager
-def _repeating(seconds: float, chore: Callable[[], None]) -> Iterator[None]:
-    """A chore that fails is reported and tried again; it never stops the flow."""
-    ended = threading.Event()
-
-    def repeat() -> None:
-        last_problem = ""
-        while not ended.wait(seconds):
-            try:
-                chore()
-            except Exception as error:
-                if str(error) != last_problem:
-                    _log.error("Upkeep failed, and will be tried again: %s", error)
-                last_problem = str(error)
-
-    thread = threading.Thread(target=repeat, name="spacefluid-chore", daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        ended.set()
-        thread.join(0.5)
+    return snapshot_interval(process, 1 if process.stream.drain else 0.3)

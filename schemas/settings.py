@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from .broker import OutputSettings
+from .broker import OutputSettings, TopicName
 from .episodes import EpisodeSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
-from .sampling import ElectionSettings, TickSettings, TopologySettings
+from .sampling import STRENGTHS, ElectionSettings, TickSettings, TopologySettings
 from .times import Duration, parse_keep
 
 # Part of the stored format: the rounds engine keeps this many parts in the recovery state.
@@ -57,6 +57,12 @@ class FlowSettings(SettingsGroup):
         default=None, description="Also commit the tables to Apache Iceberg. The catalog is one of pyiceberg's."
     )
     iceberg_interval: Duration = Field(default=timedelta(minutes=5), description="Time between commits to Iceberg.")
+    signal_field: Annotated[str | None, Shown("FIELD")] = Field(
+        default=None, min_length=1, description="For long input: the column that says which signal each row is."
+    )
+    max_new_devices: int = Field(
+        default=250_000, ge=0, description="With --positions first or latest: the most devices that readings may add."
+    )
     unit: str | None = Field(default=None, description="The readings' unit, such as µg/m³, for topics and maps.")
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 
@@ -84,6 +90,9 @@ class ServiceSettings(SettingsGroup):
     idle: Duration = Field(
         default=timedelta(seconds=30),
         description="How long ticks wait for a silent partition, or for devices after an outage.",
+    )
+    devices_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
+        default=None, description="A compacted topic that holds the device table, in place of --devices."
     )
     group: Annotated[str | None, Shown("NAME")] = Field(
         default=None, description="Consumer group that offsets are reported to. Default: spacefluid.<topic>."
@@ -150,6 +159,27 @@ class ReplaySettings(
             raise ValueError("--offsets cannot go with --engine rounds, which elects every tick afresh")
         return self
 
+    @model_validator(mode="after")
+    def _input_suits_the_fleet(self) -> Self:
+        if self.signal_field and not self.signal:
+            raise ValueError("--signal-field needs a --signal, or a table [signals.NAME] for each in --config")
+        if self.moves and self.links:
+            raise ValueError(
+                f"--links cannot go with --positions {self.positions}: a link table does not say how to link a device "
+                "that moves or joins"
+            )
+        if self.moves and self.strength not in STRENGTHS and ":" not in self.strength:
+            raise ValueError(
+                f"--strength {self.strength} cannot go with --positions {self.positions}: a device that joins would "
+                "lack that column"
+            )
+        return self
+
+    @property
+    def moves(self) -> bool:
+        """Whether readings say which devices there are, and where."""
+        return self.positions != "fixed"
+
     @property
     def holds(self) -> bool:
         return self.engine == "settled" and super().holds
@@ -160,8 +190,16 @@ class Settings(ServiceSettings, ReplaySettings, OutputSettings):
 
     @model_validator(mode="after")
     def _run_is_complete(self) -> Self:
-        if self.devices is None:
-            raise ValueError("--devices is missing: a stream needs a device table")
+        if not (self.devices or self.devices_topic or self.moves):
+            raise ValueError("--devices is missing: a stream needs a device table, --devices-topic or --positions")
+        if self.alerts_topic and not self.has_limits and not self.change_limits:
+            raise ValueError("--alerts-topic tells of episodes, so it needs --above or --below")
+        if self.devices and self.devices_topic:
+            raise ValueError("--devices and --devices-topic each give the whole device table; give only one")
+        if self.devices_topic in (self.topic, *self.outputs):
+            raise ValueError(
+                f"--devices-topic is {self.devices_topic}, which has another use; give it a topic of its own"
+            )
         if self.addresses and self.processes > 1:
             raise ValueError("--processes starts a cluster on this machine, and --addresses joins one; give only one")
         return self

@@ -107,6 +107,8 @@ TABLES = {
 DAY_COLUMN: dict[str, str] = dict.fromkeys(("rejects", "late_readings"), "time")
 DAY_COLUMN["episodes"] = "tick"
 DAY_COLUMN |= dict.fromkeys(("assignments", "samples", "assignment_changes", "sample_changes", "ticks"), "tick")
+# With --positions latest the fleet changes in every tick, so its tables have day folders too.
+MOVING_DAY_COLUMN = DAY_COLUMN | dict.fromkeys(("devices", "links"), "from_tick")
 # Of any kind of folder, in the order in which a commit publishes them.
 TABLE_NAMES = ("devices", "links", *DAY_COLUMN)
 # These may stay empty while ticks are written.

@@ -1,5 +1,5 @@
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -45,6 +45,7 @@ def replay(
         list[str], typer.Argument(metavar="READINGS...", help="Files of readings, a glob, or a folder to rebuild.")
     ],
     settings: _Settings,
+    signals: Sequence[_Settings] = (),
 ) -> None:
     """Sample recorded readings, in time order whatever their order in the files."""
     logs = partial(start_logging, settings.log_format)
@@ -53,13 +54,18 @@ def replay(
         from ...connectors.io.files import expand
         from ...connectors.io.s3 import one_file
         from ...flows.replay import replay
-        from ..summary import summarise
+        from ..summary import summarise_all
 
-        settings = settings.model_copy(
-            update={"devices": one_file(settings.devices), "links": one_file(settings.links)}
-        )
+        local = {"devices": one_file(settings.devices), "links": one_file(settings.links)}
+        settings, *signals = (each.model_copy(update=local) for each in (settings, *signals))
         paths = [history] if (history := _history_among(readings)) else expand(readings)
-        progress = replay(
-            paths, settings, interruption, overwrite=settings.overwrite, report=report, start_logging=logs
+        replay(
+            paths,
+            settings,
+            interruption,
+            signals=signals,
+            overwrite=settings.overwrite,
+            report=report,
+            start_logging=logs,
         )
-    summarise(progress, settings)
+    summarise_all(settings, signals)

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from functools import partial
 
 from ...flows.runtime.interruption import interruptible
@@ -6,14 +7,14 @@ from ..logs import start_logging
 from ..progress import show_progress
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings, signals: Sequence[Settings] = ()) -> None:
     """Sample a Kafka topic, resuming from the state in --out."""
     logs = partial(start_logging, settings.log_format, timestamps=not settings.drain)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:
         from ...flows.service import run
-        from ..summary import summarise
+        from ..summary import summarise_all
 
-        progress = run(settings, interruption, report=report, start_logging=logs)
+        progress = run(settings, interruption, signals=signals, report=report, start_logging=logs)
     if progress:
-        summarise(progress, settings)
+        summarise_all(settings, signals)

@@ -25,12 +25,12 @@ SCREENING = ("valid", "missing", "max_ahead", "encoding")
 
 
 @contextmanager
-def owning(folder: Folder) -> Iterator[None]:
+def owning(folder: Folder, *, of_signals: bool = False) -> Iterator[None]:
     """Be the folder's only writer. A folder that this call made is removed again if nothing came of it."""
     if folder.path.exists() and not folder.path.is_dir():
         raise InputError(f"--out is {folder.path}, but that is a file; give a folder.")
     if folder.manifest_file.exists() and not folder.is_being_replaced:
-        folder.manifest()
+        folder.stored_manifest() if of_signals else folder.manifest()
     elif not (folder.state / "owner.lock").exists():
         for name in (*TABLE_NAMES, folder.state.name, folder.progress_file.name):
             if (folder.path / name).exists():

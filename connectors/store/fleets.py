@@ -28,6 +28,8 @@ class Fleet:
     # Every id that the folder has known, by slot, and the slot of each of this revision's devices.
     roster: pa.Array
     slots: NDArray[np.int32]
+    # Where readings name the devices: the revision of the device table that this one was made from.
+    given: int = 0
 
     @cached_property
     def _index(self) -> IdIndex:
@@ -47,8 +49,8 @@ class Fleet:
 
 
 class Fleets:
-    def __init__(self, folder: Folder) -> None:
-        self._path = folder.state / "fleets"
+    def __init__(self, folder: Folder, name: str = "fleets") -> None:
+        self._path = folder.state / name
         self._cache: dict[int, Fleet] = {}
         self._lock = threading.Lock()
 
@@ -73,6 +75,9 @@ class Fleets:
             added = np.flatnonzero(slots < 0)
             slots[added] = len(previous.roster) + np.arange(len(added))
             fleet = Fleet(newest + 1, topology, pa.concat_arrays([previous.roster, topology.ids.take(added)]), slots)
+        return self.put(fleet)
+
+    def put(self, fleet: Fleet) -> Fleet:
         self._write(fleet)
         with self._lock:
             return self._remember(fleet)
@@ -95,7 +100,7 @@ class Fleets:
         _write_table(path / "devices.arrow", fleet.topology.devices)
         _write_table(path / "roster.arrow", pa.table({"device_id": fleet.roster}))
         a, b = fleet.topology.pairs()
-        np.savez(path / "links.npz", format_version=FORMAT_VERSION, a=a, b=b, slots=fleet.slots)
+        np.savez(path / "links.npz", format_version=FORMAT_VERSION, a=a, b=b, slots=fleet.slots, given=fleet.given)
         for written in (*path.iterdir(), path, self._path, self._path.parent):
             sync(written)
         replace_file(self._path / "newest", str(fleet.revision).encode())
@@ -104,7 +109,8 @@ class Fleets:
         path = self._path / str(revision)
         with np.load(path / "links.npz") as links:
             topology = Topology.from_pairs(_read_table(path / "devices.arrow"), links["a"], links["b"])
-            return Fleet(revision, topology, _read_table(path / "roster.arrow")[0].combine_chunks(), links["slots"])
+            roster = _read_table(path / "roster.arrow")[0].combine_chunks()
+            return Fleet(revision, topology, roster, links["slots"], int(links.get("given", 0)))
 
 
 def is_same(one: Topology, other: Topology) -> bool:

@@ -28,6 +28,8 @@ from ...schemas.times import iso
 
 FORMAT_VERSION = 2
 UNDATED = "undated"
+# The kind of a folder that holds nothing but a folder for each signal.
+SIGNALS = "signals"
 # Under state/: the two stages of `replacement.py`, and an empty file that notes a drop on a full disk.
 CLEARING, MOVING, DROPPING = "replacement.clearing", "replacement.moving", "dropping."
 
@@ -194,7 +196,26 @@ class Folder:
     def is_being_replaced(self) -> bool:
         return (self.state / CLEARING).exists() or (self.state / MOVING).exists()
 
+    @property
+    def holds_signals(self) -> bool:
+        return self.manifest_file.is_file() and self._read(self.manifest_file, Manifest).source.get("kind") == SIGNALS
+
+    def signals(self) -> list[str]:
+        """The names of the signals' folders within this one. An ordinary folder has none."""
+        inner = sorted(self.path.iterdir()) if self.holds_signals else []
+        return [path.name for path in inner if Folder(path).manifest_file.is_file()]
+
     def manifest(self) -> Manifest:
+        """Of a folder with tables of its own."""
+        if (manifest := self.stored_manifest()).source.get("kind") == SIGNALS:
+            names = self.signals() or ["NAME"]
+            raise InputError(
+                f"{self.path} has a folder for each signal ({', '.join(names)}); give one, such as "
+                f"{self.path / names[0]}, or a --config that has them all."
+            )
+        return manifest
+
+    def stored_manifest(self) -> Manifest:
         """Refuses a folder that is not ours, or that a newer release wrote."""
         if self.is_being_replaced:
             raise SpacefluidError(f"A replay is replacing {self.path}. If it was stopped, run it again.")

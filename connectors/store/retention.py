@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ...schemas.tables import DAY_COLUMN
+from ...schemas.tables import DAY_COLUMN, MOVING_DAY_COLUMN
 from ...schemas.times import DAY, iso, micros
 from ..lake.queue import newest_tick_to_spare
 from .folder import DROPPING, Folder, days_of, move_in, remove, replace_file, sync
@@ -24,35 +24,39 @@ def drop_old(folder: Folder, keep: timedelta, patience: float, damage: list[Dama
     if (cut := _cut(folder, keep)) is None:
         return 0
     # `ticks` goes first, since a row there says that its tick is whole.
-    tables = sorted(DAY_COLUMN, key=lambda table: table != "ticks")
-    folders = [(table, day) for table in tables for day in sorted((folder.path / table).glob("*/"))]
-    spans = {
-        (table, day): days for table, day in folders if (days := days_of(day.name)) and days[0] <= iso(cut - 1)[:10]
-    }
-    whole = [day for (_, day), days in spans.items() if days[1] < iso(cut)[:10]]
-    straddling: list[tuple[str, Path]] = []
-    for table, file in (
-        (table, file) for table, day in spans if day not in whole for file in day.glob("[!.]*.parquet")
-    ):
-        try:
-            straddling += [(table, file)] if _starts_before(file, DAY_COLUMN[table], cut) else []
-        except Damaged as error:
-            damage.append(error)
-    if not whole and not straddling:
+    tables = sorted(MOVING_DAY_COLUMN, key=lambda table: table != "ticks")
+    # A moving fleet is written whole only at the start of a day.
+    cuts = {table: cut if table in DAY_COLUMN else cut // DAY * DAY for table in tables}
+    old = [(table, path) for table in tables for path in _older(folder.path / table, cuts[table], damage)]
+    if not old:
         return 0
     days_before = _days_with_ticks(folder, cut)
     with folder.without_readers(patience):
         (folder.state / f"{DROPPING}{cut}").touch()
         sync(folder.state)
-        for day in whole:
-            remove(day)
-        for table, file in straddling:
+        for table, path in old:
             try:
-                _trim(table, file, cut)
+                _trim(table, path, cuts[table]) if path.is_file() else remove(path)
             except Damaged as error:
                 damage.append(error)
     record_drop(folder)
     return days_before
+
+
+def _older(table: Path, cut: int, damage: list[Damaged]) -> Iterator[Path]:
+    """The folders that end before the cut, and the files that begin before it in others."""
+    for day in sorted(table.glob("*/")):
+        if not (days := days_of(day.name)) or days[0] > iso(cut - 1)[:10]:
+            continue
+        if days[1] < iso(cut)[:10]:
+            yield day
+            continue
+        for file in sorted(day.glob("[!.]*.parquet")):
+            try:
+                if _starts_before(file, MOVING_DAY_COLUMN[table.name], cut):
+                    yield file
+            except Damaged as error:
+                damage.append(error)
 
 
 def record_drop(folder: Folder) -> None:
@@ -105,7 +109,7 @@ def _starts_before(file: Path, column: str, time: int) -> bool:
 
 def _trim(table: str, file: Path, cut: int) -> None:
     def write_kept(target: Path) -> None:
-        kept = (rows.filter(_times(rows, DAY_COLUMN[table]).to_numpy() >= cut) for rows in read_groups(file))
+        kept = (rows.filter(_times(rows, MOVING_DAY_COLUMN[table]).to_numpy() >= cut) for rows in read_groups(file))
         write_groups(target, table, read_footer(file).schema.to_arrow_schema(), kept, by_series=False)
         sync(target)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...schemas.tables import DAY_COLUMN, TABLE_NAMES
+from ...schemas.tables import DAY_COLUMN, MOVING_DAY_COLUMN, TABLE_NAMES
 from ...schemas.times import DAY
 from .folder import UNDATED, Folder, file_name, move_in, span_name, sync
 from .parquet import common_schema, conformed, read_footer, read_groups, write_groups, write_rows
@@ -20,20 +20,25 @@ _NO_DAY = np.iinfo(np.int64).min // DAY
 class ParquetTables:
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
+        moves = folder.manifest_file.exists() and folder.manifest().settings.get("positions") == "latest"
+        self._day_columns = MOVING_DAY_COLUMN if moves else DAY_COLUMN
 
     def stage(self, commit: Path, rows: Mapping[str, list[pa.Table]]) -> None:
         for table in filter(rows.__contains__, TABLE_NAMES):
-            if table in DAY_COLUMN:
-                for days, part in by_folder(pa.concat_tables(rows[table]), DAY_COLUMN[table]):
+            parts = rows[table]
+            if table == "devices":
+                schema = common_schema(part.schema for part in parts)
+                parts = [conformed(part, schema) for part in parts]
+            if table in self._day_columns:
+                for days, part in by_folder(pa.concat_tables(parts), self._day_columns[table]):
                     write_rows(commit / f"{table}.{days}", table, part, by_series="_" in days)
             else:
-                schema = common_schema(part.schema for part in rows[table])
-                write_rows(commit / table, table, pa.concat_tables(conformed(part, schema) for part in rows[table]))
+                write_rows(commit / table, table, pa.concat_tables(parts))
 
     def publish(self, commit: Path) -> None:
         name, staged = file_name(int(commit.name), int(commit.name)), sorted(commit.iterdir())
-        if (commit / "devices") in staged:
-            unify_devices(self._folder, [commit / "devices"])
+        if devices := [file for file in staged if file.stem == "devices"]:
+            unify_devices(self._folder, devices)
         in_order = (file for table in TABLE_NAMES for file in staged if file.stem == table)
         move_in({file: self._folder.path / file.stem / file.suffix[1:] / name for file in in_order})
 
@@ -66,7 +71,11 @@ def add_empty_files(folder: Folder, schemas: Mapping[str, pa.Schema]) -> None:
 
 def unify_devices(folder: Folder, staged: list[Path]) -> None:
     """An edit of the device table may change its columns, and most tools want one schema in all files of a glob."""
-    schemas = {file: read_footer(file).schema.to_arrow_schema() for file in (*folder.files("devices"), *staged)}
+    published = folder.files("devices")
+    # Files are rewritten in order, so if the last needs none, none does.
+    if staged and len({read_footer(file).schema.to_arrow_schema() for file in (*published[-1:], *staged)}) == 1:
+        return
+    schemas = {file: read_footer(file).schema.to_arrow_schema() for file in (*published, *staged)}
     common = common_schema(schemas.values())
     for file, schema in schemas.items():
         if not schema.equals(common):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
 
-from ...schemas.tables import DAY_COLUMN
+from ...schemas.tables import MOVING_DAY_COLUMN
 from .folder import Folder, InUse
 from .merging import SPAN_FILE_BYTES, Merge, across_days, aged_before, carry_out, clear_work, own_folders, within_day
 from .parquet import Damaged
@@ -77,14 +77,14 @@ def _merges(folder: Folder, thorough: bool, damage: list[Damaged]) -> Iterator[M
     if folder.manifest().format_version == 1:
         before = ""  # A service of that release may still be writing, and knows no spans.
     small = _SMALL_AFTER_REPLAY if progress.finished and not thorough else SPAN_FILE_BYTES // 4
-    for table in DAY_COLUMN:
+    for table in MOVING_DAY_COLUMN:
         growing, known, avoided = not thorough and not progress.finished, -1, set()
         # Once more after each damaged file, around it.
         while known < len(damage):
             known, avoided = len(damage), {error.file.parent for error in damage}
             yield from across_days(folder, table, before, avoided, growing=growing, small=small)
         for day in own_folders(folder, table) if thorough or growing else ():
-            may_grow = DAY_COLUMN[table] != "tick" or day.name[-10:] >= (progress.last_tick or "")[:10]
+            may_grow = MOVING_DAY_COLUMN[table] == "time" or day.name[-10:] >= (progress.last_tick or "")[:10]
             if day not in avoided and (merge := within_day(day, growing and may_grow)).files:
                 yield merge
 

@@ -15,8 +15,9 @@ from ...connectors.kafka.outbox_sender import OutboxSender
 from ...schemas.errors import InputError
 from ...schemas.settings import Settings, split_address
 from ...schemas.times import SECOND
-from ..runtime.fleet_files import FleetWatch
-from .status import SharedStatus, Status
+from ..runtime.context import ProcessContext
+from ..runtime.fleet_watch import FleetWatch
+from .status import Status
 
 _SECONDS_WITHOUT_BROKER = 15
 _SECONDS_WITHOUT_SNAPSHOT = 60
@@ -34,9 +35,15 @@ def health_problem(status: Status, interval: timedelta) -> str | None:
     return None
 
 
+def _problems(senders: dict[ProcessContext, OutboxSender], interval: timedelta) -> Iterator[str]:
+    for member, sender in senders.items():
+        if problem := health_problem(member.status.now, interval) or sender.status().problem:
+            yield f"{member.label}: {problem}" if member.label else problem
+
+
 @contextmanager
 def monitoring(
-    settings: Settings, status: SharedStatus, interval: timedelta, sender: OutboxSender, watch: FleetWatch
+    settings: Settings, senders: dict[ProcessContext, OutboxSender], interval: timedelta, watch: FleetWatch
 ) -> Iterator[None]:
     if settings.http is None:
         yield
@@ -54,11 +61,11 @@ def monitoring(
             if route == "/metrics":
                 code, body, kind = (
                     HTTPStatus.OK,
-                    render_metrics(settings, status.now, sender.status(), watch.broken),
+                    render_metrics({member: sender.status() for member, sender in senders.items()}, watch.broken),
                     CONTENT_TYPE,
                 )
             elif route == "/healthz":
-                problem = health_problem(status.now, interval) or sender.status().problem
+                problem = "; ".join(_problems(senders, interval))
                 code, body = (
                     HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK,
                     f"{problem or 'ok'}\n".encode(),

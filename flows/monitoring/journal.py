@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import MutableMapping
+from typing import Any
 
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
@@ -19,8 +21,19 @@ _USUAL_OPEN_TICKS = 4
 _log = logging.getLogger(__name__)
 
 
+class _OfSignal(logging.LoggerAdapter[logging.Logger]):
+    def __init__(self, log: logging.Logger, signal: str) -> None:
+        super().__init__(log)
+        self._signal = signal
+
+    def process(self, msg: Any, kwargs: MutableMapping[str, Any]) -> tuple[Any, MutableMapping[str, Any]]:
+        fields = kwargs.get("extra", {}).get("fields", {}) | {"signal": self._signal}
+        return f"{self._signal}: {msg}", {**kwargs, "extra": {"fields": fields}}
+
+
 class Journal:
-    def __init__(self, settings: Settings, status: SharedStatus, report: Report) -> None:
+    def __init__(self, settings: Settings, status: SharedStatus, report: Report, signal: str | None = None) -> None:
+        self._log = _OfSignal(_log, signal) if signal else _log
         self._settings, self._shared, self._status, self._report = settings, status, status.now, report
         self._line_at = 0.0
         self._ticks = 0
@@ -69,13 +82,13 @@ class Journal:
                 "lag": lag,
             }
             line = "Tick %(tick)s: %(devices)d devices in %(regions)d regions; %(lag)d messages to read."
-            _log.info(line, fields, extra={"fields": fields})
+            self._log.info(line, fields, extra={"fields": fields})
         if new := {
             reason: count - known.get(reason, 0) for reason, count in rejected.items() if count != known.get(reason)
         }:
             self._rejected, self._line_at = rejected, time.monotonic()
             counts = ", ".join(f"{count:,} {reason}" for reason, count in new.items())
-            _log.warning("Rejected %s; see the table `rejects`.", counts, extra={"fields": {"rejected": new}})
+            self._log.warning("Rejected %s; see the table `rejects`.", counts, extra={"fields": {"rejected": new}})
             self._advise_grace()
 
     def _advise_grace(self) -> None:
@@ -83,7 +96,7 @@ class Journal:
         if progress.late_readings > self._late and time.monotonic() >= self._advise_at:
             self._late = progress.late_readings
             if advice := grace_advice(progress.late_by_grace, progress.received):
-                _log.warning("%s", advice)
+                self._log.warning("%s", advice)
                 self._advise_at = time.monotonic() + _SECONDS_BETWEEN_ADVICE
 
     def _explain_wait(self) -> None:
@@ -97,13 +110,13 @@ class Journal:
         self._explain_at = time.monotonic() + _SECONDS_BETWEEN_REMINDERS
         if clock.awaiting_return:
             idle = format_duration(self._settings.idle)
-            _log.info(
+            self._log.info(
                 "Readings are coming in again. Ticks stay open while devices return, and %s after the last.", idle
             )
         elif (partition := clock.holding) is not None:
             reached, lag = clock.allowed[partition], clock.lags.get(partition, 0)
             idle = format_duration(self._settings.idle)
-            _log.info(
+            self._log.info(
                 "Partition %d is holding %s open: %s, while the fleet is at %s. %s",
                 partition,
                 f"tick {iso(clock.closed_before)}" if clock.closed_before > NO_TIME // 2 else "the first tick",
@@ -117,6 +130,10 @@ class Journal:
                 extra={"fields": {"partition": partition, "lag": lag}},
             )
         elif clock.fleet_time == NO_TIME:
-            _log.info("No tick closes yet: the fleet has a time once three devices, and a tenth of it, have reported.")
+            self._log.info(
+                "No tick closes yet: the fleet has a time once three devices, and a tenth of it, have reported."
+            )
         elif closing.open_ticks > _USUAL_OPEN_TICKS + self._settings.grace_period / self._settings.tick:
-            _log.info("%d ticks are open: too few devices have passed %s.", closing.open_ticks, iso(clock.fleet_time))
+            self._log.info(
+                "%d ticks are open: too few devices have passed %s.", closing.open_ticks, iso(clock.fleet_time)
+            )

@@ -13,17 +13,39 @@ from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.tables import REASONS
 from ...schemas.times import SECOND
+from ..runtime.context import ProcessContext
 from .lake_metrics import lake_metrics
 from .status import Status
 
 CONTENT_TYPE = CONTENT_TYPE_LATEST
 
 
-def render_metrics(settings: Settings, status: Status, outbox: OutboxStatus, fleet_broken: bool) -> bytes:
+def render_metrics(outboxes: dict[ProcessContext, OutboxStatus], fleet_broken: bool) -> bytes:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_Collector(settings, status, outbox, fleet_broken))
+    collectors = {
+        member.label: _Collector(member.stream, member.status.now, outbox, fleet_broken)
+        for member, outbox in outboxes.items()
+    }
+    registry.register(_BySignal(collectors))
     return generate_latest(registry)
+
+
+@dataclass(eq=False)
+class _BySignal:
+    """Each metric once, with a label for the signal where there are several."""
+
+    collectors: "dict[str | None, _Collector]"
+
+    def collect(self) -> Iterator[Metric]:
+        metrics: dict[str, Metric] = {}
+        for signal, collector in self.collectors.items():
+            label = {"signal": signal} if signal else {}
+            for metric in collector.collect():
+                samples, metric.samples = metric.samples, []
+                joined = metrics.setdefault(metric.name, metric)
+                joined.samples += [sample._replace(labels=sample.labels | label) for sample in samples]
+        yield from metrics.values()
 
 
 @dataclass(eq=False)

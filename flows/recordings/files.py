@@ -1,22 +1,26 @@
 """Files of readings, with a device table or with positions of their own."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from ...connectors.files.readings import read_readings
+from ...connectors.files.readings import read_signals
 from ...connectors.files.strangers import Strangers
 from ...connectors.fleet.devices import read_devices
 from ...connectors.fleet.positions import devices_from_readings
 from ...sampler.fleet.lookup import IdIndex
 from ...sampler.fleet.topology import sorted_devices
+from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
 from ..runtime.background import in_background
-from ..runtime.fleet_files import link_devices
-from .recording import Preparation, awaited
+from ..runtime.context import ProcessContext
+from ..runtime.fleet_files import link_for_each
+from .recording import Watcher
+from .spooling import MovingSpooling, Spooling
 
 
 class Files:
@@ -29,22 +33,35 @@ class Files:
         readings = sorted(digest(path) + f" {path.name}" * self._settings.id_from_filename for path in self._paths)
         return {"kind": self._kind, "readings": readings} | describe_fleet(self._settings)
 
-    def prepare(self, preparation: Preparation) -> None:
-        devices, index = awaited(in_background(self._indexed_devices), preparation.interruption)
+    def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
+        devices, index = watcher.awaited(in_background(self._indexed_devices))
         # Reading needs only the ids, so the devices are linked meanwhile.
-        linking = in_background(link_devices, devices, self._settings)
+        linking = in_background(link_for_each, devices, [process.settings for process in signals])
 
         def on_progress(share: float) -> None:
-            preparation.on_progress(share)
+            watcher.on_progress(share)
             if linking.done():
                 linking.result()
 
-        batches = read_readings(self._paths, self._settings, on_progress, strangers=Strangers(devices, index))
-        preparation.fill_spool(batches, lambda decoded: index.find(decoded.device_id))
-        preparation.process.fleets.offer(awaited(linking, preparation.interruption))
+        spools = [
+            MovingSpooling(process, NO_IDS if devices is None else devices["device_id"].combine_chunks())
+            if self._settings.moves
+            else Spooling(process, lambda decoded: index.find(decoded.device_id))
+            for process in signals
+        ]
+        strangers = None if devices is None or self._settings.moves else Strangers(devices, index)
+        each = [process.settings for process in signals]
+        for batch in read_signals(self._paths, each, on_progress, strangers=strangers):
+            for spool, decoded in zip(spools, batch, strict=True):
+                spool.add(decoded)
+        for process, spool, topology in zip(signals, spools, watcher.awaited(linking), strict=True):
+            spool.seal()
+            process.given_fleets.offer(topology)
 
-    def _indexed_devices(self) -> tuple[pa.Table, IdIndex]:
+    def _indexed_devices(self) -> tuple[pa.Table | None, IdIndex]:
         settings = self._settings
+        if settings.moves and not settings.devices:
+            return None, IdIndex(NO_IDS)
         devices = sorted_devices(
             read_devices(settings.devices, settings)
             if settings.devices

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,9 @@ from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder, remove
 from ...connectors.store.parquet import write_groups
 from ...sampler.fleet.lookup import IdIndex
+from ...sampler.fleet.places import coordinate_columns
 from ...sampler.fleet.topology import Topology, build_topology, sorted_devices
+from ...sampler.moving.linking import with_places
 from ...sampler.readings.batches import Decoded
 from ...sampler.rules.checks import check_rule
 from ...sampler.time.quorum import NO_TIME
@@ -28,11 +30,12 @@ from ...schemas.times import micros
 from ...sql import snapshot
 from ...sql.rule import read_rule
 from ..runtime.background import in_background
+from ..runtime.context import ProcessContext
 from ..runtime.fleet_files import link_devices, read_topology
-from ..steps.file_source import write_schedule
 from ..steps.items import Schedule
 from .files import describe_fleet, require_files
-from .recording import Preparation, awaited
+from .recording import Watcher
+from .spooling import MovingSpooling, Spooling
 
 _EDITS = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
 _IN_FORCE = "NOT removed AND epoch_us(from_tick) <= $1 AND (to_tick IS NULL OR epoch_us(to_tick) > $1)"
@@ -56,16 +59,28 @@ class History:
         readings = ["sha256:" + hashlib.sha256(told.encode()).hexdigest()]
         return {"kind": "folder", "readings": readings} | describe_fleet(self._settings)
 
-    def prepare(self, preparation: Preparation) -> None:
+    def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
         self._warn_of_gaps()
-        fleets, copy = preparation.process.fleets, preparation.process.folder.state / "readings.parquet"
-        schedule = awaited(in_background(self._copy, copy, fleets), preparation.interruption)
+        (process,), settings = signals, self._settings
+        fleets, copy = process.given_fleets, process.folder.state / "readings.parquet"
+        schedule = watcher.awaited(in_background(self._copy, copy, fleets))
+        spool = (
+            MovingSpooling(process, fleets[fleets.newest()].roster)
+            if settings.moves
+            else Spooling(process, lambda decoded: _slots_then(decoded, schedule, fleets))
+        )
         # The stored readings are mapped and converted already, so only the checks of their values apply again.
-        checks = InputSettings(valid=self._settings.valid, missing=self._settings.missing)
-        batches = read_readings([copy], checks, preparation.on_progress)
-        preparation.fill_spool(batches, lambda decoded: _slots_then(decoded, schedule, fleets))
-        write_schedule(preparation.spool, schedule)
+        positions = settings.positions if self._with_tracks else "fixed"
+        checks = InputSettings(valid=settings.valid, missing=settings.missing, positions=positions)
+        for decoded in read_readings([copy], checks, watcher.on_progress):
+            spool.add(decoded)
+        spool.seal(schedule)
         remove(copy)
+
+    @property
+    def _with_tracks(self) -> bool:
+        """Whether the stored places go back into the readings that they came from."""
+        return self._settings.moves and self._manifest.settings.get("positions") == "latest"
 
     def _warn_of_gaps(self) -> None:
         progress, path = self._progress, self._folder.path
@@ -83,12 +98,21 @@ class History:
         try:
             with snapshot(self._folder.path) as database:
                 revisions = {start: fleets.offer(topology).revision for start, topology in self._fleets(database)}
-                rows = database.sql("SELECT device_id, time, value FROM readings").to_arrow_reader()
+                rows = database.sql(self._readings_query(database)).to_arrow_reader()
                 parts = (pa.Table.from_batches([batch]) for batch in rows)
                 write_groups(target, "readings", rows.schema, parts, by_series=False)
         except (duckdb.Error, pa.ArrowException) as error:
             raise SpacefluidError(f"{self._folder.path} cannot be read: {str(error).splitlines()[0]}") from None
         return tuple(revisions.items())
+
+    def _readings_query(self, database: duckdb.DuckDBPyConnection) -> str:
+        if not self._with_tracks:
+            return "SELECT device_id, time, value FROM readings"
+        first, second = coordinate_columns(database.sql("FROM devices LIMIT 0").to_arrow_table()) or ("x", "y")
+        return (
+            f"SELECT r.device_id, r.time, r.value, d.{first}, d.{second} FROM readings r "
+            "ASOF LEFT JOIN devices d ON r.device_id = d.device_id AND r.time >= d.from_tick"
+        )
 
     def _fleets(self, database: duckdb.DuckDBPyConnection) -> Iterator[tuple[int, Topology]]:
         """Each with the tick from which it holds. The first also holds for late readings from before it."""
@@ -96,11 +120,22 @@ class History:
         if settings.devices:
             yield NO_TIME, read_topology(settings)
             return
+        if self._with_tracks:
+            last = database.sql("SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE to_tick IS NULL")
+            devices = last.to_arrow_table()
+            nowhere = np.full((len(devices), 2), np.nan)
+            yield (
+                NO_TIME,
+                link_devices(with_places(devices, coordinate_columns(devices) or ("x", "y"), nowhere), settings),
+            )
+            return
         for number, (edit,) in enumerate(database.execute(_EDITS).fetchall()):
             query = f"SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE {_IN_FORCE}"
-            devices = sorted_devices(database.execute(query, [edit]).to_arrow_table())
-            links = database.execute(f"SELECT a, b FROM links WHERE {_IN_FORCE}", [edit]).to_arrow_table()
-            topology = link_devices(devices, settings) if settings.links else self._linked(devices, links)
+            devices = sorted_devices(database.sql(query, params=[edit]).to_arrow_table())
+            links = database.sql(f"SELECT a, b FROM links WHERE {_IN_FORCE}", params=[edit]).to_arrow_table()
+            topology = (
+                link_devices(devices, settings) if settings.links or settings.moves else self._linked(devices, links)
+            )
             yield edit // tick * tick if number else NO_TIME, topology
 
     def _linked(self, devices: pa.Table, links: pa.Table) -> Topology:

@@ -8,6 +8,7 @@ from math import nan
 import numpy as np
 
 from ...sampler.fleet.topology import Topology
+from ...sampler.moving.linking import Linker
 from ...sampler.rules.checks import given_strengths
 from ...sampler.strategies.regions import Regions
 from ...sampler.time.ticks import Tick
@@ -26,7 +27,10 @@ class Barrier:
         self._groups = deque(Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored)
         self._began_at: float | None = None
         self._outcomes: list[Outcome] = []
-        self._linked_revision = 0
+        self._linker = Linker(process.settings)
+        # The topology whose links the devices have, and how many they have been sent.
+        self._linked: Topology | None = None
+        self._linkings = 0
         self._homes: dict[str, int] = {}
         self._unanswered = 0
 
@@ -57,7 +61,8 @@ class Barrier:
                 self._outcomes.append(answer)
 
     def _begin(self, group: Closed) -> Iterator[Wake | Links | Begin]:
-        topology = self._process.fleets[group.revision].topology
+        # A group of a moving fleet has one tick.
+        topology = self._linker.at(self._process.fleets[group.revision].topology, group.ticks[0])
         ids = topology.ids.to_pylist()
         # A device's inbox is kept on the device's own process, or each letter would be pickled once for each reader.
         if strangers := [device_id for device_id in ids if device_id not in self._homes]:
@@ -66,16 +71,16 @@ class Barrier:
             return
         self._began_at = time.perf_counter()
         homes = [self._homes[device_id] for device_id in ids]
-        if group.revision != self._linked_revision:
-            self._linked_revision = group.revision
+        if topology is not self._linked:
+            self._linked, self._linkings = topology, self._linkings + 1
             for device_id, routes in zip(ids, _routes(topology, homes, self._process.settings.metric), strict=True):
-                yield Links(device_id, group.revision, routes)
+                yield Links(device_id, self._linkings, routes)
         values = np.column_stack([tick.values for tick in group.ticks]).tolist()
         given = given_strengths(topology, self._process.settings)
         strengths = [None] * len(ids) if given is None else given.tolist()
         starts: dict[int, list[tuple[str, Start]]] = defaultdict(list)
         for device, home in enumerate(homes):
-            starts[home].append((ids[device], Start(device, values[device], strengths[device], group.revision)))
+            starts[home].append((ids[device], Start(device, values[device], strengths[device], self._linkings)))
         for district, devices in starts.items():
             yield Begin(district, list(starts), devices)
 
@@ -87,7 +92,8 @@ class Barrier:
             for tick, leader, path_error in zip(group.ticks, leaders, path_errors, strict=True)
         ]
         rounds, messages = np.array([last_rounds.max(axis=1) + 1, broadcasts.sum(axis=1)], int).tolist()
-        return elected(self._process.fleets[group.revision].topology, group, regions, seconds, rounds, messages)
+        assert self._linked
+        return elected([self._linked] * len(regions), group, regions, seconds, rounds, messages)
 
 
 def _routes(topology: Topology, homes: list[int], metric: str) -> Iterator[Routes]:

@@ -62,7 +62,8 @@ class LocalProcesses:
             child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
             self._children.append(child)
             # Through a pipe, since settings may hold a password and command lines are public.
-            pickle.dump((follow, start_logging, process.settings, number, process.addresses), child.stdin)  # pyright: ignore[reportArgumentType]
+            place = number, process.addresses, process.signals
+            pickle.dump((follow, start_logging, process.settings, *place), child.stdin)  # pyright: ignore[reportArgumentType]
 
     def __enter__(self) -> "LocalProcesses":
         return self
@@ -70,11 +71,15 @@ class LocalProcesses:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         """None is killed here: that would make the threads of an abandoned flow panic in our last moments."""
         if error is None or isinstance(error, PeerLost):
-            for child in self._children:
-                with suppress(subprocess.TimeoutExpired):
-                    child.wait(1 / len(self._children))
+            self.wait()
         if isinstance(error, PeerLost):
             self.check()
+
+    def wait(self) -> None:
+        """Give them a moment to end."""
+        for child in self._children:
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(1 / len(self._children))
 
     def check(self) -> None:
         """Raise what made a process fail."""
@@ -86,7 +91,7 @@ class LocalProcesses:
 
 
 def _serve() -> None:
-    follow, start_logging, settings, number, addresses = pickle.load(sys.stdin.buffer)
+    follow, start_logging, settings, number, *place = pickle.load(sys.stdin.buffer)
 
     def end_with_parent() -> None:
         os.read(0, 1)
@@ -97,7 +102,7 @@ def _serve() -> None:
     status = 0
     with interruptible() as interruption:
         try:
-            follow(ProcessContext(settings, number, addresses), interruption)
+            follow(ProcessContext(settings, number, *place), interruption)
         except Exception as error:
             known = isinstance(error, SpacefluidError | OSError)
             with suppress(OSError):

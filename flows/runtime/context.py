@@ -1,26 +1,56 @@
 """One process's place in a flow, and what its steps share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder
-from ...schemas.settings import ReplaySettings
+from ...connectors.store.signals import member_key
+from ...schemas.settings import ReplaySettings, Settings
 from ..monitoring.status import SharedStatus
 from .control import Control
 
+PLACED = "placed"
 
-@dataclass
+
+@dataclass(eq=False)
 class ProcessContext:
+    """A flow with several `signals` has a context for the whole, whose folder holds theirs, and a member for each."""
+
     settings: ReplaySettings
     number: int = 0
     addresses: tuple[str, ...] = ()
+    signals: tuple[Settings, ...] = ()
+    parent: "ProcessContext | None" = None
     status: SharedStatus = field(default_factory=SharedStatus)
 
     def __post_init__(self) -> None:
-        self.folder = Folder(self.settings.out)
-        self.fleets = Fleets(self.folder)
-        self.control = Control(self.control_folder if self.processes > 1 else None)
+        self.root: ProcessContext = self.parent or self
+        self.folder = Folder(self.settings.out.parent if self.signals else self.settings.out)
+        # The fleet as its files give it, and as ticks are elected on it. They differ where readings name the devices.
+        self.given_fleets = Fleets(self.folder)
+        self.fleets = Fleets(self.folder, PLACED) if self.settings.moves else self.given_fleets
+        shared = self.control_folder if self.processes > 1 else None
+        self.control: Control = self.parent.control if self.parent else Control(shared)
+        self.members = [ProcessContext(each, self.number, self.addresses, parent=self) for each in self.signals] or [
+            self
+        ]
+
+    @cached_property
+    def key(self) -> str:
+        """What a member's steps are stored under. Ask only once the folder is open."""
+        return (self.parent and member_key(self.folder)) or ""
+
+    @property
+    def label(self) -> str | None:
+        """The name of a member that is one of several signals."""
+        return self.settings.signal if self.parent else None
+
+    @property
+    def stream(self) -> Settings:
+        assert isinstance(self.settings, Settings)
+        return self.settings
 
     @property
     def processes(self) -> int:
@@ -32,5 +62,10 @@ class ProcessContext:
         return self.number == 0
 
     @property
+    def complete(self) -> bool:
+        """Every reading of this run has reached its sink."""
+        return all(member.status.now.complete for member in self.root.members)
+
+    @property
     def control_folder(self) -> Path:
-        return self.folder.state / "signals"
+        return self.root.folder.state / "signals"

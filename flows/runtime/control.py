@@ -6,9 +6,14 @@ affects only when sources read, never what is written.
 
 import json
 import os
+import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+
+# Among paused partitions, this says that the election is behind, and that no partition is waited for.
+WHOLE_TOPIC = -1
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 
@@ -17,7 +22,10 @@ class Control:
     def __init__(self, shared: Path | None = None) -> None:
         self._shared = shared
         self._stopping = False
-        self._paused: frozenset[int] = frozenset()
+        # By signal: what this process has asked for, and what it has last heard.
+        self._wishes: dict[str, frozenset[int]] = {}
+        self._paused = self._wishes
+        self._lock = threading.Lock()
         self._looked_at = 0.0
 
     @property
@@ -25,10 +33,13 @@ class Control:
         self._look()
         return self._stopping
 
-    @property
-    def paused(self) -> frozenset[int]:
+    def paused(self, keys: Sequence[str] = ("",)) -> frozenset[int]:
+        """For a reader that serves these signals. No partition is paused that one of them is waiting for."""
         self._look()
-        return self._paused
+        wishes = [wish for key in keys if (wish := self._paused.get(key))]
+        if whole := [wish for wish in wishes if WHOLE_TOPIC in wish]:
+            return whole[0]
+        return frozenset.intersection(*wishes) if wishes else frozenset()
 
     def stop(self) -> None:
         self._stopping = True
@@ -37,11 +48,14 @@ class Control:
             with suppress(OSError):
                 (self._shared / "stop").touch()
 
-    def pause(self, partitions: frozenset[int]) -> None:
-        if partitions != self._paused and self._shared:
-            (self._shared / "next").write_text(json.dumps(sorted(partitions)))
-            (self._shared / "next").replace(self._shared / "paused")
-        self._paused = partitions
+    def pause(self, partitions: frozenset[int], key: str = "") -> None:
+        if partitions == self._wishes.get(key, frozenset()):
+            return
+        with self._lock:
+            self._paused = self._wishes = self._wishes | {key: partitions}
+            if self._shared:
+                (self._shared / "next").write_text(json.dumps(self._wishes, default=sorted))
+                (self._shared / "next").replace(self._shared / "paused")
 
     def _look(self) -> None:
         if self._shared is None or time.monotonic() - self._looked_at < _SECONDS_BETWEEN_LOOKS:
@@ -52,4 +66,5 @@ class Control:
             names = os.listdir(self._shared)  # noqa: PTH208
             self._stopping |= "stop" in names
             if "paused" in names:
-                self._paused = frozenset(json.loads((self._shared / "paused").read_text()))
+                heard = json.loads((self._shared / "paused").read_text())
+                self._paused = {key: frozenset(partitions) for key, partitions in heard.items()}

@@ -31,7 +31,8 @@ _DEVICES_PER_SECOND = 250_000
 
 
 def snapshot_interval(process: ProcessContext, usual: float) -> timedelta:
-    devices = len(process.fleets[process.fleets.newest()].slots)
+    given = [member.given_fleets for member in process.members]
+    devices = sum(len(fleets[fleets.newest()].slots) for fleets in given)
     return process.settings.snapshot_interval or timedelta(seconds=max(usual, devices / _DEVICES_PER_SECOND))
 
 
@@ -66,7 +67,7 @@ def execute(
     def look() -> None:
         if interruption:
             process.control.stop()
-            if process.is_first and process.status.now.groups_written is None:
+            if process.is_first and any(member.status.now.groups_written is None for member in process.members):
                 # Nothing has begun, and the others may never join.
                 raise PeerLost
         meanwhile()
@@ -104,7 +105,7 @@ def execute(
         try:
             return wait_for(thread, interruption, look_for_panic)
         except PeerLost:
-            if interruption or (process.control.stopping and not process.status.now.complete):
+            if interruption or (process.control.stopping and not process.complete):
                 return False
             raise
 

@@ -15,10 +15,11 @@ from ...connectors.store.claim import (
 from ...connectors.store.fleets import Fleets, is_same
 from ...connectors.store.folder import Folder, Manifest, remove
 from ...connectors.store.replacement import replacement_of
+from ...connectors.store.signals import join_flow, member_key, require_recovery
 from ...connectors.store.upgrade import upgrade
 from ...connectors.store.upkeep import repair
 from ...sampler.fleet.topology import Topology
-from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.errors import InputError
 from ...schemas.settings import Settings
 from ...schemas.tables import tables_of
 from .context import ProcessContext
@@ -28,8 +29,9 @@ _CHANGEABLE = ("tolerance", *LIMITS)
 _log = logging.getLogger(__name__)
 
 
-def refuse_other_history(folder: Folder, settings: Settings, *, joining: bool = False) -> None:
+def refuse_other_history(member: ProcessContext, *, joining: bool = False) -> None:
     """Refuses settings under which the stored rows would mean something else. `joining` is for a cluster's others."""
+    folder, settings = member.folder, member.stream
     if not joining and not has_history(folder):
         return
     stored, passing = folder.manifest(), list(SCREENING)
@@ -39,10 +41,8 @@ def refuse_other_history(folder: Folder, settings: Settings, *, joining: bool = 
         passing += LIMITS if settings.change_limits or "episodes" not in tables_of(stored.settings) else []
     changed = changed_setting(stored, settings, passing)
     if (topic := stored.source.get("topic")) == settings.topic and not changed:
-        if not joining and not (folder.state / "recovery").exists():
-            raise SpacefluidError(
-                f"{folder.state / 'recovery'} is missing; restore the whole folder, or use a new --out."
-            )
+        if not joining:
+            require_recovery(member.root.folder, folder)
         return
     made = f"with {changed or f'--topic {topic}, not {settings.topic}'}" if topic else "by a replay"
     advice = "its history cannot go on so. Use another --out for a new one"
@@ -65,10 +65,10 @@ def stored_start(folder: Folder, settings: Settings) -> dict[str, Any] | None:
     return source
 
 
-def open_stream(process: ProcessContext, settings: Settings, topology: Topology, source: dict[str, Any]) -> None:
+def open_stream(member: ProcessContext, topology: Topology, source: dict[str, Any]) -> None:
     """Call as the folder's owner, once `refuse_other_history` has passed."""
-    folder = process.folder
-    if has_history(folder) or _is_same_start(folder, settings, topology, source):
+    folder, settings = member.folder, member.stream
+    if has_history(folder) or _is_same_start(member, topology, source):
         repair(folder)
         upgrade(folder)
         remove(replacement_of(folder).path)
@@ -79,11 +79,16 @@ def open_stream(process: ProcessContext, settings: Settings, topology: Topology,
     else:
         # Nothing can contradict the new settings yet, and what the old ones rejected is read again.
         start_afresh(folder, source)
-    process.fleets.offer(topology)
+    if member.parent:
+        join_flow(member.parent.folder, folder)
+    member.given_fleets.offer(topology)
     begin(folder, Manifest(settings=stored_settings(settings), source=source))
 
 
-def _is_same_start(folder: Folder, settings: Settings, topology: Topology, source: dict[str, Any]) -> bool:
+def _is_same_start(member: ProcessContext, topology: Topology, source: dict[str, Any]) -> bool:
+    folder, settings = member.folder, member.stream
+    if (member_key(folder) is None) != (member.parent is None):
+        return False
     if not folder.manifest_file.exists() or (stored := folder.manifest()).source != source:
         return False
     # Read apart from the process's own fleets, which would remember a revision that is about to go.

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...connectors.kafka.decoder import MessageDecoder
 from ...connectors.kafka.reader import Fetched, Survey
 from ...connectors.store.fleets import Fleets
+from ...sampler.moving.roster import Sightings
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.screening import Screening, screen
 from ...sampler.time.quorum import NO_TIME
@@ -37,6 +38,10 @@ class Arrival:
     at: int
     decoded: Decoded
 
+    @classmethod
+    def of(cls, fetched: Fetched, decoded: Decoded) -> "Arrival":
+        return cls(fetched.records.partition, fetched.next_offset, fetched.at, decoded)
+
 
 class Decoding(threading.local):
     """Each worker gets a decoder of its own."""
@@ -46,11 +51,8 @@ class Decoding(threading.local):
 
     @guarded
     def __call__(self, items: list[Fetched | Survey]) -> list[Arrival | Survey]:
-        return [self._decode(item) if isinstance(item, Fetched) else item for item in items]
-
-    def _decode(self, fetched: Fetched) -> Arrival:
-        records = fetched.records
-        return Arrival(records.partition, fetched.next_offset, fetched.at, self._decoder.decode(records))
+        decode = self._decoder.decode
+        return [Arrival.of(item, decode(item.records)) if isinstance(item, Fetched) else item for item in items]
 
 
 class Admission:
@@ -90,7 +92,7 @@ class Admission:
         if self._told != (self._schedule, self._watermark.closed_before):
             self._told = self._schedule, self._watermark.closed_before
             self._open = {start for start in self._open if start >= self._watermark.closed_before}
-            admitted.append(Admitted(*self._told))
+            admitted.append(Admitted(*self._told, sightings=self._sightings()))
         self._ended |= ending
         return [Intake(admitted, IntakeReport(counted, self._report()), ending)]
 
@@ -105,19 +107,16 @@ class Admission:
 
     def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
         times, closed_before = arrival.decoded.time, self._watermark.closed_before
-        slots = self._slots(arrival.decoded)
-        screening = screen(arrival.decoded, slots, self._settings, arrival.at)
+        slots, screening = self._screen(arrival)
         late = (times < closed_before) & screening.passed
         screening.refuse(late, "late", "its tick had already closed; see --grace")
         self._open_ticks(screening, times // self._tick * self._tick)
         slots, times, values = screening.admitted(slots)
-        self._watermark.observe(
-            arrival.partition, slots, times, arrival.at, len(self._fleets[self._schedule[0][1]].slots)
-        )
+        self._watermark.observe(arrival.partition, slots, times, arrival.at, self._fleet_size())
         self._offsets[arrival.partition] = arrival.next_offset
         decoded = arrival.decoded
         received = len(decoded) + len(decoded.rejects) + decoded.filtered
-        admitted = Admitted(self._schedule, closed_before, slots, times, values)
+        admitted = Admitted(self._schedule, closed_before, slots, times, values, self._sightings(decoded, screening))
         return admitted, Counted(
             received, decoded.filtered, rejects=screening.rejects(), late=self._late(decoded, late)
         )
@@ -130,12 +129,20 @@ class Admission:
         ids = decoded.device_id.take(rows).cast(pa.string())
         return pa.Table.from_arrays([ids, times, decoded.value[rows], needed], schema=LATE_READINGS)
 
-    def _slots(self, decoded: Decoded) -> NDArray[np.int32]:
+    def _screen(self, arrival: Arrival) -> tuple[NDArray[np.int32], Screening]:
         """Each reading's device, in the fleet as it stands at the reading's time."""
+        decoded = arrival.decoded
         slots = self._fleets[self._schedule[0][1]].slots_of(decoded.device_id)
         for start, revision in self._schedule[1:]:
             slots = np.where(decoded.time >= start, self._fleets[revision].slots_of(decoded.device_id), slots)
-        return slots
+        return slots, screen(decoded, slots, self._settings, arrival.at)
+
+    def _fleet_size(self) -> int:
+        return len(self._fleets[self._schedule[0][1]].slots)
+
+    def _sightings(self, decoded: Decoded | None = None, screening: Screening | None = None) -> Sightings | None:
+        """Readings say nothing of a fixed fleet."""
+        return None
 
     def _open_ticks(self, screening: Screening, starts: NDArray[np.int64]) -> None:
         wanted = starts[screening.passed]

@@ -4,22 +4,19 @@ Groups are released only as the sink takes earlier ones. That is the flow's back
 `retain` fills with many ticks, never piles fleet-sized arrays up between steps.
 """
 
-import json
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
-import pyarrow as pa
 
-from ...connectors.store.fleets import Fleet, Fleets
+from ...connectors.store.fleets import Fleets
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.ticks import OpenTicks, Tick
 from ...schemas.settings import ReplaySettings
-from ...schemas.tables import REJECTS
-from ...schemas.times import iso, micros
+from ...schemas.times import micros
 from .items import Admitted, Closed, ClosingReport, Counted, Intake, Release, Schedule
 from .operators import Call, State
+from .seating import Seating
 
 _GROUPS_IN_FLIGHT = 2
 # The most ticks in a group, and the most devices summed over its ticks.
@@ -27,9 +24,17 @@ _GROUP_LIMITS = {"settled": (512, 1 << 17), "rounds": (16, 1 << 14)}
 
 
 class Closing:
-    def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        self._fleets = fleets
-        self._group_limits = _GROUP_LIMITS[settings.engine]
+    def __init__(
+        self,
+        settings: ReplaySettings,
+        fleets: Fleets,
+        state: State | None,
+        seating: Callable[[Fleets, State | None], Seating] = Seating,
+    ) -> None:
+        self._seating = seating(fleets, state and state.get("seating"))
+        # The rounds of a group share its links.
+        one_by_one = settings.engine == "rounds" and settings.moves
+        self._group_limits = (1, 1) if one_by_one else _GROUP_LIMITS[settings.engine]
         self._ticks = OpenTicks(micros(settings.tick), settings.retain)
         self._schedule: Schedule = ()
         self._close_before = NO_TIME
@@ -73,6 +78,7 @@ class Closing:
     def state(self) -> State:
         return {
             "ticks": self._ticks.state(),
+            "seating": self._seating.state(),
             "schedule": self._schedule,
             "close_before": self._close_before,
             "groups": self._groups,
@@ -85,6 +91,7 @@ class Closing:
 
     def _add(self, admitted: Admitted) -> None:
         self._ticks.add(admitted.slots, admitted.times, admitted.values)
+        self._seating.add(admitted)
         self._taken += len(admitted.slots)
         self._close_before = max(self._close_before, admitted.close_before)
         # The sender forgets a revision once its ticks have closed; here they may not have been released yet.
@@ -99,13 +106,13 @@ class Closing:
         """Readings that go no further are added to `counted`."""
         while not self._ticks.is_due(before := self._end_of_revision()):
             self._schedule = self._schedule[1:]
-        fleet = self._fleets[self._schedule[0][1]]
+        fleet = self._seating.fleet(self._schedule[0][1])
         most_ticks, most_devices = self._group_limits
         count = min(most_ticks, max(1, most_devices // len(fleet.roster)))
         group: list[Tick] = []
         for tick in islice(self._ticks.close(before, len(fleet.roster)), count):
-            if fleet.revision > 1:
-                tick, rejects = _within(fleet, tick)
+            tick, rejects = self._seating.within(fleet, tick)
+            if rejects:
                 counted.append(Counted(rejects=rejects))
             if not np.isnan(tick.values).all():
                 group.append(tick)
@@ -115,21 +122,3 @@ class Closing:
         if group:
             self._groups += 1
             yield Closed(fleet.revision, group)
-
-
-def _within(fleet: Fleet, tick: Tick) -> tuple[Tick, pa.Table]:
-    """The tick as this revision sees it, and rejects for devices removed after their readings were let in."""
-    orphans = fleet.absent[tick.times[fleet.absent] >= tick.start]
-    rejects = [
-        {
-            "reason": "unknown_device",
-            "detail": f"{device_id} was removed from the device table before this reading's tick closed",
-            "origin": f"open tick {iso(tick.start)}",
-            "payload": json.dumps(
-                {"device_id": device_id, "time": iso(int(tick.times[slot])), "value": tick.values[slot]}
-            ),
-        }
-        for slot, device_id in zip(orphans.tolist(), fleet.roster.take(orphans).to_pylist(), strict=True)
-    ]
-    seen = replace(tick, values=tick.values[fleet.slots], times=tick.times[fleet.slots], used=tick.used - len(orphans))
-    return seen, pa.Table.from_pylist(rejects, REJECTS)

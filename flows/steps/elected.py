@@ -13,14 +13,14 @@ from .items import Closed, Elected
 
 
 def elected(
-    topology: Topology,
+    topologies: Sequence[Topology],
     group: Closed,
     regions: Sequence[Regions],
     seconds: float,
     rounds: Sequence[int] | None = None,
     messages: Sequence[int] | None = None,
 ) -> Elected:
-    assignments, samples = tabulate(topology, regions)
+    assignments, samples = tabulate(topologies[0], regions)
     not_counted = [None] * len(regions)
     ticks = {
         "tick": [tick.start for tick in group.ticks],
@@ -33,4 +33,4 @@ def elected(
     }
     schema = pa.schema(TICKS.field(name) for name in ticks)
     rows = {"assignments": assignments, "samples": samples, "ticks": pa.table(ticks, schema)}
-    return Elected(group.revision, rows, seconds, regions)
+    return Elected(group.revision, rows, seconds, regions, topologies)

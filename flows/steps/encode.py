@@ -4,6 +4,8 @@ import io
 import pickle
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import pyarrow as pa
@@ -11,30 +13,37 @@ import pyarrow as pa
 from ...connectors.kafka.alerts import alert_messages
 from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels
 from ...connectors.kafka.outputs.rows import ipc_bytes
-from ...connectors.store.fleets import Fleets
+from ...sampler.fleet.topology import Topology
 from ...schemas.settings import Settings
 from .items import Elected
 from .operators import State
 
 
 class Encode:
-    def __init__(self, settings: Settings, fleets: Fleets, state: State | None) -> None:
-        self._settings, self._fleets = settings, fleets
+    def __init__(self, settings: Settings, state: State | None) -> None:
+        self._settings = settings
         self._encoder = OutputEncoder(settings, state["feed"] if state else None)
-        self._labels: dict[int, SampleLabels] = {}
+        self._labels: dict[Topology, SampleLabels] = {}
 
     def handle(self, items: list[Elected]) -> Iterator[Elected]:
         for group in items:
-            if group.revision not in self._labels:
-                devices = self._fleets[group.revision].topology.devices
-                self._labels = {group.revision: SampleLabels(devices, dict(self._settings))}
-            samples = self._labels[group.revision].added_to(group.rows["samples"])
+            samples = pa.concat_tables(self._labelled(group))
             tolerances = group.rows["ticks"]["tolerance"].to_pylist()
             outbox = self._encoder.messages(group.rows["assignments"], samples, tolerances)
             if (topic := self._settings.alerts_topic) and "alerts" in group.rows:
-                alerts = alert_messages(topic, group.rows["alerts"], self._labels[group.revision].labels)
+                alerts = alert_messages(topic, group.rows["alerts"], self._labels[group.topologies[-1]].labels)
                 outbox = pa.concat_tables([alerts, outbox])
             yield replace(group, outbox=outbox)
+
+    def _labelled(self, group: Elected) -> Iterator[pa.Table]:
+        """The samples of each run of ticks in which the devices stay where they are."""
+        first = 0
+        for topology, ticks in groupby(zip(group.topologies, group.regions, strict=True), itemgetter(0)):
+            if topology not in self._labels:
+                self._labels = {topology: SampleLabels(topology.devices, dict(self._settings))}
+            count = sum(len(regions) for _, regions in ticks)
+            yield self._labels[topology].added_to(group.rows["samples"].slice(first, count))
+            first += count
 
     def state(self) -> State:
         return {"feed": self._encoder.state()}

@@ -31,7 +31,7 @@ class Episodes:
             # So that no topic hears of the end of an episode without its beginning.
             self._tracker.restate_open()
         fleet, self._last_topic = self._fleets[group.revision], self._topic
-        ticks = ((tick.tick, tick.values, fleet.topology) for tick in group.regions)
+        ticks = ((tick.tick, tick.values, links) for tick, links in zip(group.regions, group.topologies, strict=True))
         followed = self._tracker.advance(ticks, fleet.roster, fleet.slots)
         rows = {"episodes": followed.episodes, "alerts": followed.events} if followed else {}
         rows = group.rows | {name: part for name, part in rows.items() if len(part)}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ...connectors.files.spool import Spool
 from ...connectors.store.folder import FORMAT_VERSION, replace_file
+from ...sampler.moving.roster import NO_IDS, Sightings, packed, unpacked
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.times import micros
 from ..runtime.context import ProcessContext
@@ -14,18 +15,26 @@ from .operators import State
 SPOOL = "spool"
 
 _END_OF_TIME = -NO_TIME
-_SCHEDULE = "schedule.json"
+UNCHANGING: Schedule = ((NO_TIME, 1),)
+_NOTES, _ROSTER = "fleet.json", "roster"
 
 
-def write_schedule(spool: Path, schedule: Schedule) -> None:
-    """Only a replay whose fleet changes needs one."""
-    replace_file(spool / _SCHEDULE, json.dumps({"format_version": FORMAT_VERSION, "schedule": schedule}).encode())
+def write_fleet_notes(spool: Path, schedule: Schedule, roster: Sightings | None = None) -> None:
+    """Only a replay whose fleet changes needs them."""
+    if roster:
+        replace_file(spool / _ROSTER, packed(roster.new_ids))
+    notes = {"format_version": FORMAT_VERSION, "schedule": schedule, "axes": roster and roster.axes}
+    replace_file(spool / _NOTES, json.dumps(notes).encode())
 
 
-def _read_schedule(spool: Path) -> Schedule:
-    if not (spool / _SCHEDULE).exists():
-        return ((NO_TIME, 1),)
-    return tuple((start, revision) for start, revision in json.loads((spool / _SCHEDULE).read_bytes())["schedule"])
+def _read_fleet_notes(spool: Path) -> tuple[Schedule, Sightings | None]:
+    if not (spool / _NOTES).exists():
+        return UNCHANGING, None
+    notes = json.loads((spool / _NOTES).read_bytes())
+    schedule = tuple((start, revision) for start, revision in notes["schedule"])
+    if not (spool / _ROSTER).exists():
+        return schedule, None
+    return schedule, Sightings(unpacked((spool / _ROSTER).read_bytes()), axes=notes["axes"] and tuple(notes["axes"]))
 
 
 class FileSource:
@@ -33,7 +42,7 @@ class FileSource:
         self._status = process.status
         self._tick = micros(process.settings.tick)
         self._spool = Spool(process.folder.state / SPOOL)
-        self._schedule = _read_schedule(process.folder.state / SPOOL)
+        self._schedule, self._roster = _read_fleet_notes(process.folder.state / SPOOL)
         state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
         self._reject_batches, self._slices = state["reject_batches"], state["slices"]
         # Readings sent to the open ticks, and readings of any fate that the sink has been told of.
@@ -55,9 +64,10 @@ class FileSource:
             slots, times, values = self._spool.slice(self._slices)
             next_time = self._spool.next_time(self._slices)
             close_before = _END_OF_TIME if next_time is None else next_time // self._tick * self._tick
+            sightings = self._sightings()
             self._slices += 1
             self._sent += len(slots)
-            admitted = Admitted(self._schedule, close_before, slots, times, values)
+            admitted = Admitted(self._schedule, close_before, slots, times, values, sightings)
             return [Intake([admitted], self._count(Counted(len(slots))))]
         self._ended = True
         filtered = self._spool.filtered - progress.filtered
@@ -70,6 +80,12 @@ class FileSource:
             "sent": self._sent,
             "counted": self._counted,
         }
+
+    def _sightings(self) -> Sightings | None:
+        """The first slice names all devices."""
+        if (roster := self._roster) is None:
+            return None
+        return Sightings(NO_IDS if self._slices else roster.new_ids, self._spool.extras(self._slices), roster.axes)
 
     def _count(self, counted: Counted) -> IntakeReport:
         self._counted += counted.received

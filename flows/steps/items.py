@@ -9,6 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...connectors.store.folder import Savings
+from ...sampler.fleet.topology import Topology
+from ...sampler.moving.roster import Sightings
 from ...sampler.strategies.regions import Regions
 from ...sampler.time.ticks import Tick
 from ...schemas.episodes import EpisodeCounts
@@ -26,6 +28,7 @@ class Admitted:
     slots: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32))
     times: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     values: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    sightings: Sightings | None = None
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,9 @@ class Elected:
     revision: int
     rows: dict[str, pa.Table]
     seconds: float
-    # Dropped by the step that makes `savings` of them.
+    # One of each per tick. They are dropped before the sink.
     regions: Sequence[Regions] = ()
+    topologies: Sequence[Topology] = ()
     savings: Savings | None = None
     episodes: EpisodeCounts | None = None
     outbox: pa.Table | None = None

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
 from typing import Any
@@ -59,13 +60,26 @@ def _look_at_topic(client: Client, settings: Settings, resuming: bool) -> tuple[
 
 
 class KafkaSource:
-    def __init__(self, process: ProcessContext, settings: Settings, client: Client, source: dict[str, Any]) -> None:
-        """`source` is from the folder's manifest, which fixes the lanes and the first offsets for good."""
+    def __init__(
+        self,
+        process: ProcessContext,
+        settings: Settings,
+        client: Client,
+        source: dict[str, Any],
+        keys: Sequence[str] = ("",),
+    ) -> None:
+        """`source` is from the folder's manifest, which fixes the lanes and the first offsets for good.
+
+        `keys` are those of the signals that it reads for.
+        """
         self._process = process
         self._lanes: int = source["lanes"]
         self._first_offsets = {int(partition): offset for partition, offset in source["first_offsets"].items()}
-        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused, _wall_clock)
+        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused(keys), _wall_clock)
         self.reader.thread.start()
+
+    def close(self) -> None:
+        self.reader.close()
 
     def lanes(self) -> list[str]:
         return [f"{lane:04d}" for lane in range(self._process.number, self._lanes, self._process.processes)]

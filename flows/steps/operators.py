@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import bytewax.operators as op
-from bytewax.dataflow import Dataflow, Stream
+from bytewax.dataflow import Dataflow, Stream, operator
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition, StatelessSourcePartition
 
 from ...connectors.store.folder import FORMAT_VERSION
@@ -51,6 +51,12 @@ def fleet_step(
     merged = op.merge(f"{name}_merge", *streams) if len(streams) > 1 else streams[0]
     keyed = op.key_on(f"{name}_key", merged, lambda _: FLEET)
     return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, guarded(lambda state: _Step(build(state)))))
+
+
+@operator
+def scoped(step_id: str, flow: Dataflow, up: Stream[Item], wire: Callable[[Dataflow, Stream[Item]], None]) -> None:
+    """The steps that `wire` adds get this name before theirs."""
+    wire(flow, up)
 
 
 def calls(name: str, stream: Stream[Item], method: Callable[[Step, Item], None]) -> Stream[Call[Step]]:

@@ -43,7 +43,7 @@ class Saving:
             savings.deadband += sum(int(np.count_nonzero(sent)) for sent in changes.sent)
             if savings.measured < _MEASURED:
                 self._measure(fleet, list(map(_fresh, group.regions, changes.sent, [fleet] * len(changes.sent))))
-            yield replace(group, rows=rows, regions=(), savings=savings.model_copy())
+            yield replace(group, rows=rows, savings=savings.model_copy())
 
     def state(self) -> State:
         return {"tally": self._tally.state(), "savings": self._savings.model_dump(), "first": self._first}

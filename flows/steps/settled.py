@@ -4,6 +4,8 @@ import time
 from collections.abc import Iterator
 
 from ...connectors.store.fleets import Fleets
+from ...sampler.fleet.topology import Topology
+from ...sampler.moving.linking import Linker
 from ...sampler.strategies.election import Election
 from ...schemas.settings import ReplaySettings
 from .elected import elected
@@ -13,26 +15,30 @@ from .operators import State
 
 class Settled:
     def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        self._settings, self._fleets = settings, fleets
+        self._settings, self._fleets, self._linker = settings, fleets, Linker(settings)
         self._election: Election | None = None
-        self._revision = 0
+        self._revision = state["revision"] if state else 0
         if state:
-            self._election_for(state["revision"]).restore(state["election"])
+            self._election_on(fleets[self._revision].topology).restore(state["election"])
 
     def handle(self, items: list[Closed]) -> Iterator[Elected]:
         for group in items:
-            election = self._election_for(group.revision)
+            self._revision, fleet = group.revision, self._fleets[group.revision].topology
             began = time.perf_counter()
-            regions = [election.elect(tick.start, tick.values, tick.times) for tick in group.ticks]
-            yield elected(self._fleets[group.revision].topology, group, regions, time.perf_counter() - began)
+            topologies = [self._linker.at(fleet, tick) for tick in group.ticks]
+            regions = [
+                self._election_on(topology).elect(tick.start, tick.values, tick.times)
+                for tick, topology in zip(group.ticks, topologies, strict=True)
+            ]
+            yield elected(topologies, group, regions, time.perf_counter() - began)
 
     def state(self) -> State:
-        return {"revision": self._revision, "election": self._election_for(self._revision).state()}
+        assert self._election
+        return {"revision": self._revision, "election": self._election.state()}
 
-    def _election_for(self, revision: int) -> Election:
+    def _election_on(self, topology: Topology) -> Election:
         if self._election is None:
-            self._election = Election(self._fleets[revision].topology, self._settings)
-        elif revision != self._revision:
-            self._election.move_to(self._fleets[revision].topology)
-        self._revision = revision
+            self._election = Election(topology, self._settings)
+        elif topology is not self._election.topology:
+            self._election.move_to(topology)
         return self._election

@@ -158,10 +158,11 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
         progress, status, rows = self._progress, self._status.now, group.rows
         starts = rows["ticks"]["tick"].cast(pa.int64()).to_pylist()
         ticks = rows["ticks"].drop_columns("tick").to_pydict()
-        if group.revision != progress.fleet_revision:
+        # A fleet that moves brings its own rows.
+        if group.revision != progress.fleet_revision and not self._process.settings.moves:
             old = self._fleets[progress.fleet_revision] if progress.fleet_revision else None
             rows = rows | fleet_rows(old, self._fleets[group.revision], starts[0])
-            progress.fleet_revision = group.revision
+        progress.fleet_revision = group.revision
         stored = {table: part for table, part in rows.items() if table in self._tables}
         self._commits.add(stored if group.outbox is None else stored | {OUTBOX: group.outbox})
         progress.assignment_changes += len(stored.get("assignment_changes", ()))

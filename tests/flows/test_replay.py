@@ -98,7 +98,7 @@ def test_a_used_folder_is_replaced_only_on_request(run):
     assert (out / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("step", ["digest", "read_devices", "link_devices"])
+@pytest.mark.parametrize("step", ["digest", "read_devices", "link_for_each"])
 def test_a_stop_waits_for_no_slow_preparation_and_costs_no_history(run, monkeypatch, step):
     readings = waves(ids(12), range(5))
     before = history(folder := run(readings))

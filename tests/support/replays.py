@@ -5,4 +5,4 @@ from spacefluid.cli.app import build_app
 
 def command(name, *arguments):
     """Raises what the program would print as its error."""
-    build_app(name)([name, *map(str, arguments)], standalone_mode=False)
+    assert not build_app(name)([name, *map(str, arguments)], standalone_mode=False)

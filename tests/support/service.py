@@ -149,7 +149,8 @@ class Service:
         self.kill()
 
     def start(self, *flags, **options):
-        place = ["--brokers", self.topic.address, "--topic", self.topic.name, "--devices", self.devices]
+        place = ["--brokers", self.topic.address, "--topic", self.topic.name]
+        place += ["--devices", self.devices] if self.devices else []
         with self._log.open("w") as log:
             arguments = ["run", *place, "--out", self.out, *self._flags, *flags]
             self.process = program.start(*arguments, **{"stdout": log, "stderr": log} | options)

@@ -1,0 +1,66 @@
+"""Screens a replay's readings, and sorts those that pass onto disk."""
+
+from collections.abc import Callable
+from time import time_ns
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ...connectors.files.spool import SpoolWriter
+from ...sampler.moving.roster import Roster, Sightings
+from ...sampler.readings.batches import Decoded
+from ...sampler.readings.screening import Screening, screen
+from ...schemas.errors import InputError
+from ..runtime.context import ProcessContext
+from ..steps.file_source import SPOOL, UNCHANGING, write_fleet_notes
+from ..steps.items import Schedule
+
+
+class Spooling:
+    """For a fleet that is just as its files give it."""
+
+    def __init__(
+        self, process: ProcessContext, slots_of: Callable[[Decoded], NDArray[np.int32]], extras: int = 0
+    ) -> None:
+        self._settings, self._slots_of, self._path = process.settings, slots_of, process.folder.state / SPOOL
+        self._writer, self._now, self._filtered = SpoolWriter(self._path, extras), time_ns() // 1000, 0
+
+    def add(self, decoded: Decoded) -> None:
+        screening = screen(decoded, slots := self._slots_of(decoded), self._settings, self._now)
+        self._writer.add(*screening.admitted(slots))
+        self._count(decoded, screening)
+
+    def seal(self, schedule: Schedule = UNCHANGING) -> None:
+        self._writer.seal(self._filtered)
+        if schedule != UNCHANGING:
+            write_fleet_notes(self._path, schedule)
+
+    def _count(self, decoded: Decoded, screening: Screening) -> None:
+        self._writer.add_rejects(screening.rejects())
+        self._filtered += decoded.filtered
+
+
+class MovingSpooling(Spooling):
+    """Keeps each reading's position too, and takes in new devices."""
+
+    def __init__(self, process: ProcessContext, listed: pa.Array) -> None:
+        self._roster, self._axes = Roster(process.settings), None
+        self._roster.enrol(listed)
+        super().__init__(process, lambda decoded: self._roster.enrol(decoded.device_id), extras=2)
+
+    def add(self, decoded: Decoded) -> None:
+        slots, screening = self._roster.screen(decoded, self._now)
+        places = np.full((len(decoded), 2), np.nan) if decoded.places is None else decoded.places
+        if not np.isnan(places).all():
+            self._axes = self._axes or decoded.axes
+            if decoded.axes != self._axes:
+                raise InputError(
+                    f"{decoded.origins.place(0)}: some readings have lat,lon and others x,y; use one kind."
+                )
+        self._writer.add(*screening.admitted(slots), places[screening.passed])
+        self._count(decoded, screening)
+
+    def seal(self, schedule: Schedule = UNCHANGING) -> None:
+        self._writer.seal(self._filtered)
+        write_fleet_notes(self._path, schedule, Sightings(self._roster.ids, axes=self._axes))
