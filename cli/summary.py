@@ -58,7 +58,9 @@ def summarise(progress: Progress, settings: ReplaySettings) -> None:
 def _warn(progress: Progress, settings: ReplaySettings) -> None:
     if progress.filtered and progress.filtered == progress.received:
         _log.warning("--where matched none of the %s readings.", f"{progress.received:,}")
-    if progress.superseded > _MANY_SUPERSEDED * (progress.used + progress.superseded):
+    if settings.aggregate == "latest" and progress.superseded > _MANY_SUPERSEDED * (
+        progress.used + progress.superseded
+    ):
         _log.warning(
             "%s readings were superseded by another of their device in the same tick. The bound covers each device's "
             "value for the tick, and not those; a shorter --tick covers more.",
@@ -88,6 +90,8 @@ def _lines(progress: Progress, settings: ReplaySettings, compared: list[Cost]) -
         # Rounded down, so that an error just below the tolerance is never shown as reaching it.
         error = Context(5, ROUND_DOWN).create_decimal(repr(progress.max_error)).normalize()
         bound = f", below the tolerance of {settings.tolerance:g}" if progress.max_error < settings.tolerance else ""
+        if settings.relative and not bound:
+            bound = f", where a device's bound is {settings.relative * 100:g}% of its value if that is more than the tolerance"
         lines.append(("Worst error", f"{float(error):g}{unit}{bound if settings.metric in ('band', 'diff') else ''}"))
     if episodes := progress.episodes:
         still_open = f" ({episodes.open:,} still open)" if episodes.open else ""

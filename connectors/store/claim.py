@@ -15,7 +15,15 @@ from .folder import Folder, Manifest, remove, replace_file
 from .tables import add_empty_files
 
 # Stored rows mean something else under other values of these.
-MEANING = ("tick", "retain", "engine", "store", *ElectionSettings.model_fields, *TopologySettings.model_fields)
+MEANING = (
+    "tick",
+    "retain",
+    "aggregate",
+    "engine",
+    "store",
+    *ElectionSettings.model_fields,
+    *TopologySettings.model_fields,
+)
 # Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
 LIMITS = tuple(EpisodeSettings.model_fields)
 _STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "max_ahead", "unit", "signal")

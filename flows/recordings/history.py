@@ -89,8 +89,11 @@ class History:
             _log.warning(said, f"{untyped:,}", path)
         if progress.open:
             _log.warning("%s readings of %s are left out: their ticks are still open.", f"{progress.open:,}", path)
-        if progress.superseded and self._settings.tick % read_rule(self._folder).tick:
-            said = "%s keeps one reading per device and tick, so this --tick lacks its %s superseded ones."
+        tick, aggregate = read_rule(self._folder).tick, self._manifest.settings.get("aggregate", "latest")
+        # A mean of means is no mean.
+        regrouped = aggregate == "mean" and (self._settings.tick != tick or progress.late_readings)
+        if progress.superseded and (self._settings.tick % tick or self._settings.aggregate != aggregate or regrouped):
+            said = "%s keeps one value per device and tick, so the new values are made without its %s other readings."
             _log.warning(said, path, f"{progress.superseded:,}")
 
     def _copy(self, target: Path, fleets: Fleets) -> Schedule:

@@ -87,8 +87,9 @@ class Barrier:
     def _release(self, group: Closed, seconds: float) -> Elected:
         by_device = np.array([outcome.ticks for outcome in sorted(self._outcomes, key=lambda outcome: outcome.device)])
         leaders, path_errors, last_rounds, broadcasts = by_device.transpose(2, 1, 0)
+        period = self._process.settings.period or 0.0
         regions = [
-            Regions.elected(tick.start, tick.values, tick.times, leader.astype(np.int32), path_error.copy())
+            Regions.elected(tick.start, tick.values, tick.times, leader.astype(np.int32), path_error.copy(), period)
             for tick, leader, path_error in zip(group.ticks, leaders, path_errors, strict=True)
         ]
         rounds, messages = np.array([last_rounds.max(axis=1) + 1, broadcasts.sum(axis=1)], int).tolist()

@@ -35,7 +35,7 @@ class Closing:
         # The rounds of a group share its links.
         one_by_one = settings.engine == "rounds" and settings.moves
         self._group_limits = (1, 1) if one_by_one else _GROUP_LIMITS[settings.engine]
-        self._ticks = OpenTicks(micros(settings.tick), settings.retain)
+        self._ticks = OpenTicks(micros(settings.tick), settings.retain, settings.aggregate, settings.period)
         self._schedule: Schedule = ()
         self._close_before = NO_TIME
         self._groups = self._taken = self._released = 0

@@ -9,6 +9,7 @@ import pyarrow as pa
 from ...connectors.store.fleets import Fleet, Fleets
 from ...connectors.store.folder import Savings
 from ...connectors.store.sizes import raw_bytes
+from ...sampler.rules.bound import Bound
 from ...sampler.strategies.regions import Regions
 from ...sampler.tally import Tally
 from ...schemas.settings import ReplaySettings
@@ -23,7 +24,7 @@ _READING = np.dtype([("slot", "<i4"), ("time", "<i8"), ("value", "<f8"), ("sent"
 
 class Saving:
     def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        self._settings, self._fleets = settings, fleets
+        self._settings, self._fleets, self._bound = settings, fleets, Bound.of(settings)
         self._tally = Tally(state and state["tally"])
         self._savings = Savings.model_validate(state["savings"] if state else {})
         self._first = state["first"] if state else np.empty(0, _READING)
@@ -32,7 +33,7 @@ class Saving:
         for group in items:
             fleet, rows, wanted = self._fleets[group.revision], group.rows, self._settings.store == "changes"
             changes = self._tally.advance(
-                group.regions, rows["samples"], self._settings.tolerance, fleet.roster, fleet.slots, with_tables=wanted
+                group.regions, rows["samples"], self._bound, fleet.roster, fleet.slots, with_tables=wanted
             )
             ticks = rows["ticks"].append_column("tolerance", pa.repeat(self._settings.tolerance, len(rows["ticks"])))
             ticks = ticks.append_column(KEY_FRAME, [changes.key_frames]) if wanted else ticks
