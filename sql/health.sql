@@ -89,28 +89,32 @@ around AS MATERIALIZED (
     HAVING count(*) >= 2
 ), gaps AS MATERIALIZED (
     SELECT device_id, period, usual, scatter, level - usual AS gap,
-        ntile(12) OVER (PARTITION BY device_id ORDER BY period) AS twelfth
+        CASE WHEN cume_dist() OVER own <= 1 / 3 THEN 'early' WHEN cume_dist() OVER own <= 3 / 4 THEN 'middle' ELSE 'late' END
+            AS part
     FROM levels JOIN around USING (device_id, period)
+    WINDOW own AS (PARTITION BY device_id ORDER BY period)
+    QUALIFY count(*) OVER (PARTITION BY device_id) >= 12
+), calm AS MATERIALIZED (
+    -- On a plume's slope the neighbours scatter, and a gap says little about the sensor.
+    FROM gaps QUALIFY scatter <= median(scatter) OVER (PARTITION BY device_id, part)
 ), trends AS MATERIALIZED (
-    SELECT device_id, median(gap) FILTER (twelfth <= 4) AS early, median(gap) FILTER (twelfth > 9) AS late,
-        late - early AS change, median(gap) AS overall, median(gap) FILTER (twelfth BETWEEN 5 AND 9) AS middle,
-        median(scatter) AS scatter, median(scatter) FILTER (twelfth > 9) AS late_scatter,
-        quantile_cont(gap, 0.75) FILTER (twelfth > 9) - quantile_cont(gap, 0.25) FILTER (twelfth > 9) AS wobble
-    FROM gaps
+    SELECT device_id, median(gap) FILTER (part = 'early') AS early, median(gap) FILTER (part = 'middle') AS middle,
+        median(gap) FILTER (part = 'late') AS late, late - early AS change, median(gap) AS overall,
+        median(scatter) AS scatter, median(scatter) FILTER (part = 'late') AS late_scatter
+    FROM calm
     GROUP BY device_id
-    HAVING count(*) >= 12
 ), bars AS (
     -- Where sound devices differ by more than the tolerance, the fleet's own spread sets the bar.
     SELECT greatest(any_value(tolerance), 5 * median(abs(change))) AS drift_bar,
         greatest(1.5 * any_value(tolerance), 5 * median(abs(overall))) AS bias_bar
     FROM trends CROSS JOIN whole
 ), apart AS MATERIALIZED (
-    -- On a plume's slope the neighbours scatter, and a gap within that scatter says nothing of the sensor.
     SELECT device_id, early,
-        least(early * sign(overall), middle * sign(overall), late * sign(overall)) > greatest(bias_bar, scatter, abs(change)) AS biased,
+        least(early * sign(overall), middle * sign(overall), late * sign(overall))
+            > greatest(bias_bar, scatter, abs(change)) AS biased,
         if(biased, overall, change) AS evidence
     FROM trends CROSS JOIN bars
-    WHERE biased OR abs(change) > greatest(drift_bar, 1.5 * least(late_scatter, wobble)) AND abs(late) > abs(early)
+    WHERE biased OR abs(change) > greatest(drift_bar, 1.5 * late_scatter) AND abs(late) > abs(early)
 ),
 
 -- A companion is a device within two links that went at least half as far the same way, against the suspect's neighbours.
@@ -120,12 +124,12 @@ ways AS MATERIALIZED (
 ), others AS MATERIALIZED (
     SELECT pairs.device_id, other, if(
         biased, median(level - usual),
-        median(level - usual) FILTER (twelfth > 9) - median(level - usual) FILTER (twelfth <= 4)
+        median(level - usual) FILTER (part = 'late') - median(level - usual) FILTER (part = 'early')
     ) / evidence >= 0.5 AS companion
     FROM (SELECT DISTINCT device_id, other FROM ways WHERE other <> device_id) pairs
     JOIN apart USING (device_id)
-    JOIN gaps USING (device_id)
-    JOIN levels ON levels.device_id = other AND levels.period = gaps.period
+    JOIN calm USING (device_id)
+    JOIN levels ON levels.device_id = other AND levels.period = calm.period
     GROUP BY pairs.device_id, other, biased, evidence
 ), plumes AS (
     -- The suspect is in a plume if it is connected to two companions, and beside one if they are all around.
