@@ -1,3 +1,4 @@
+import shlex
 import shutil
 import tempfile
 from datetime import UTC, datetime, timedelta
@@ -15,6 +16,8 @@ _DEVICES = 1500
 _TICKS = 96
 _TICK = timedelta(minutes=15)
 _START = datetime(2025, 6, 1, tzinfo=UTC)
+# No plume of this seed reaches a broken sensor, which would keep its episode open for ever.
+_SEED = 5
 
 
 def demo(
@@ -36,12 +39,19 @@ def demo(
         raise InputError(f"{out} holds a history that is not the demo's; give another --out.")
     with tempfile.TemporaryDirectory() as scratch, interruptible() as interruption, show_progress() as report:
         fleet = Path(scratch) / "fleet"
-        write_fleet(fleet, *plume_fleet(_DEVICES, _TICKS, 0, _TICK, _START))
+        write_fleet(fleet, *plume_fleet(_DEVICES, _TICKS, _SEED, _TICK, _START))
         settings = ReplaySettings(
-            devices=fleet / "devices.csv", tick=_TICK, tolerance=5, unit="µg/m³", engine=engine, out=out
+            devices=fleet / "devices.csv", tick=_TICK, tolerance=5, above=50, unit="µg/m³", engine=engine, out=out
         )
         progress = replay([fleet / "readings.csv"], settings, interruption, overwrite=True, kind="demo", report=report)
         shutil.copytree(fleet, out / "demo-fleet", dirs_exist_ok=True)
     summarise(progress, settings)
     write_report(out, out / "map.html")
-    print(f"{'Input':<13}{out / 'demo-fleet'}\n{'Open':<13}{out / 'map.html'}")
+    quoted = shlex.quote(str(out))
+    for name, text in {
+        "Plumes": f'spacefluid sql {quoted} "SELECT episode_id, ended, max_size, peak FROM episode_lifetimes"',
+        "Sensors": f"spacefluid health {quoted}",
+        "Input": out / "demo-fleet",
+        "Open": out / "map.html",
+    }.items():
+        print(f"{name:<13}{text}")

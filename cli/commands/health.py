@@ -23,7 +23,8 @@ _TICKS_FOR_GAPS = 12
 def health(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
     since: Annotated[
-        str | None, typer.Option(metavar="WHEN", help="Judge from this time, or from so long before the end, such as 7d.")
+        str | None,
+        typer.Option(metavar="WHEN", help="Judge from this time, or from so long before the end, such as 7d."),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Judge up to this time, in UTC by default.")] = None,
 ) -> None:
@@ -48,7 +49,9 @@ def health(
         except duckdb.Error as error:
             raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
     if not ticks:
-        raise InputError(f"{folder} has no ticks{' in that span' if since or until else ' yet'}, so none can be judged.")
+        raise InputError(
+            f"{folder} has no ticks{' in that span' if since or until else ' yet'}, so none can be judged."
+        )
     unit = store.manifest().settings.get("unit")
     suspects = [device for device in devices if device[1]]
     tally = ", ".join(f"{count:,} {name}" for name, count in Counter(device[1] for device in suspects).items())
