@@ -21,7 +21,7 @@ WITH span AS MATERIALIZED (
     FROM assignments JOIN span USING (tick)
     WHERE coalesce(read_at, tick) >= tick
 ), levels AS MATERIALIZED (
-    SELECT device_id, period, avg(value) AS level, count(*) AS readings, min(step) AS first_step,
+    SELECT device_id, period, stored.mean(value) AS level, count(*) AS readings, min(step) AS first_step,
         max(step) AS last_step, arg_max(value, step) AS last_value, max(time) AS last_read
     FROM fresh
     GROUP BY device_id, period
@@ -36,9 +36,11 @@ WITH span AS MATERIALIZED (
         GROUP BY device_id
     ) USING (device_id)
 ), linked AS MATERIALIZED (
-    SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, from_tick, to_tick FROM stored.link_spans
+    SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, period, last_tick
+    FROM stored.link_spans
+    JOIN periods ON day = stored.fleet_day(last_tick) AND from_tick <= last_tick AND last_tick < to_tick
 ), neighbours AS MATERIALIZED (
-    SELECT device_id, neighbour_id FROM linked JOIN whole ON from_tick <= last_tick AND last_tick < to_tick
+    SELECT device_id, neighbour_id FROM linked JOIN whole USING (last_tick)
 ),
 
 -- Silent: it has missed five of its usual intervals.
@@ -65,7 +67,8 @@ last_moves AS MATERIALIZED (
     WHERE last_step - moved_at >= 6
 ), meanwhile AS (
     SELECT suspect, witness = suspect AS itself, count(*) AS readings, min(tick) AS since,
-        max(value) - min(value) AS moved, approx_count_distinct(value) AS different
+        least(max(value) - min(value), max(stored.turn(value, 0)) - min(stored.turn(value, 0))) AS moved,
+        approx_count_distinct(value) AS different, max(value) AS highest
     FROM fresh JOIN witnesses ON device_id = witness
     WHERE step - moved_at BETWEEN 1 AND last_step - moved_at
     GROUP BY suspect, witness
@@ -74,25 +77,27 @@ last_moves AS MATERIALIZED (
         quantile_disc(moved, 0.5) FILTER (NOT itself) AS evidence
     FROM meanwhile CROSS JOIN whole
     GROUP BY suspect, tolerance
-    HAVING any_value(readings) FILTER (itself) >= 6 AND evidence >= nullif(tolerance, 0)
+    HAVING any_value(readings) FILTER (itself) >= 6
+            AND evidence >= nullif(stored.bound(any_value(highest) FILTER (itself), tolerance), 0)
         OR any_value(readings) FILTER (itself) >= 24 AND quantile_disc(different, 0.5) FILTER (NOT itself) >= 12
 ),
 
 -- Drifted and biased go by a device's gap: its level in a period, less the median of its neighbours' levels.
 around AS MATERIALIZED (
-    SELECT linked.device_id, period, median(level) AS usual,
-        quantile_cont(level, 0.75) - quantile_cont(level, 0.25) AS scatter
-    FROM levels
-    JOIN periods USING (period)
-    JOIN linked ON neighbour_id = levels.device_id AND from_tick <= last_tick AND last_tick < to_tick
-    GROUP BY linked.device_id, period
+    SELECT device_id, period, median(difference) AS gap, any_value(level) - gap AS usual,
+        quantile_cont(difference, 0.75) - quantile_cont(difference, 0.25) AS scatter
+    FROM (
+        SELECT own.device_id, period, own.level, stored.turn(own.level, other.level) AS difference
+        FROM linked
+        JOIN levels own USING (device_id, period)
+        JOIN levels other(neighbour_id) USING (neighbour_id, period)
+    )
+    GROUP BY device_id, period
     HAVING count(*) >= 2
 ), gaps AS MATERIALIZED (
-    SELECT device_id, period, usual, scatter, level - usual AS gap,
-        CASE WHEN cume_dist() OVER own <= 1 / 3 THEN 'early' WHEN cume_dist() OVER own <= 3 / 4 THEN 'middle' ELSE 'late' END
-            AS part
-    FROM levels JOIN around USING (device_id, period)
-    WINDOW own AS (PARTITION BY device_id ORDER BY period)
+    SELECT *, cume_dist() OVER (PARTITION BY device_id ORDER BY period) AS elapsed,
+        CASE WHEN elapsed <= 1 / 3 THEN 'early' WHEN elapsed <= 3 / 4 THEN 'middle' ELSE 'late' END AS part
+    FROM around
     QUALIFY count(*) OVER (PARTITION BY device_id) >= 12
 ), calm AS MATERIALIZED (
     -- On a plume's slope the neighbours scatter, and a gap says little about the sensor.
@@ -100,21 +105,20 @@ around AS MATERIALIZED (
 ), trends AS MATERIALIZED (
     SELECT device_id, median(gap) FILTER (part = 'early') AS early, median(gap) FILTER (part = 'middle') AS middle,
         median(gap) FILTER (part = 'late') AS late, late - early AS change, median(gap) AS overall,
-        median(scatter) AS scatter, median(scatter) FILTER (part = 'late') AS late_scatter
-    FROM calm
+        median(scatter) AS scatter, median(scatter) FILTER (part = 'late') AS late_scatter,
+        stored.bound(median(usual), any_value(tolerance)) AS tolerance
+    FROM calm CROSS JOIN whole
     GROUP BY device_id
-), bars AS (
+), typical AS (
     -- Where sound devices differ by more than the tolerance, the fleet's own spread sets the bar.
-    SELECT greatest(any_value(tolerance), 5 * median(abs(change))) AS drift_bar,
-        greatest(1.5 * any_value(tolerance), 5 * median(abs(overall))) AS bias_bar
-    FROM trends CROSS JOIN whole
+    SELECT median(abs(change)) AS typical_change, median(abs(overall)) AS typical_gap FROM trends
 ), apart AS MATERIALIZED (
     SELECT device_id, early,
         least(early * sign(overall), middle * sign(overall), late * sign(overall))
-            > greatest(bias_bar, scatter, abs(change)) AS biased,
+            > greatest(1.5 * tolerance, 5 * typical_gap, scatter, abs(change)) AS biased,
         if(biased, overall, change) AS evidence
-    FROM trends CROSS JOIN bars
-    WHERE biased OR abs(change) > greatest(drift_bar, 1.5 * late_scatter) AND abs(late) > abs(early)
+    FROM trends CROSS JOIN typical
+    WHERE biased OR abs(change) > greatest(tolerance, 5 * typical_change, 1.5 * late_scatter) AND abs(late) > abs(early)
 ),
 
 -- A companion is a device within two links that went at least half as far the same way, against the suspect's neighbours.
@@ -123,8 +127,9 @@ ways AS MATERIALIZED (
     FROM apart JOIN neighbours near(device_id, via) USING (device_id) JOIN neighbours far(via, beyond) USING (via)
 ), others AS MATERIALIZED (
     SELECT pairs.device_id, other, if(
-        biased, median(level - usual),
-        median(level - usual) FILTER (part = 'late') - median(level - usual) FILTER (part = 'early')
+        biased, median(stored.turn(level, usual)),
+        median(stored.turn(level, usual)) FILTER (part = 'late')
+            - median(stored.turn(level, usual)) FILTER (part = 'early')
     ) / evidence >= 0.5 AS companion
     FROM (SELECT DISTINCT device_id, other FROM ways WHERE other <> device_id) pairs
     JOIN apart USING (device_id)
