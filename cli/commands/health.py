@@ -29,6 +29,15 @@ def health(
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Judge up to this time, in UTC by default.")] = None,
 ) -> None:
     """Name the sensors that are silent, stuck, drifted or biased."""
+    from ...connectors.store.folder import Folder
+
+    signals = Folder(folder.expanduser()).signals()
+    for label, path in {f"{name}: ": folder / name for name in signals}.items() or [("", folder)]:
+        for line in _verdict(path, since, until):
+            typer.echo(printable(label + line).replace("\n", r"\n"))
+
+
+def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
     import duckdb
 
     from ...connectors.store.folder import Folder
@@ -60,8 +69,7 @@ def health(
     lines += [f"Suspect: {tally}. The other devices look sound." if suspects else "Every device looks sound."]
     if ticks < _TICKS_FOR_GAPS:
         lines.append(f"It takes {_TICKS_FOR_GAPS} ticks to see a drift or a bias.")
-    for line in lines:
-        typer.echo(printable(line).replace("\n", r"\n"))
+    return lines
 
 
 def _time(flag: str, given: str, other: str = "") -> str:
