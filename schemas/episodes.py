@@ -25,6 +25,8 @@ class EpisodeSettings(SettingsGroup):
     def _limits_are_apart(self) -> Self:
         if self.above is not None and self.below is not None and self.below >= self.above:
             raise ValueError("--below must be less than --above, or every device would always be past a limit")
+        if self.has_limits and getattr(self, "period", None):
+            raise ValueError("--above and --below do not go with --period: on a circle, no value is above another")
         return self
 
     @property

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from ...connectors.store.fleets import Fleets
 from ...sampler.episodes.tracker import Tracker
+from ...sampler.rules.bound import Bound
 from ...schemas.settings import ReplaySettings
 from ...schemas.times import micros
 from .items import Elected
@@ -13,8 +14,7 @@ from .operators import State
 
 class Episodes:
     def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        margin = settings.tolerance if settings.episode_margin is None else settings.episode_margin
-        self._tracker = Tracker(settings, margin, micros(settings.tick), state and state["tracker"])
+        self._tracker = Tracker(settings, Bound.of(settings), micros(settings.tick), state and state["tracker"])
         self._fleets = fleets
         self._topic: str | None = getattr(settings, "alerts_topic", None)
         self._last_topic: str | None = state["alerts_topic"] if state else None

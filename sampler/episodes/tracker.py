@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ...schemas.episodes import EpisodeCounts, EpisodeSettings
 from ..fleet.topology import Topology
+from ..rules.bound import Bound, limit
 from .areas import centres, find_areas
 from .records import ENDINGS, EPISODE, EVENT, episode_rows, event_rows
 
@@ -38,11 +39,13 @@ class Tracker:
     """Between groups of ticks, devices go by their slots, which outlast edits of the fleet."""
 
     def __init__(
-        self, settings: EpisodeSettings, margin: float, tick_length: int, state: dict[str, Any] | None = None
+        self, settings: EpisodeSettings, bound: Bound, tick_length: int, state: dict[str, Any] | None = None
     ) -> None:
-        self._least, self._margin, self._tick_length = settings.episode_size, margin, tick_length
-        # Indexed by side. No value reaches NaN.
+        self._least, self._tick_length = settings.episode_size, tick_length
+        # Both are indexed by side, and no value reaches NaN. A device stays while side × value exceeds its release.
         self._limits = np.array([None, settings.above, settings.below], float)
+        margins = limit(bound, self._limits) if settings.episode_margin is None else settings.episode_margin
+        self._releases = np.array([0, 1, -1]) * self._limits - margins
         self._over = _Over(*state["over"]) if state else _Over(np.empty(0, int), np.empty(0, np.int8), np.empty(0, int))
         # Oldest first.
         self._open: np.ndarray = state["open"] if state else np.empty(0, EPISODE)
@@ -131,10 +134,10 @@ class Tracker:
     def _sides(self, values: np.ndarray) -> np.ndarray:
         """A device is past a limit from when it reaches it, until it is the margin back or reaches the other."""
         sides, (devices, was, _) = np.zeros(len(values), np.int8), self._over
-        sides[devices] = was * (was * values[devices] > was * self._limits[was] - self._margin)
+        sides[devices] = was * (was * values[devices] > self._releases[was])
         for side, reaches in (1, np.greater_equal), (-1, np.less_equal):
-            if not np.isnan(limit := self._limits[side]):
-                sides[reaches(values, limit)] = side
+            if not np.isnan(self._limits[side]):
+                sides[reaches(values, self._limits[side])] = side
         return sides
 
     def _note_ends(self, tick: int, ended: np.ndarray, heirs: np.ndarray, now: np.ndarray, values: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from support.episodes import plain_episodes, told
 
 from spacefluid.sampler.episodes.tracker import Tracker
 from spacefluid.sampler.fleet.topology import Topology
+from spacefluid.sampler.rules.bound import Bound
 from spacefluid.schemas.episodes import EpisodeSettings
 from spacefluid.schemas.times import SECOND
 
@@ -24,13 +25,13 @@ def topology(names, links, **columns):
     return Topology.from_pairs(pa.table({"device_id": names, **columns}), *ends)
 
 
-def follow(ticks, *, above=50, below=None, **columns):
+def follow(ticks, *, above=50, below=None, relative=0, **columns):
     """On a row of devices a, b, c and so on. `ticks` has the values by second, or is a list of them."""
     ticks = ticks if isinstance(ticks, dict) else dict(enumerate(ticks))
     names = list("abcdefghi")[: len(ticks[0])]
     row = topology(names, list(pairwise(names)), **columns)
     steps = [(second * SECOND, np.array(values, float), row) for second, values in ticks.items()]
-    tracker = Tracker(EpisodeSettings(above=above, below=below), 10, SECOND)
+    tracker = Tracker(EpisodeSettings(above=above, below=below), Bound(10, relative=relative), SECOND)
     followed = tracker.advance(steps, row.ids, np.arange(len(names)))
     return followed.episodes.to_pylist(), followed.events.to_pylist()
 
@@ -53,7 +54,7 @@ def test_any_fleet_gives_the_plain_rule_s_episodes_however_it_is_edited_grouped_
             values = np.array([live.get(name, NAN) for name in names], float)
             group += [(second * SECOND, values, topology(names, links))] if live else []
             second += 1
-        tracker = Tracker(settings, 3, SECOND, pickle.loads(pickle.dumps(state)))
+        tracker = Tracker(settings, Bound(3), SECOND, pickle.loads(pickle.dumps(state)))
         if group and (followed := tracker.advance(group, pa.array(roster), np.array([*map(roster.index, names)]))):
             rows, events = rows + followed.episodes.to_pylist(), events + followed.events.to_pylist()
         state = tracker.state()
@@ -75,6 +76,11 @@ def test_an_episode_keeps_its_id_while_it_moves_splits_and_shrinks():
         ("ended", 4, 70, "c", "cleared"),
     ]
     assert events[1]["tick"] == EPOCH + timedelta(seconds=4)
+
+
+def test_under_a_relative_tolerance_the_margin_is_the_bound_at_the_limit():
+    rows, _ = follow([[50, 50, 50], [26, 26, 25]], relative=0.5)
+    assert [row["size"] for row in rows] == [3, 2]
 
 
 def test_the_older_of_two_that_meet_survives():
