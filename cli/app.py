@@ -21,7 +21,7 @@ from .switches import Command, Group
 _INTERRUPTED = 130
 _COMMANDS = {
     "Sample": ("demo", "replay", "run", "publish", "bridge"),
-    "Look at history": ("sql", "report", "serve", "export", "follow", "schema", "check", "compact"),
+    "Look at history": ("sql", "health", "report", "serve", "export", "follow", "schema", "check", "compact"),
     "Prepare and experiment": ("inspect", "tune", "simulate", "reproduce"),
 }
 

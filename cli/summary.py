@@ -91,7 +91,8 @@ def _lines(progress: Progress, settings: ReplaySettings, compared: list[Cost]) -
         error = Context(5, ROUND_DOWN).create_decimal(repr(progress.max_error)).normalize()
         bound = f", below the tolerance of {settings.tolerance:g}" if progress.max_error < settings.tolerance else ""
         if settings.relative and not bound:
-            bound = f", where a device's bound is {settings.relative * 100:g}% of its value if that is more than the tolerance"
+            share = f"{settings.relative * 100:g}% of its value"
+            bound = f", where a device's bound is the greater of the tolerance and {share}"
         lines.append(("Worst error", f"{float(error):g}{unit}{bound if settings.metric in ('band', 'diff') else ''}"))
     if episodes := progress.episodes:
         still_open = f" ({episodes.open:,} still open)" if episodes.open else ""

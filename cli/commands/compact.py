@@ -1,3 +1,4 @@
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -15,30 +16,43 @@ def compact(
 ) -> None:
     """Merge small files, within days and across old ones. Safe beside a running service."""
     from ...connectors.store.folder import Folder
-    from ...connectors.store.upgrade import upgrade
-    from ...connectors.store.upkeep import tidy
-    from ..progress import show_progress
 
     try:
         kept = None if keep is None else parse_keep(keep)
     except ValueError as error:
         raise InputError(f"--keep is {keep}, but {error}.") from None
-    history = Folder(folder)
-    history.manifest()
-    history.state.mkdir(exist_ok=True)
-    # First, since the rest needs room on the disk.
-    dropped = tidy(history, keep=kept, merge=False)
-    if kept is not None:
-        print(f"Dropped {dropped.days_dropped:,} {'day' if dropped.days_dropped == 1 else 'days'}.", flush=True)
-    with history.lock("owner", wait=False) as is_idle:
-        if is_idle:
-            upgrade(history)
+    histories = {f"{name}: ": folder / name for name in Folder(folder).signals()} or {"": folder}
+    for path in histories.values():
+        Folder(path).manifest()
+        Folder(path).state.mkdir(exist_ok=True)
+    # All dropping comes first, since merging needs room on the disk.
+    problems = [problem for label, path in histories.items() if kept for problem in _drop(path, kept, label)]
+    problems += [problem for label, path in histories.items() for problem in _merge(path, label)]
+    if problems:
+        raise SpacefluidError(" ".join(dict.fromkeys(problems)))
+
+
+def _drop(path: Path, kept: timedelta, label: str) -> list[str]:
+    from ...connectors.store.folder import Folder
+    from ...connectors.store.upkeep import tidy
+
+    done = tidy(Folder(path), keep=kept, merge=False)
+    print(f"{label}Dropped {done.days_dropped:,} {'day' if done.days_dropped == 1 else 'days'}.", flush=True)
+    return done.problems(path)
+
+
+def _merge(path: Path, label: str) -> list[str]:
+    from ...connectors.store.folder import Folder
+    from ...connectors.store.upgrade import needs_upgrade, upgrade
+    from ...connectors.store.upkeep import tidy
+    from ..progress import show_progress
+
+    if needs_upgrade(history := Folder(path)):
+        with history.lock("owner", wait=False) as is_idle:
+            if is_idle:
+                upgrade(history)
     with show_progress() as report:
         done = tidy(history, on_step=lambda files: report("Merging", files, None))
-    print(
-        f"Merged {done.files_merged:,} files into {done.files_written:,}." if done.files_merged else "Nothing to merge."
-    )
-    if damage := dict.fromkeys(map(str, dropped.damage + done.damage)):
-        raise SpacefluidError(" ".join(damage))
-    if dropped.postponed or done.postponed:
-        raise SpacefluidError(f"A long query on {folder} kept its files in use; run compact again when it has ended.")
+    merged = f"Merged {done.files_merged:,} files into {done.files_written:,}."
+    print(label + (merged if done.files_merged else "Nothing to merge."))
+    return done.problems(path)

@@ -211,7 +211,7 @@ class Folder:
             names = self.signals() or ["NAME"]
             raise InputError(
                 f"{self.path} has a folder for each signal ({', '.join(names)}); give one, such as "
-                f"{self.path / names[0]}, or a --config that has them all."
+                f"{self.path / names[0]}."
             )
         return manifest
 

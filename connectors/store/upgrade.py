@@ -13,14 +13,20 @@ from .folder import FORMAT_VERSION, Folder, remove, sync
 from .parquet import Damaged, read_footer
 from .tables import add_empty_files, rewrite, unify_devices
 
+_UNFINISHED = "upgrading"
+
 _log = logging.getLogger(__name__)
+
+
+def needs_upgrade(folder: Folder) -> bool:
+    return folder.manifest().format_version < FORMAT_VERSION or (folder.state / _UNFINISHED).exists()
 
 
 def upgrade(folder: Folder) -> None:
     """Call as the folder's owner, before anything else writes to it."""
-    manifest, unfinished = folder.manifest(), folder.state / "upgrading"
-    if manifest.format_version == FORMAT_VERSION and not unfinished.exists():
+    if not needs_upgrade(folder):
         return
+    manifest, unfinished = folder.manifest(), folder.state / _UNFINISHED
     _log.info("Upgrading %s to format %d.", folder.path, FORMAT_VERSION)
     unfinished.touch()
     sync(folder.state)

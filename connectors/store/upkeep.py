@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
+from pathlib import Path
 
 from ...schemas.tables import MOVING_DAY_COLUMN
 from .folder import Folder, InUse
@@ -25,6 +26,10 @@ class Upkeep:
     postponed: bool = False
     # Each holds up only the files that were to be merged with it.
     damage: list[Damaged] = field(default_factory=list)
+
+    def problems(self, path: Path) -> list[str]:
+        waited = f"A long query on {path} kept its files in use; run compact again when it has ended."
+        return [*map(str, self.damage), *[waited] * self.postponed]
 
 
 def tidy(

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import pytest
+from support.kills import trial
 from support.replays import command
 from support.service import Service, Topic, fetch, free_address, history, ids, progress, rows, waves, write_devices
 
@@ -175,3 +176,22 @@ def test_signals_are_added_left_out_and_begun_anew_in_a_running_folder(site, ser
         "one of several signals"
         in service.drain("--out", service.out / "heat", *SIGNALS["heat"][1].split(), expected=2).log
     )
+
+
+def test_kills_leave_moving_signals_with_the_rows_of_an_undisturbed_run(service, tmp_path):
+    assert trial(service.topic, tmp_path, kills=5, seed=2, processes=(1, 2), moving_signals=True) == 4
+
+
+@pytest.mark.slow
+def test_molene_in_one_run_equals_three_and_has_regions_that_span_north(shared, site):
+    molene, rules = shared / "fleets/molene", {"temperature": "1", "humidity": "5", "wind_direction": "30"}
+    inputs = molene / "readings.csv.gz", "--devices", molene / "devices.csv", "--tick", "1h"
+    tables = "".join(f"[signals.{name}]\ntolerance = {tolerance}\n" for name, tolerance in rules.items())
+    command("replay", *inputs, *site.text(f"{tables}period = 360"), "--out", site.path / "all")
+    for name, tolerance in rules.items():
+        flags = ["--value-field", name, "--tolerance", tolerance, *["--period", 360] * (name == "wind_direction")]
+        command("replay", *inputs, *flags, "--out", site.path / name)
+        assert history(site.path / "all" / name) == history(site.path / name)
+    command("check", site.path / "all")
+    spanning = "FROM wind_direction.assignments GROUP BY tick, region_id HAVING max(value) > 340 AND min(value) < 20"
+    assert len(connect(site.path / "all").sql(f"SELECT 1 {spanning}").fetchall()) > 10

@@ -9,7 +9,7 @@ import threading
 import time
 from pathlib import Path
 
-from support.service import PROGRAM, Service, history, ids, progress, waves, write_devices
+from support.service import HISTORY, PROGRAM, Service, Topic, history, ids, progress, waves, write_devices
 
 DEVICES = ids(36)
 
@@ -24,8 +24,23 @@ def stream(ticks):
     return messages
 
 
-def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False):
+def on_the_move(ticks):
+    """The same stream with a second signal, from devices that wander. One more joins in each tick."""
+    for tick in ticks:
+        for message in [*stream([tick]), *waves([f"d{100 + tick}"], [tick])]:
+            if isinstance(message, dict):
+                number = int(message["device_id"][1:])
+                place = {"x": 1 + (number * 7 + tick) % 23, "y": 1 + number % 6} if number != 999 else {}
+                message = message | place | {"other": (number + tick) % 40}
+            yield message
+
+
+def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False, moving_signals=False):
     """Returns how many kills found the service in the middle of its work. Asserts that none left a trace."""
+    signals = ["value", "other"] if moving_signals else [""]
+    if moving_signals:
+        (config := folder / "signals.toml").write_text("[signals.value]\n[signals.other]\noffsets = true\nabove = 30")
+        flags = [*flags, "--config", config, "--positions", "latest"]
     chance = random.Random(seed)
     devices = write_devices(folder / "devices.csv", DEVICES)
     done, working = threading.Event(), threading.Event()
@@ -35,7 +50,7 @@ def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False
             tick = 0
             while not done.wait(0.03):
                 if working.is_set() or tick < 10:
-                    topic.send(stream([tick]), producer=producer)
+                    topic.send((on_the_move if moving_signals else stream)([tick]), producer=producer)
                     tick += 1
 
     feeder = threading.Thread(target=feed)
@@ -46,13 +61,13 @@ def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False
     try:
         with Service(topic, devices, folder / "killed", *flags, "--snapshot-interval", "50ms") as service:
             for kill in range(kills):
-                before = progress(service.out)["ticks"]
+                before = progress(service.out / signals[0])["ticks"]
                 service.start("--processes", chance.choice(processes))
                 service.wait(lambda: "Reading" in service.log)
                 working.set()
                 # Every fifth kill comes while it is still resuming.
                 if kill % 5 != 4:
-                    service.wait_for(ticks=before + 1)
+                    service.wait(lambda before=before: progress(service.out / signals[0])["ticks"] > before)
                     at_work += 1
                 merging = _start_merging(service) if compact else None
                 time.sleep(chance.uniform(0, 0.1 if merging else 0.6))
@@ -68,14 +83,20 @@ def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False
         done.set()
     calm = Service(topic, devices, folder / "calm", *flags, "--samples-topic", f"{topic.name}.calm").drain()
 
-    expected = history(calm.out)
-    assert all(expected.values())
-    for table, found in history(service.out).items():
-        assert found == expected[table], f"{table} differs: {len(found)} rows against {len(expected[table])}"
-    assert progress(service.out) == progress(calm.out)
-    # At least once, and a repeat is the same bytes under the same key.
-    sent = sorted((json.loads(value)["tick"], key.decode()) for key, value in set(topic.samples()))
-    assert sent == [(row["tick"].isoformat().replace("+00:00", "Z"), row["region_id"]) for row in expected["samples"]]
+    for name in signals:
+        killed, tables = service.out / name, (*HISTORY, *["episodes"] * (name == "other"))
+        expected = history(calm.out / name, tables)
+        assert all(expected.values())
+        for table, found in history(killed, tables).items():
+            assert found == expected[table], f"{table} differs: {len(found)} rows against {len(expected[table])}"
+        # A moving fleet gets a revision whenever a batch of ticks has new devices, and batches differ.
+        batching = {"fleet_revision": None} if moving_signals else {}
+        assert progress(killed) | batching == progress(calm.out / name) | batching
+        # At least once, and a repeat is the same bytes under the same key.
+        messages = (Topic(topic.address, f"{topic.name}.{name}") if name else topic).samples()
+        sent = sorted((json.loads(value)["tick"], key.decode()) for key, value in set(messages))
+        stored = [(row["tick"].isoformat().replace("+00:00", "Z"), row["region_id"]) for row in expected["samples"]]
+        assert sent == stored
     return at_work
 
 
