@@ -33,7 +33,7 @@ test-cluster: .venv/.has-dev,confluent ## Run the tests on three real brokers; n
 test-lowest: .venv/.has-dev,confluent ## Run the commands on the lowest allowed version of each dependency
 	$(BIN)/pytest tests/lowest $(ARGS)
 
-test-stack: .venv/.has-dev,confluent ## Test against real Mosquitto and promtool, which it fetches
+test-stack: .venv/.has-dev,confluent ## Test against the real servers of the wider stack, which it fetches
 	tools=$$(sh scripts/stack_tools.sh) && PATH="$$tools:$$PATH" $(BIN)/pytest -n $(WORKERS) --dist loadgroup tests/stack $(ARGS)
 
 container: ## Build the image with buildah, and run the demo inside it; BASE=... names another base image
@@ -58,7 +58,7 @@ bench: .venv/.has-bench,confluent ## Measure the product beside its peers; ARGS=
 	$(BIN)/python -m benchmarks $(ARGS)
 
 schemas: .venv/.has-outlines ## Write the messages' JSON Schemas to docs/schemas
-	for name in reading sample sample-change assignment marker frame; do \
+	for name in reading sample sample-change assignment marker frame alert; do \
 		$(BIN)/spacefluid schema $$name > docs/schemas/$$name.json || exit; \
 	done
 

@@ -24,7 +24,8 @@ _BUFFER_BYTES = 8 << 20
 class S3Path(PosixPath):
     """Only what readers ask of a file. It is streamed, so it takes no room on the disk."""
 
-    _info: "FileInfo"
+    # A path made from this one, such as its parent, has none and counts as absent.
+    _info: "FileInfo | None" = None
 
     @classmethod
     def of(cls, info: "FileInfo") -> Self:
@@ -33,17 +34,22 @@ class S3Path(PosixPath):
         return path
 
     def __str__(self) -> str:
-        return f"s3://{self._info.path}"
+        return f"s3://{self._info.path}" if self._info else super().__str__()
 
     def resolve(self, strict: bool = False) -> Self:
         return self
 
     def stat(self, **_: Any) -> os.stat_result:
-        times = {"st_mtime_ns": self._info.mtime_ns}
-        return os.stat_result((stat.S_IFREG, 0, 0, 1, 0, 0, self._info.size, 0, 0, 0), times)
+        info = self._found()
+        return os.stat_result((stat.S_IFREG, 0, 0, 1, 0, 0, info.size, 0, 0, 0), {"st_mtime_ns": info.mtime_ns})
 
     def open(self, *_: Any, **__: Any) -> Any:
-        return io.BufferedReader(_Object(self._info), _BUFFER_BYTES)
+        return io.BufferedReader(_Object(self._found()), _BUFFER_BYTES)
+
+    def _found(self) -> "FileInfo":
+        if self._info is None:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(self))
+        return self._info
 
 
 class _Object(io.RawIOBase):

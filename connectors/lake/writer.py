@@ -160,4 +160,8 @@ def _widen(table: Table, transaction: Transaction, incoming: list[pa.Schema]) ->
 def plain_schema(table: Table) -> pa.Schema:
     """With the types that our own files have."""
     usual = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
-    return pa.schema((field.name, usual.get(field.type, field.type)) for field in table.schema().as_arrow())
+
+    def plain(kind: pa.DataType) -> pa.DataType:
+        return pa.list_(plain(kind.value_type)) if isinstance(kind, pa.LargeListType) else usual.get(kind, kind)
+
+    return pa.schema((field.name, plain(field.type)) for field in table.schema().as_arrow())
