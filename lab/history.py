@@ -49,6 +49,11 @@ def load_history(
     on_progress: Callable[[float], None] | None = None,
 ) -> History:
     """The earliest ticks of the input, as `replay` would close them."""
+    if settings.positions != "fixed":
+        raise InputError(
+            f"--positions is {settings.positions}, but tune tries only fleets that stand still; replay a short span "
+            "at each tolerance, and compare the summaries."
+        )
     if settings.devices:
         devices = read_devices(settings.devices, settings)
     else:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numba.extending
 
-from .rules.bound import difference, fits, limit, towards, unwrapped
+from .rules.bound import difference, fits, limit, or_zero, towards, unwrapped
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ _njit: Any = numba.njit  # Its stubs list only some of its options.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 # Marks a function that stays plain Python, and that kernels may call too.
 shared: Any = numba.extending.register_jitable(forceinline=True, **_OPTIONS)
-for _function in difference, fits, limit, towards, unwrapped:
+for _function in difference, fits, limit, or_zero, towards, unwrapped:
     shared(_function)
 
 

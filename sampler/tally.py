@@ -65,14 +65,13 @@ class Tally:
         self,
         regions: Sequence[Regions],
         samples: pa.Table,
-        bound: Bound | float,
+        bound: Bound,
         roster: pa.Array,
         slots: np.ndarray | None = None,
         *,
         with_tables: bool = False,
     ) -> Changes:
         """`samples` are these ticks' rows. `roster` has the ids by slot, and `slots` the slot of each device."""
-        bound = bound if isinstance(bound, Bound) else Bound(bound)
         codes = self._number(samples["region_id"], len(roster))
         slots = None if slots is None or np.array_equal(slots, np.arange(len(roster))) else slots
         updates, sent, frames, sample_rows, device_rows, first = 0, [], [], [], [], 0

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..compiled import Array, kernel
 from .topology import Topology
 
 _FITS_IN_CACHE = 30_000
@@ -28,7 +29,8 @@ class Graph:
             self.node = np.empty_like(self.index)
             self.node[self.index] = np.arange(len(topology))
             self.starts = np.concatenate([[0], np.cumsum(np.diff(topology.starts)[self.index])])
-            self.neighbours = self.node[topology.neighbours[self._entries()]]
+            self.neighbours = np.empty_like(topology.neighbours)
+            _renumber(topology.starts, topology.neighbours, self.node, self.starts, self.neighbours)
 
     def by_node(self, by_device: np.ndarray) -> np.ndarray:
         return by_device.take(self.index, axis=0) if self._renumbered else by_device
@@ -69,3 +71,12 @@ class Graph:
         entries = np.repeat(self.topology.starts[self.index] - self.starts[:-1], np.diff(self.starts))
         entries += np.arange(len(entries))
         return entries
+
+
+@kernel
+def _renumber(starts: Array, neighbours: Array, node: Array, new_starts: Array, new_neighbours: Array) -> None:
+    """Compiled, since a fleet that moves is renumbered in every tick."""
+    for device in range(len(node)):
+        shift = new_starts[node[device]] - starts[device]
+        for link in range(starts[device], starts[device + 1]):
+            new_neighbours[link + shift] = node[neighbours[link]]

@@ -17,7 +17,7 @@ shared(strength_of)
 
 def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarray], np.ndarray]:
     """A function from a tick's values to each node's strength, which means nothing where the node is not live."""
-    name = settings.strength
+    name, bound = settings.strength, Bound.of(settings).for_kernels()
     if (given := given_strengths(graph.topology, settings)) is not None:
         column = graph.by_node(given)
         return lambda _: column
@@ -29,7 +29,7 @@ def strength_on(graph: Graph, settings: ElectionSettings) -> Callable[[np.ndarra
 
     def built_in(values: np.ndarray) -> np.ndarray:
         strengths = np.empty(len(values))
-        _each(graph.starts, graph.neighbours, values, Bound.of(settings), STRENGTHS.index(name), strengths)
+        _each(graph.starts, graph.neighbours, values, bound, STRENGTHS.index(name), strengths)
         return strengths
 
     return built_in

@@ -29,7 +29,7 @@ class Election:
     """
 
     def __init__(self, topology: Topology, settings: ElectionSettings) -> None:
-        self._settings, self._bound = settings, Bound.of(settings)
+        self._settings, self._bound = settings, Bound.of(settings).for_kernels()
         self._prepare(topology)
         self._state: State = None
 

@@ -11,7 +11,7 @@ is tested.
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
-from ..rules.bound import Bound, difference, fits, limit, unwrapped
+from ..rules.bound import Bound, difference, fits, limit, or_zero, unwrapped
 from .fewest_kernels import dissolve
 from .hold_kernels import Ranges, ranges_of
 from .regions import Regions
@@ -93,7 +93,7 @@ def _anchor_in(ring: Array, start: int, values: Array, low: float, high: float, 
 @subkernel
 def _covers(bound: Bound, value: float, low: float, high: float) -> bool:
     """Unwrapping rounds, so a reading that is just a tolerance away must not pass for nearer."""
-    value, slack = unwrapped(bound, value, (low + high) / 2), 1e-12 * bound.period
+    value, slack = unwrapped(bound, value, (low + high) / 2), 1e-12 * or_zero(bound.period)
     return high - value < limit(bound, high) - slack and value - low < limit(bound, low) - slack
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..compiled import Array, kernel, subkernel
 from ..fleet.graph import Graph
-from ..rules.bound import Bound, difference, fits, limit, unwrapped
+from ..rules.bound import Bound, difference, fits, limit, or_zero, unwrapped
 from .afresh import elect_in_band
 from .strategy import Field
 
@@ -250,7 +250,7 @@ def _merge(field: Field, order: Array, mended: Mended, ranges: Ranges, first: Ar
             node = after[node]
         node = first[number]
         # The ranges prove a plain bound. Under the others they may round, so each member is tested.
-        while (bound.period or bound.relative) and node >= 0 and host >= 0:
+        while or_zero(bound.period) + or_zero(bound.relative) > 0 and node >= 0 and host >= 0:
             host, node = host if fits(bound, field.values[node], samples[host]) else -1, after[node]
         if host < 0:
             continue

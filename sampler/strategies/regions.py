@@ -31,7 +31,7 @@ class Regions:
     sampled_at: np.ndarray
     origins: Origins | None = None
     offsets: np.ndarray | None = None  # If there are any, a device's estimate is its sample plus its offset.
-    period: float = 0.0  # Where values wrap, so do a region's statistics.
+    period: float | None = None  # Where values wrap, so do a region's statistics.
 
     @classmethod
     def elected(
@@ -41,7 +41,7 @@ class Regions:
         times: np.ndarray,
         leader: np.ndarray,
         path_error: np.ndarray,
-        period: float = 0.0,
+        period: float | None = None,
     ) -> "Regions":
         """Regions without hold: each is named after its leader, whose present reading is the sample."""
         values, times, leader = np.asarray(values, float), np.asarray(times, np.int64), np.asarray(leader, np.int32)

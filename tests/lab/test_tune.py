@@ -201,6 +201,7 @@ def test_a_fleet_with_links_alone_is_reported_without_a_grid(tmp_path):
         ("--budget", "10", "such as 10%"),
         ("--tolerances", "1,nan", "numbers above 0"),
         ("--aim=bytes", "--metric=distance", "sets no such bound"),
+        ("--positions", "latest", "fleets that stand still"),
         ("--plot", "sweep.doc", "must end in"),
         ("--csv", "readings.csv", "one of the input files"),
     ],

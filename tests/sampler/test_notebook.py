@@ -152,6 +152,27 @@ def test_it_gives_the_rows_of_replay(tmp_path, spacefluid):
     assert stored("rejects")["reason"].to_pylist() == result.rejects["reason"].to_pylist()
 
 
+@pytest.mark.parametrize("bound", [{"period": 40}, {"relative": "30%"}], ids=str)
+def test_the_rounds_engine_stores_its_rows_under_other_bounds(tmp_path, spacefluid, bound):
+    topology, ticks = scattered(40, 3)
+    times = pa.array(np.repeat(1_700_002_800 + 3600 * np.arange(3), 40), pa.timestamp("s", "UTC"))
+    readings = pa.table({"device_id": pa.concat_arrays([topology.ids] * 3), "time": times, "value": ticks.ravel() % 40})
+    readings = readings.filter(~np.isnan(ticks.ravel()))
+    pyarrow.parquet.write_table(readings, tmp_path / "readings.parquet")
+    pyarrow.csv.write_csv(topology.devices, tmp_path / "devices.csv")
+    flags = ["--tick=1h", "--tolerance=4", "--engine=rounds", *(f"--{name}={value}" for name, value in bound.items())]
+    spacefluid("replay", "readings.parquet", "--devices", "devices.csv", "--out", "out", *flags, cwd=tmp_path)
+
+    expected = run(readings, topology.devices, tolerance=4, hold=False, **bound)
+    assert len(expected.samples) < len(run(readings, topology.devices, tolerance=4, hold=False).samples)
+    for name, key in ("assignments", "device_id"), ("samples", "leader_id"):
+        stored = pa.concat_tables(map(pyarrow.parquet.read_table, (tmp_path / "out" / name).rglob("*.parquet")))
+        assert (
+            stored.sort_by([("tick", "ascending"), (key, "ascending")]).to_pylist()
+            == getattr(expected, name).to_pylist()
+        )
+
+
 def python(code, folder):
     done = subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
