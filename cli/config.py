@@ -34,11 +34,18 @@ def key_of(name: str, field: FieldInfo) -> str:
 
 
 def load_settings(
-    model: type[Group], flags: dict[str, Any], config: Path | None = None, inherit: Inherit | None = None
+    model: type[Group],
+    flags: dict[str, Any],
+    config: Path | None = None,
+    inherit: Inherit | None = None,
+    *,
+    choosing: bool = False,
 ) -> Group:
-    """For a command that works on one signal."""
+    """The common settings, or if `choosing`, those of the one signal that is meant."""
     common, signals = _gather(model, flags, config, inherit)
-    if len(signals) > 1 and OWN_SETTINGS & model.model_fields.keys():
+    if not choosing:
+        return _validated(model, common)
+    if len(signals) > 1:
         raise InputError(f"{config} has the signals {', '.join(signals)}; choose one with --signal.")
     return _validated(model, next(iter(signals.values()), common))
 

@@ -30,8 +30,8 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     model: type[SettingsGroup] = parameters.pop("settings").annotation
 
     takes_signals = parameters.pop("signals", None) is not None
-    choosing = not takes_signals and "signal" not in model.model_fields and OWN_SETTINGS & model.model_fields.keys()
-    names = [*model.model_fields, *(["signal"] if choosing else [])]
+    choosing = not takes_signals and "signal" not in parameters and bool(OWN_SETTINGS & model.model_fields.keys())
+    names = [*model.model_fields, *(["signal"] if choosing and "signal" not in model.model_fields else [])]
 
     def invoke(config: Path | None, **given: Any) -> None:
         flags = {name: value for name in names if (value := given.pop(name)) not in (None, [], ())}
@@ -40,11 +40,11 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
             settings, signals = load_signals(model, flags, config, inherit)
             command(settings=settings, signals=signals, **given)
         else:
-            command(settings=load_settings(model, flags, config, inherit), **given)
+            command(settings=load_settings(model, flags, config, inherit, choosing=choosing), **given)
 
     config = typer.Option("--config", metavar="FILE", envvar="SPACEFLUID_CONFIG", help="TOML file of settings.")
     added = [_keyword("config", Annotated[Path | None, config])]
-    if choosing:
+    if len(names) > len(model.model_fields):
         signal = typer.Option("--signal", metavar="NAME", help="Which of the signals in --config is meant.")
         added.append(_keyword("signal", Annotated[str | None, signal]))
     added += [_flag(name, field, title) for title, name, field in grouped_fields(model)]
