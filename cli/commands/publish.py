@@ -2,15 +2,17 @@ import logging
 import math
 import signal
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, starmap
 from typing import Annotated, Any
 
 import typer
+from pydantic import Field
 
 from ...schemas.broker import BrokerSettings
 from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.group import Shown
 from ...schemas.inputs import InputSettings
 from ..logs import printable
 from ..progress import show_progress
@@ -21,7 +23,10 @@ _log = logging.getLogger(__name__)
 
 
 class PublishSettings(InputSettings, BrokerSettings):
-    pass
+    lat_field: Annotated[str | None, Shown("FIELD")] = Field(
+        default=None, description="With --positions, the column of each reading's latitude."
+    )
+    lon_field: Annotated[str | None, Shown("FIELD")] = Field(default=None, description="And that of its longitude.")
 
 
 class _Tally:
@@ -32,19 +37,22 @@ class _Tally:
         self.rejected: Counter[str] = Counter()
         self.examples: list[str] = []
 
-    def count(self, batches: Iterator[Any]) -> Iterator[tuple[Any, Any, Any]]:
-        for decoded in batches:
-            self.good += len(decoded.time)
-            self.filtered += decoded.filtered
-            self.rejected.update(decoded.rejects["reason"].to_pylist())
-            for reject in decoded.rejects[: _EXAMPLES - len(self.examples)].to_pylist():
-                self.examples.append(f"{reject['origin']}: {reject['detail']}".replace("\n", r"\n"))
-            yield decoded.device_id, decoded.time, decoded.value
+    def count(self, batches: Iterator[list[Any]], layout: Any) -> Iterator[tuple[Any, Any, Any]]:
+        for by_signal in batches:
+            # One signal's rows are filtered out by another.
+            self.filtered += by_signal[0].filtered if len(by_signal) == 1 else 0
+            for number, decoded in enumerate(by_signal):
+                self.good += len(decoded.time)
+                self.rejected.update(decoded.rejects["reason"].to_pylist())
+                for reject in decoded.rejects[: _EXAMPLES - len(self.examples)].to_pylist():
+                    self.examples.append(f"{reject['origin']}: {reject['detail']}".replace("\n", r"\n"))
+                yield layout.rows(number, decoded)
 
 
 def publish(
     readings: Annotated[list[str], typer.Argument(metavar="READINGS...", help="Files of readings, or a glob.")],
     settings: PublishSettings,
+    signals: Sequence[PublishSettings] = (),
     partitions: Annotated[
         int | None,
         typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new. Default: the broker's."),
@@ -58,20 +66,21 @@ def publish(
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed is {speed:g}, but it must be above 0; without it, nothing is waited for.")
 
-    from ...connectors.files.readings import read_readings
+    from ...connectors.files.readings import read_signals
     from ...connectors.files.spool import in_time_order
     from ...connectors.io.files import expand
     from ...connectors.kafka.client import open_client
-    from ...connectors.kafka.publisher import send_readings
+    from ...connectors.kafka.publisher import Layout, send_readings
 
     paths, client, tally, sent = expand(readings), open_client(settings), _Tally(), 0
+    layout = Layout(settings, signals)
     client.check()
     # So that the sort's temporary folder is removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with show_progress() as report, closing(client.producer()) as producer:
-            decoded = read_readings(paths, settings, lambda share: report("Reading", share, 1))
-            ordered = in_time_order(tally.count(decoded))
+            decoded = read_signals(paths, layout.signals, lambda share: report("Reading", share, 1))
+            ordered = starmap(layout.messages, in_time_order(tally.count(decoded, layout)))
             # Reads every file, so that a wrong one is refused before the topic is made.
             first = next(ordered, None)
             if tally.rejected and not tally.good:
