@@ -61,7 +61,16 @@ class Assignment(_Message):
     )
 
 
-class Marker(_Message):
+class _Bounded(_Message):
+    relative: float | None = Field(
+        default=None, description="Only with --relative: a device's bound is at least this share of its value's size."
+    )
+    period: float | None = Field(
+        default=None, description="Only with --period: values that differ by this are the same. Estimates do not wrap."
+    )
+
+
+class Marker(_Bounded):
     """Ends a tick, under the empty key in partition 0."""
 
     format_version: int = Field(description="Raised only if a reader of an earlier version would be misled.")
@@ -98,7 +107,7 @@ class FrameDevices(_Message):
     offset: list[float] | None = Field(default=None, description="Only with --offsets.")
 
 
-class Frame(_Message):
+class Frame(_Bounded):
     """One tick of the feed, after its parts have been joined and gunzipped."""
 
     tick: AwareDatetime

@@ -58,7 +58,8 @@ class _Fleet:
             for region, size in Counter(self._assignments.values()).items()
         }
         offsets = None if self._frame.devices.offset is None else dict(self._offsets)
-        return WholeTick(tick, samples, dict(self._assignments), offsets, self._frame.tolerance)
+        bound = self._frame.tolerance, self._frame.relative, self._frame.period
+        return WholeTick(tick, samples, dict(self._assignments), offsets, *bound)
 
 
 class FeedTicks(Source):

@@ -132,7 +132,8 @@ class MarkedTicks(Source):
         members = next((self._topic(name) for name in marker.checksums if name != self._samples_topic), None)
         assignments = dict(members.values) if members else None
         offsets = dict(members.offsets) if members and members.offsets else None
-        return WholeTick(marker.tick.astimezone(UTC), dict(samples), assignments, offsets, marker.tolerance)
+        bound = marker.tolerance, marker.relative, marker.period
+        return WholeTick(marker.tick.astimezone(UTC), dict(samples), assignments, offsets, *bound)
 
     def _counted(self, marker: Marker) -> dict[str, CountedSample]:
         """A plain topic sends every row again with a tick, so those before the last marker are not needed."""

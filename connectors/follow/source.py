@@ -21,6 +21,9 @@ class WholeTick:
     offsets: Mapping[str, float] | None = None
     # The one in force in this tick; None from a plain samples topic alone, which does not say.
     tolerance: float | None = field(default=None, compare=False)
+    # The service's --relative and --period, from wherever the tolerance is known.
+    relative: float | None = field(default=None, compare=False)
+    period: float | None = field(default=None, compare=False)
 
     def value(self, device_id: str) -> float | None:
         """The device's estimate in this tick: its region's sample plus any offset. None if it is not live."""

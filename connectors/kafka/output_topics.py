@@ -97,13 +97,14 @@ class OutputEncoder:
             raise InputError("A newer release wrote the state of the output topics; upgrade spacefluid.")
         standing = state["topics"] if state else {}
         self._samples_topic = settings.samples_name
+        self._bound = {name: value for name, value in settings if name in ("relative", "period") and value}
         self._samples = self._assignments = self._feed = None
         if settings.samples_on_change:
             self._samples = _ChangeTopic(settings.samples_name, "region_id", standing)
         if settings.assignments_topic:
             self._assignments = _ChangeTopic(settings.assignments_topic, "device_id", standing)
         if settings.feed_topic:
-            self._feed = FeedEncoder(settings.feed_topic, state and state.get("frames"))
+            self._feed = FeedEncoder(settings.feed_topic, self._bound, state and state.get("frames"))
         self._changing = [topic for topic in (self._samples, self._assignments) if topic]
 
     def messages(self, assignments: pa.Table, samples: pa.Table, tolerances: Sequence[float] = ()) -> pa.Table:
@@ -148,6 +149,7 @@ class OutputEncoder:
             "offsets": {name: {} for name in names},
             "checksums": {topic.name: topic.checksum() for topic in self._changing},
             "tolerance": tolerance,
+            **self._bound,
         }
         # A plain samples topic holds rows of the table and nothing else.
         return outbox_rows(

@@ -24,6 +24,7 @@ from spacefluid.connectors import Follower
 from spacefluid.connectors.follow import counted
 from spacefluid.connectors.kafka.output_topics import OutputEncoder
 from spacefluid.schemas import InputError
+from spacefluid.schemas.settings import Settings
 
 MODES = {
     "plain": {},
@@ -94,11 +95,13 @@ def test_a_late_joiner_gets_the_newest_tick_and_goes_on(broker, topic, mode, mon
 @pytest.mark.parametrize("mode", ["plain-members", "changes-members", "feed"])
 def test_estimates_have_their_offsets_and_ticks_their_tolerances(broker, topic, mode):
     output, ticks, tolerances = Output(broker, topic, mode), random_ticks(12, offsets=True), [5.0] * 7 + [0.5] * 5
-    output.deliver([OutputEncoder(output.settings, None).messages(*joined(ticks), tolerances)])
+    settings = Settings(**dict(output.settings), out="unused", devices="unread", tick="1h", tolerance=5, period=360)
+    output.deliver([OutputEncoder(settings, None).messages(*joined(ticks), tolerances)])
     with output.follower() as follower:
         seen = list(follower.ticks(wait=False))
     assert learnt_estimates(seen) == true_estimates(ticks)
     assert [tick.tolerance for tick in seen] == tolerances
+    assert {(tick.period, tick.relative) for tick in seen} == {(360, None)}
     assert any(seen[-1].offsets.values())
 
 

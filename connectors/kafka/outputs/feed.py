@@ -58,9 +58,9 @@ class _Numbered:
 class FeedEncoder:
     """Sizes and ids are those of the uncompressed text, so that frames do not depend on the version of zlib."""
 
-    def __init__(self, topic: str, state: dict[str, Any] | None) -> None:
+    def __init__(self, topic: str, bound: dict[str, float], state: dict[str, Any] | None) -> None:
         state = state if state and state["topic"] == topic else {}
-        self._topic = topic
+        self._topic, self._bound = topic, bound
         self._devices = _Numbered(_DEVICE, state.get("devices"))
         self._regions = _Numbered(_REGION, state.get("regions"))
         self._previous: str | None = state.get("previous")
@@ -75,7 +75,7 @@ class FeedEncoder:
             self._devices, self._regions = _Numbered(_DEVICE), _Numbered(_REGION)
             self._previous, self._labels = None, labels
         frame = {"tick": iso(tick), "previous": self._previous, "tolerance": tolerance} | (labels if is_key else {})
-        frame |= self._changes(tick, samples, members)
+        frame |= self._bound | self._changes(tick, samples, members)
         text = json.dumps(frame, separators=(",", ":"), ensure_ascii=False, allow_nan=False).encode()
         self._previous = f"{zlib.crc32(text):08x}"
         self._bytes_left = _DELTAS_PER_KEY_FRAME * len(text) if is_key else self._bytes_left - len(text)
