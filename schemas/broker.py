@@ -1,8 +1,9 @@
-"""Settings for reaching Kafka, and for the topics that the service writes."""
+"""Settings for reaching Kafka and its schema registry, and for the topics that the service writes."""
 
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 
@@ -142,6 +143,60 @@ class BrokerSettings(ClientSettings):
     topic: Annotated[TopicName, Shown("NAME")] = Field(description="The topic of readings.")
 
 
+class RegistrySettings(SettingsGroup):
+    """Where the schemas of Avro and Protobuf messages are."""
+
+    model_config = ConfigDict(title="Avro and Protobuf")
+
+    schema_registry: Annotated[str | None, Shown("URL")] = Field(
+        default=None, description="A registry with Confluent's API, which has the schema of each message."
+    )
+    schema_registry_username: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="User name or API key, for basic authentication."
+    )
+    schema_registry_password: SecretStr | None = Field(
+        default=None, description="Its password. Prefer SPACEFLUID_SCHEMA_REGISTRY_PASSWORD: other users can see flags."
+    )
+    schema_registry_ca: Path | None = Field(
+        default=None, description="PEM file of the CAs to trust. Default: the system's."
+    )
+    schema_registry_cert: Path | None = Field(default=None, description="PEM file of a client certificate.")
+    schema_registry_key: Path | None = Field(default=None, description="PEM file of its key, if that is apart.")
+    schema_registry_key_password: SecretStr | None = Field(default=None, description="Password of an encrypted key.")
+    schema_file: Path | None = Field(
+        default=None, description="The schema of all readings, in place of a registry's: .avsc, .proto or .desc."
+    )
+    schema_message: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="The Protobuf message in --schema-file, if that has several."
+    )
+
+    @field_validator("schema_registry")
+    @classmethod
+    def _registry_is_a_plain_url(cls, url: str | None) -> str | None:
+        if url is None:
+            return None
+        parts = urlsplit(url := url.strip())
+        if "@" in url:
+            raise ValueError("a login does not belong in the URL; give --schema-registry-username and -password")
+        plain = url.isascii() and url.isprintable() and not set(url) & set(" ,?#")
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0 or not plain:
+            raise ValueError("it must be one URL, such as http://127.0.0.1:8081")
+        return url.rstrip("/")
+
+    @model_validator(mode="after")
+    def _registry_is_consistent(self) -> Self:
+        if (self.schema_registry_username is None) != (self.schema_registry_password is None):
+            raise ValueError("--schema-registry-username and --schema-registry-password go together")
+        if self.schema_registry_key and not self.schema_registry_cert:
+            raise ValueError("--schema-registry-key goes with --schema-registry-cert")
+        secured = (self.schema_registry or "").lower().startswith("https")
+        if (self.schema_registry_ca or self.schema_registry_cert) and not secured:
+            raise ValueError("--schema-registry-ca and --schema-registry-cert need an https:// --schema-registry")
+        if self.schema_message and not self.schema_file:
+            raise ValueError("--schema-message goes with --schema-file; with a registry, each message names its own")
+        return self
+
+
 class OutputTopics(SettingsGroup):
     model_config = ConfigDict(title="Output topics")
 
@@ -156,7 +211,7 @@ class OutputTopics(SettingsGroup):
     )
 
 
-class OutputSettings(OutputTopics, BrokerSettings):
+class OutputSettings(RegistrySettings, OutputTopics, BrokerSettings):
     model_config = ConfigDict(title="Output topics")
 
     samples_on_change: bool = Field(
@@ -165,9 +220,20 @@ class OutputSettings(OutputTopics, BrokerSettings):
     alerts_topic: Annotated[TopicName | None, Shown("NAME")] = Field(
         default=None, description="A topic that is told when an episode begins and when it ends. Default: none."
     )
+    samples_format: Literal["json", "avro"] = Field(
+        default="json", description="How samples are written. avro registers their schema with --schema-registry."
+    )
     take_over: bool = Field(
         default=False, description="Write to the output topics although another folder has. That one can write no more."
     )
+
+    @model_validator(mode="after")
+    def _format_is_possible(self) -> Self:
+        if self.samples_format == "avro" and not self.schema_registry:
+            raise ValueError("--samples-format avro needs --schema-registry")
+        if self.samples_format == "avro" and self.samples_on_change:
+            raise ValueError("--samples-format avro excludes --samples-on-change, whose topic holds markers in JSON")
+        return self
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:

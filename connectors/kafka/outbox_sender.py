@@ -12,8 +12,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import pyarrow as pa
+
 from ...schemas.errors import SpacefluidError
 from ...schemas.settings import Settings
+from ..schema_registry import RegistryUnavailable, require_extra
 from ..store.folder import Folder
 from .client import Client
 from .consumer import Consumer
@@ -54,6 +57,7 @@ class OutboxSender:
         self._folder, self._files = Folder(settings.out), keeper.files
         self._topic, self._group = settings.topic, settings.group or f"spacefluid.{settings.topic}"
         self._delivery = Delivery(client.producer())
+        self._in_format = _converter(settings)
         self._consumer: Consumer | None = None
         self._reported: dict[int, int] = {}
         self._reported_at = 0.0
@@ -61,6 +65,7 @@ class OutboxSender:
         self._finishing = False
         self._began = time.monotonic()
         self._backoff = 0.0
+        self._outage: str | None = None
         keeper.save()
         self.thread = threading.Thread(target=self._run, name="spacefluid-outbox", daemon=True)
         self.thread.start()
@@ -73,7 +78,7 @@ class OutboxSender:
         (files, size, age), throttled = self._files.backlog(), self._delivery.producer.patience.throttled
         problem = None
         if min(age, time.monotonic() - self._began) > _SECONDS_TO_DRAIN:
-            cause = "a Kafka quota throttles it" if throttled else "Kafka takes messages too slowly, or not at all"
+            cause = "a Kafka quota throttles it" if throttled else self._outage or "Kafka takes messages too slowly"
             problem = f"the outbox does not drain: {size:,} bytes wait, the oldest for {age:.0f} s; {cause}"
         return OutboxStatus(files, size, age, throttled, problem)
 
@@ -118,7 +123,8 @@ class OutboxSender:
             while self._keeper.look(self._delivery) or not all(map(self._send_file, self.waiting())):
                 # The producer knows a topic as it was before its loss.
                 self._delivery.producer.close()
-        except BrokerUnavailable as error:
+        except (BrokerUnavailable, RegistryUnavailable) as error:
+            self._outage = str(error).rstrip(".")
             if self.waiting():
                 self._warn_once("send", f"{error} Samples wait in {self._files.path} while we keep trying.")
             # What the producer still holds must not overtake what is sent again.
@@ -126,13 +132,13 @@ class OutboxSender:
                 self._delivery.producer.close()
             self._backoff = min(max(2 * self._backoff, _FIRST_BACKOFF), _LONGEST_BACKOFF)
         else:
-            self._backoff = 0.0
+            self._backoff, self._outage = 0.0, None
             self._warned.discard("send")
 
     def _send_file(self, file: Path) -> bool:
         """False if a refill must go first."""
         before = self._files.acknowledged(file)
-        rest = read_outbox(file)[before:]
+        rest = self._in_format(read_outbox(file)[before:])
         for rows in self._delivery.send(rest, self._keeper.topic_ids, self._keeper.given_up(rest)):
             if rows < len(rest):
                 self._files.acknowledge(file, before + rows)
@@ -160,3 +166,12 @@ class OutboxSender:
         if about not in self._warned:
             self._warned.add(about)
             _log.warning("%s", warning)
+
+
+def _converter(settings: Settings) -> Callable[[pa.Table], pa.Table]:
+    if settings.samples_format == "json":
+        return lambda outbox: outbox
+    require_extra("--samples-format avro")
+    from .outputs.avro_samples import AvroSamples
+
+    return AvroSamples(settings, settings.samples_name).converted

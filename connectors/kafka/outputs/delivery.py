@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from ....schemas.episodes import Alert
 from ....schemas.messages import FRAME_KEY, MARKER_KEY, MARKER_PARTITION, Assignment, Marker, Sample
+from ...schema_registry import is_framed
 from ..cursor import Cursor
 from ..json_columns import pc
 from ..producer import Producer
@@ -108,4 +109,4 @@ def is_ours(key: bytes | None, value: bytes | None) -> bool:
     for model in (Assignment, Sample, Marker, Alert):
         with suppress(ValidationError):
             return bool(model.model_validate_json(value or b""))
-    return bool(value and FRAME_KEY.fullmatch(key or b""))
+    return is_framed(value) or bool(value and FRAME_KEY.fullmatch(key or b""))
