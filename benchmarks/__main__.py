@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import feed, files, kills, kinds, offsets, savings, streams
+from . import feed, files, kills, kinds, offsets, savings, schemas, streams
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -30,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "savings": savings.savings,
     "offsets": offsets.offsets,
     "feed": feed.feed,
+    "schemas": schemas.schemas,
     "signals": kinds.signals,
     "moving": kinds.moving,
     "edits": kinds.edits,

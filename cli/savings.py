@@ -20,7 +20,7 @@ class Cost:
         return {"spacefluid": self.ours, "raw": self.raw, "deadband": self.deadband}
 
     def __str__(self) -> str:
-        shown: Callable[[int], str] = _size if self.name == "bytes" else "{:,}".format
+        shown: Callable[[int], str] = _size if self.name.endswith("bytes") else "{:,}".format
         about, others = "about " if self.estimated else "", {"raw": self.raw, "a deadband": self.deadband}
         beside = [f"{_ratio(self.ours / size)} {name} ({about}{shown(size)})" for name, size in others.items() if size]
         return f"{shown(self.ours)}: {', '.join(beside)}" if beside else shown(self.ours)
@@ -38,6 +38,9 @@ def costs(progress: Progress, folder: Folder) -> list[Cost]:
         found.append(Cost("bytes", folder_bytes(folder), *sizes, estimated=True))
     elif progress.ticks:
         found.append(Cost("bytes", folder_bytes(folder)))
+    if progress.ticks and folder.manifest().settings.get("positions") == "latest":
+        # Places and links then change all the time, and may outweigh the rest.
+        found.append(Cost("fleet bytes", folder_bytes(folder, of_fleet=True)))
     return found
 
 

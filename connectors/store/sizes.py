@@ -29,6 +29,8 @@ def stored_bytes(tables: Mapping[str, pa.Table]) -> int:
     return total
 
 
-def folder_bytes(folder: Folder) -> int:
+def folder_bytes(folder: Folder, *, of_fleet: bool = False) -> int:
+    """Of all tables but the fleet's two, or of those alone."""
+    tables = [table for table in TABLE_NAMES if (table in _FLEET) == of_fleet]
     with folder.reading():
-        return sum(file.stat().st_size for table in TABLE_NAMES if table not in _FLEET for file in folder.files(table))
+        return sum(file.stat().st_size for table in tables for file in folder.files(table))
