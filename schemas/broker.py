@@ -38,6 +38,27 @@ def _topic_name(name: str) -> str:
     return name
 
 
+def _token_url(url: str) -> str:
+    parts = urlsplit(url)
+    on_this_machine = parts.scheme == "http" and parts.hostname in ("localhost", "127.0.0.1", "::1")
+    if (
+        not (parts.scheme == "https" or on_this_machine)
+        or not parts.hostname
+        or parts.port == 0
+        or not re.fullmatch("[!-~]+", url)
+    ):
+        raise ValueError("it must be an https:// address, since the client's secret is sent there")
+    if parts.username:
+        raise ValueError("the client's id and secret go in --sasl-username and --sasl-password")
+    return url
+
+
+def _extension(pair: str) -> str:
+    if not re.fullmatch("(?!auth=)[A-Za-z]+=[ -~]+", pair):
+        raise ValueError("an extension is KEY=VALUE, with a key of letters other than auth")
+    return pair
+
+
 TopicName = Annotated[str, AfterValidator(_topic_name)]
 _AnyCase = BeforeValidator(lambda given: given.strip().upper() if isinstance(given, str) else given)
 
@@ -61,13 +82,29 @@ class ClientSettings(SettingsGroup):
     tls_cert: Path | None = Field(default=None, description="PEM file of a client certificate.")
     tls_key: Path | None = Field(default=None, description="PEM file of its key, unless --tls-cert holds that too.")
     tls_key_password: SecretStr | None = Field(default=None, description="Password of an encrypted --tls-key.")
-    sasl_mechanism: Annotated[Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"], _AnyCase, Shown("NAME")] = Field(
-        default="PLAIN", description="PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512."
+    sasl_mechanism: Annotated[
+        Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"], _AnyCase, Shown("NAME")
+    ] = Field(default="PLAIN", description="PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER.")
+    sasl_username: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, description="SASL user name, or OAuth client id."
     )
-    sasl_username: Annotated[str | None, Shown("NAME")] = Field(default=None, description="SASL user name.")
     sasl_password: SecretStr | None = Field(
-        default=None, description="SASL password. Prefer SPACEFLUID_SASL_PASSWORD: other users can see flags."
+        default=None,
+        description="SASL password or OAuth secret. Prefer SPACEFLUID_SASL_PASSWORD: other users can see flags.",
     )
+    oauth_token_url: Annotated[Annotated[str, AfterValidator(_token_url)] | None, Shown("URL")] = Field(
+        default=None, description="Where OAUTHBEARER gets its tokens, with the client credentials grant."
+    )
+    oauth_scope: Annotated[str | None, Shown("TEXT")] = Field(default=None, description="The scope to ask for.")
+    oauth_audience: Annotated[str | None, Shown("TEXT")] = Field(default=None, description="The audience to ask for.")
+    oauth_ca: Path | None = Field(
+        default=None, description="PEM file of the CAs to trust for the token server. Default: the system's."
+    )
+    oauth_extension: Annotated[
+        tuple[Annotated[str, AfterValidator(_extension)], ...],
+        BeforeValidator(lambda given: _flattened(given) if isinstance(given, dict) else as_list(given)),
+        Shown("KEY=VALUE"),
+    ] = Field(default=(), description="A SASL extension for the broker, such as logicalCluster=lkc-1. Can be repeated.")
     kafka_option: Annotated[tuple[SecretStr, ...], Shown("KEY=VALUE")] = Field(
         default=(), description="Any other setting of the client library, such as client.id=north. Can be repeated."
     )
@@ -92,6 +129,14 @@ class ClientSettings(SettingsGroup):
     def _security_is_consistent(self) -> Self:
         if (self.sasl_username is None) != (self.sasl_password is None):
             raise ValueError("--sasl-username and --sasl-password go together")
+        if (self.sasl_mechanism == "OAUTHBEARER") != bool(self.oauth_token_url):
+            raise ValueError("--sasl-mechanism OAUTHBEARER and --oauth-token-url go together")
+        if self.oauth_token_url and self.sasl_username is None:
+            raise ValueError("OAUTHBEARER needs the client's id and secret, in --sasl-username and --sasl-password")
+        if not self.oauth_token_url and (
+            self.oauth_scope or self.oauth_audience or self.oauth_ca or self.oauth_extension
+        ):
+            raise ValueError("the --oauth flags need --sasl-mechanism OAUTHBEARER and --oauth-token-url")
         if self.tls_key and not self.tls_cert:
             raise ValueError("--tls-key goes with --tls-cert")
         if self.sasl_username is not None and "SASL" not in self.protocol:
@@ -107,6 +152,10 @@ class ClientSettings(SettingsGroup):
     def protocol(self) -> str:
         implied = "SSL" if self.tls_ca or self.tls_cert else "PLAINTEXT"
         return self.security_protocol or (implied if self.sasl_username is None else "SASL_SSL")
+
+    @property
+    def extensions(self) -> dict[str, str]:
+        return {key: value for key, _, value in (pair.partition("=") for pair in self.oauth_extension)}
 
     @property
     def options(self) -> dict[str, str]:

@@ -15,6 +15,7 @@ from ...schemas.errors import InputError, SpacefluidError
 from ..tls import tls_context
 from .consumer import Consumer
 from .errors import BrokerUnavailable, NotAuthorised
+from .oauth import Tokens
 from .producer import DELIVERY_SECONDS, Producer
 
 CHECK_SECONDS = 8
@@ -40,6 +41,7 @@ class Client(ABC):
         # Both libraries get the same clear refusal of a wrong file.
         files = settings.tls_ca, settings.tls_cert, settings.tls_key, settings.tls_key_password
         self.tls = tls_context("--tls", *files) if "SSL" in settings.protocol else None
+        self.tokens = Tokens(settings, self.scrubbed) if settings.oauth_token_url else None
 
     @abstractmethod
     def check(self) -> None:
@@ -103,6 +105,13 @@ class Client(ABC):
         return BrokerUnavailable(f"Kafka at {self.brokers} does not answer ({self.scrubbed(cause)}); {advice}.")
 
     def login_refused(self) -> SpacefluidError:
+        if self.tokens:
+            # A cluster that has let us in before may well take the next token.
+            kind = BrokerUnavailable if self._listed else SpacefluidError
+            return self.tokens.recent_failure() or kind(
+                f"Kafka at {self.brokers} refused the token of {self.settings.sasl_username}; check --oauth-scope, "
+                "--oauth-audience and --oauth-extension, and that the broker takes OAUTHBEARER tokens of this issuer."
+            )
         return SpacefluidError(
             f"Kafka at {self.brokers} refused the login of {self.settings.sasl_username or 'this client'}; check "
             f"--sasl-username, --sasl-password and --sasl-mechanism ({self.settings.sasl_mechanism})."

@@ -12,6 +12,7 @@ from itertools import chain
 import pytest
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
 from support.service import ids, rows, wait_until, waves, write_devices, write_readings
+from support.tokens import CLIENT_ID, SECRET, TokenServer
 from support.topics import CLIENTS, connect, read_to, read_topic, send
 
 from spacefluid.connectors.kafka.errors import BrokerUnavailable
@@ -198,3 +199,66 @@ def test_both_clients_carry_on_across_a_restart(secure, topic):
         with closing(consumer), closing(producer):
             assert read_to(consumer, consumer.ends([0])) == [(0, 2, None, b"after"), (0, 3, None, b"after")]
             wait_until(partial(commits, consumer))
+
+
+def oauth(secure, server, **changes):
+    login = {"sasl_mechanism": "OAUTHBEARER", "sasl_username": CLIENT_ID, "sasl_password": SECRET}
+    return login | {"tls_ca": secure.ca, "oauth_token_url": server.url, "oauth_scope": "kafka"} | changes
+
+
+@each_client
+def test_run_logs_in_with_oauth_and_keeps_no_secret(secure, topic, tmp_path, spacefluid, library):
+    with TokenServer(tls=(secure.folder / "server.pem", secure.folder / "server.key")) as server:
+        settings = oauth(secure, server, oauth_ca=secure.ca, oauth_extension="logicalCluster=lkc-1")
+        kafka = ["--brokers", secure.sasl_address, "--topic", topic, "--client", library]
+        kafka += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+        spacefluid("publish", write_readings(tmp_path / "readings.csv", waves(ids(12), range(4))), *kafka)
+        devices, out = write_devices(tmp_path / "devices.csv", ids(12)), tmp_path / "out"
+        done = spacefluid("run", *kafka, "--devices", devices, "--tick=1m", "--tolerance=5", "--out", out, "--drain")
+    assert len(read_topic(connect(secure.address), f"{topic}.samples")) == len(rows(out, "samples")) > 0
+    # One for each command, however many connections it makes.
+    assert len(server.issued) == 2
+    kept = (
+        b"".join(file.read_bytes() for file in out.rglob("*") if file.is_file()) + (done.stdout + done.stderr).encode()
+    )
+    assert not any(secret.encode() in kept for secret in (SECRET, *server.issued))
+
+
+@each_client
+def test_a_token_that_the_broker_refuses_is_reported(secure, library):
+    with TokenServer() as server, pytest.raises(SpacefluidError, match=r"refused the token of .*--oauth-scope"):
+        connect(secure.sasl_address, library, **oauth(secure, server, oauth_scope="other")).check()
+
+
+def test_tokens_are_renewed_and_a_token_server_s_outage_is_sat_out(secure, topic):
+    def carry_on(library):
+        with TokenServer(life=4) as server:
+            client = connect(secure.sasl_address, library, **oauth(secure, server))
+            client.ensure_topic(name := f"{topic}.{library}", 1)
+            with closing(client.consumer(name)) as consumer, closing(client.producer()) as producer:
+                consumer.assign({0: 0})
+
+                def round_trip():
+                    with suppress(BrokerUnavailable):
+                        end = consumer.ends([0])[0]
+                        producer.send(name, [None], [value := str(time.time()).encode()])
+                        written = producer.flush()[name, 0]
+                        return written > end and read_to(consumer, {0: written})[-1][-1] == value
+
+                wait_until(lambda: round_trip() and len(server.issued) >= 3)
+                server.status = 503
+                with pytest.raises(BrokerUnavailable, match="gives no token for now"):
+                    wait_until(partial(ask_until_the_token_server_is_blamed, consumer))
+                server.status = 200
+                wait_until(round_trip)
+
+    def ask_until_the_token_server_is_blamed(consumer):
+        consumer.poll(0, 10)
+        try:
+            consumer.describe()
+        except BrokerUnavailable as error:
+            if "token server" in str(error):
+                raise
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(carry_on, CLIENTS))

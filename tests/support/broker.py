@@ -64,8 +64,8 @@ def private_broker(listeners=()):
 def secure_broker():
     """A private broker with two more listeners, under certificates from a CA of its own.
 
-    `sasl_address` takes USER and PASSWORD by PLAIN and both SCRAMs. `tls_address` wants a client certificate.
-    `ca`, `certificate` and `key` are PEM files.
+    `sasl_address` takes USER and PASSWORD by PLAIN and both SCRAMs, and the tokens of `support.tokens`.
+    `tls_address` wants a client certificate. `ca`, `certificate` and `key` are PEM files.
     """
     broker = private_broker(["SASL_SSL", "SSL"])
     broker.sasl_address, broker.tls_address = (f"127.0.0.1:{broker.ports[name]}" for name in ("SASL_SSL", "SSL"))
@@ -81,10 +81,15 @@ def secure_broker():
         "ssl.truststore.type": "PEM",
         "ssl.truststore.location": str(broker.ca),
         "listener.name.ssl.ssl.client.auth": "required",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,SCRAM-SHA-512,OAUTHBEARER",
         login.format("plain"): f'{modules}.plain.PlainLoginModule required user_{USER}="{PASSWORD}";',
         login.format("scram-sha-256"): f"{modules}.scram.ScramLoginModule required;",
         login.format("scram-sha-512"): f"{modules}.scram.ScramLoginModule required;",
+        # Kafka's own validator of unsigned tokens, which checks their scope and expiry.
+        login.format("oauthbearer"): f"{modules}.oauthbearer.OAuthBearerLoginModule required "
+        'unsecuredLoginStringClaim_sub="broker" unsecuredValidatorRequiredScope="kafka";',
+        # With this, a session ends when its token does.
+        "listener.name.sasl_ssl.oauthbearer.connections.max.reauth.ms": "3600000",
     }
     for bits in (256, 512):
         broker.format_options += ["--add-scram", f"SCRAM-SHA-{bits}=[name={USER},password={PASSWORD}]"]

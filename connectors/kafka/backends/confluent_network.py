@@ -2,15 +2,19 @@
 
 import logging
 import re
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
+from ....schemas.broker import ClientSettings
 from ....schemas.errors import InputError, SpacefluidError
 from ..client import Client
+from ..oauth import Tokens
 
 _PASSING = re.compile(
     "TRANSPORT|NETWORK|TIMED_OUT|BROKERS_DOWN|DESTROY_BROKER|RESOLVE|LEADER|COORD|REPLICA|NOENT|NOT_AVAILABLE|STORAGE"
@@ -22,6 +26,15 @@ _SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
 
 def is_passing(error: KafkaError) -> bool:
     return error.retriable() or bool(_PASSING.search(error.name()))
+
+
+def _token(tokens: Tokens, settings: ClientSettings, _: str | None) -> tuple[str, float, str, dict[str, str]]:
+    try:
+        text, _renew_at, expires_at = tokens.current()
+    except SpacefluidError:
+        # An exception would come out of whichever call polls next. This is refused, and librdkafka soon asks again.
+        text, expires_at = "none", time.time() + 2
+    return text, expires_at, settings.sasl_username or "", settings.extensions
 
 
 def _config(client: Client, own: dict[str, Any]) -> dict[str, Any]:
@@ -40,6 +53,10 @@ def _config(client: Client, own: dict[str, Any]) -> dict[str, Any]:
         "sasl.username": settings.sasl_username,
         "sasl.password": settings.sasl_password and settings.sasl_password.get_secret_value(),
     }
+    if tokens := client.tokens:
+        # Here a failure reaches the caller as it is.
+        tokens.current()
+        config |= {"sasl.username": None, "sasl.password": None, "oauth_cb": partial(_token, tokens, settings)}
     return {key: value for key, value in config.items() if value is not None} | own | settings.options
 
 

@@ -22,11 +22,13 @@ from typing import Any, Literal
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
+from kafka.net.sasl.oauth import AbstractTokenProvider
 from kafka.net.selector import NetworkSelector
 
 from ....schemas.errors import InputError, SpacefluidError
 from ..client import Client
 from ..consumer import CALL_SECONDS
+from ..oauth import Tokens
 
 _RECEIVE_BYTES = 256 * 1024
 # How long a broker may take to answer before the next is tried beside it.
@@ -134,6 +136,23 @@ def _receive(connection: socket.socket) -> tuple[bytes, Exception | None]:
     return b"".join(chunks), None if chunks else failure
 
 
+class _TokenProvider(AbstractTokenProvider):
+    def __init__(self, tokens: Tokens, extensions: dict[str, str]) -> None:
+        # Here a failure reaches the caller as it is.
+        tokens.current()
+        self._tokens, self._extensions = tokens, extensions
+
+    def token(self) -> str:  # pyright: ignore[reportIncompatibleMethodOverride]
+        try:
+            return self._tokens.current().text
+        except SpacefluidError as error:
+            # The library tries again, while the next client that starts reports the cause.
+            raise errors.KafkaConnectionError(str(error)) from None
+
+    def extensions(self) -> dict[str, str]:
+        return self._extensions
+
+
 def _shared_config(client: Client) -> dict[str, Any]:
     """What all three kinds of client are given, before their own defaults and the user's options."""
     settings = client.settings
@@ -156,6 +175,8 @@ def _shared_config(client: Client) -> dict[str, Any]:
         config["sasl_mechanism"] = settings.sasl_mechanism
         config["sasl_plain_username"] = settings.sasl_username
         config["sasl_plain_password"] = settings.sasl_password.get_secret_value()
+    if client.tokens:
+        config["sasl_oauth_token_provider"] = _TokenProvider(client.tokens, settings.extensions)
     return config
 
 
