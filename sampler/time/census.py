@@ -11,50 +11,88 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compiled import Array, kernel
 from .quorum import ABSENT_AFTER, NO_TIME, QUORUM
 
 _NO_CEILING = -NO_TIME
-# A count costs time for each device. A larger fleet than this is counted again only once a quarter of it has spoken,
+# A count costs time for each device. A larger fleet than this is counted again only once half of it has spoken,
 # or this many microseconds have passed for each device.
 _SMALL_FLEET = 4_000
 _WALL_A_DEVICE = 1
 
 _Ints = NDArray[np.int64]
+_Devices = NDArray[np.int32]
 
 
 def _newest(times: _Ints, rank: int) -> int:
-    return int(np.partition(times, -rank)[-rank])
+    return int(np.partition(times, -rank)[-rank]) if len(times) >= rank else NO_TIME
+
+
+@kernel
+def _note(devices: Array, times: Array, at: int, newest: Array, heard_at: Array) -> int:
+    """Moves the readings that are news to the front, and counts them. A clock that has stopped only repeats itself."""
+    news = 0
+    for row in range(len(devices)):
+        device, time = devices[row], times[row]
+        if time != newest[device]:
+            newest[device], heard_at[device] = max(newest[device], time), at
+            devices[news], times[news] = device, time
+            news += 1
+    return news
+
+
+@kernel
+def _keep_newest(devices: Array, times: Array, marks: Array, oldest_mark: int, places: Array) -> int:
+    """Moves each device's newest recent reading to the front, and counts them. `places` may begin with anything."""
+    kept = 0
+    for row in range(len(devices)):
+        device, place = devices[row], places[devices[row]]
+        if marks[row] <= oldest_mark:
+            continue
+        if not (0 <= place < kept and devices[place] == device):
+            places[device] = place = kept
+            kept += 1
+        elif times[row] < times[place]:
+            continue
+        devices[place], times[place], marks[place] = device, times[row], marks[row]
+    return kept
 
 
 class _Vanguard:
     """The devices furthest ahead in one partition: up to two quorums, among those in its last readings."""
 
     def __init__(self) -> None:
-        self.readings = 0
-        # Columns of device, time, and the partition's count of readings when it came.
-        self._kept = np.empty((3, 0), np.int64)
-        self._new: list[_Ints] = []
+        self.readings, self.reached = 0, NO_TIME
+        # Devices, their times, and the partition's count of readings when each came. The first part is sorted out.
+        self._parts = [(np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.int64))]
         self._unsorted = 0
 
-    def add(self, devices: NDArray[np.int32], times: _Ints, readings: int) -> None:
+    @property
+    def members(self) -> tuple[_Devices, _Ints]:
+        """As of the last `sort`."""
+        return self._parts[0][:2]
+
+    @property
+    def is_due(self) -> bool:
+        """Sorting no sooner than this costs each reading the same in a fleet of any size."""
+        return self._unsorted >= len(self._parts[0][0]) - _SMALL_FLEET
+
+    def add(self, devices: _Devices, times: _Ints, readings: int) -> None:
         self.readings += readings
-        self._new.append(np.stack([devices, times, np.full(len(times), self.readings)]))
+        self._parts.append((devices, times, np.full(len(times), self.readings)))
         self._unsorted += len(times)
 
-    def members(self, quorum: int, window: int, scratch: _Ints, *, exactly: bool) -> _Ints:
-        """Devices and times. Unless `exactly`, a few new readings wait, so that each costs the same in any fleet."""
-        if self._new and (exactly or 8 * self._unsorted >= self._kept.shape[1]):
-            kept = self._kept.compress(self._kept[2] > self.readings - window, axis=1)
-            devices, times, _ = rows = np.concatenate([kept, *self._new], axis=1)
-            scratch[devices] = NO_TIME
-            np.maximum.at(scratch, devices, times)
-            best = np.flatnonzero(scratch[devices] == times)
-            scratch[devices[best]] = best
-            best = best[scratch[devices[best]] == best]
-            if len(best) > 2 * quorum:
-                best = best[np.argpartition(times[best], -2 * quorum)[-2 * quorum :]]
-            self._kept, self._new, self._unsorted = rows.take(best, axis=1), [], 0
-        return self._kept[:2]
+    def sort(self, quorum: int, window: int, scratch: _Ints) -> None:
+        """Sort the members out, and bring `reached` up to date."""
+        if len(self._parts) == 1:
+            return
+        devices, times, marks = map(np.concatenate, zip(*self._parts, strict=True))
+        best = np.arange(_keep_newest(devices, times, marks, self.readings - window, scratch))
+        if len(best) > 2 * quorum:
+            best = np.argpartition(times[best], -2 * quorum)[-2 * quorum :]
+        self._parts, self._unsorted = [(devices[best], times[best], marks[best])], 0
+        if len(best) >= quorum or (len(best) and self.readings > window):
+            self.reached = _newest(times[best], min(quorum, len(best)))
 
 
 class Census:
@@ -98,13 +136,14 @@ class Census:
         readings = len(devices)
         self.size, self.readings, self.last_heard_at = fleet_size, self.readings + readings, max(self.last_heard_at, at)
         self.make_room(devices)
-        # A device whose clock has stopped only repeats itself, and counts as silent.
-        if not (moving := times != self.newest[devices]).all():
-            devices, times = devices[moving], times[moving]
-        np.maximum.at(self.newest, devices, times)
-        self.heard_at[devices] = at
+        devices, times = devices.copy(), times.copy()
+        news = _note(devices, times, at, self.newest, self.heard_at)
         if self._quorum > QUORUM:
-            self._vanguards[partition].add(devices[-self._window :], times[-self._window :], readings)
+            vanguard = self._vanguards[partition]
+            last = slice(max(0, news - self._window), news)
+            vanguard.add(devices[last], times[last], readings)
+            if vanguard.is_due:
+                vanguard.sort(self._quorum, self._window, self._scratch)
 
     def count(self, at: int, speaking: Iterable[int]) -> None:
         """Bring `fleet_time` up to date. `speaking` has the partitions that are not idle."""
@@ -112,16 +151,16 @@ class Census:
         due = self._counted_at < self._make_do_from <= at or (
             new and at - self._counted_at >= self.size * _WALL_A_DEVICE
         )
-        if self._quorum <= QUORUM or not (due or (new and 4 * new + _SMALL_FLEET >= self.size)):
+        if self._quorum <= QUORUM or not (due or (new and 2 * new + _SMALL_FLEET >= self.size)):
             return
         self._counted, self._counted_at = self.readings, at
-        times = self.newest[self.heard_at >= self.last_heard_at - self._patience]
-        short = len(times) < 2 * self._quorum - 1
-        self._making_do = short and len(times) > 0 and at >= self._make_do_from
-        time = _newest(times, self._quorum) if len(times) >= self._quorum else NO_TIME
+        present = self.heard_at >= self.last_heard_at - self._patience
+        devices, ahead = int(np.count_nonzero(present)), self.newest[present & (self.newest > self._time)]
+        self._making_do = 0 < devices < 2 * self._quorum - 1 and at >= self._make_do_from
+        time = _newest(ahead, self._quorum)
         if self._making_do:
             # The majority may be the wrong ones, but then they cannot be ahead of the wall clock as well.
-            time = max(time, min(_newest(times, len(times) // 2 + 1), self.last_heard_at))
+            time = max(time, min(_newest(ahead, devices // 2 + 1), self.last_heard_at))
         if time > self._time:
             self._time, self._rose = time, self.readings
         elif self.readings - self._rose > self._window:
@@ -132,24 +171,21 @@ class Census:
         """What a quorum of the partition's devices has reached or, if it has fewer, all of them."""
         if self._quorum <= QUORUM:
             return _NO_CEILING
-        vanguard = self._vanguards[partition]
-        _, times = vanguard.members(self._quorum, self._window, self._scratch, exactly=False)
-        if len(times) >= self._quorum or (len(times) and vanguard.readings > self._window):
-            return _newest(times, min(self._quorum, len(times)))
-        return NO_TIME
+        return self._vanguards[partition].reached
 
     def mostly_reached(self, partition: int, at: int, *, live: bool) -> int:
         """What most of the devices that still speak have reached, in a partition that was read to its end just now."""
         if self._quorum <= QUORUM:
             return _NO_CEILING
-        devices, times = self._vanguards[partition].members(self._quorum, self._window, self._scratch, exactly=True)
+        self._vanguards[partition].sort(self._quorum, self._window, self._scratch)
+        devices, times = self._vanguards[partition].members
         silence = np.maximum(at - self.heard_at[devices], 0)
         # A live device's clock has run on since it spoke.
         times = (times + silence * live)[silence < self._idle]
         if live and (near := times >= at - self._patience).any():
             # Among few devices, one whose clock runs far behind would hold up a live fleet for good.
             times = times[near]
-        return _newest(times, min(self._quorum, len(times) // 2 + 1)) if len(times) else NO_TIME
+        return _newest(times, min(self._quorum, len(times) // 2 + 1))
 
     def state(self) -> dict[str, Any]:
         return {

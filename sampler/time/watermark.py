@@ -186,8 +186,11 @@ class Watermark:
             # Among so few devices, one whose clock runs far behind would hold up a live fleet for good.
             speaking = [time for time in speaking if self._near(time, at)] or speaking
         if speaking or (in_touch_since <= silent_since and (here.front or here.idle)):
-            most = [self._census.mostly_reached(partition, at, live=self._is_live())] if speaking else []
-            here.allows = max(here.allows, min([*speaking, *most, self._fleet_time_at(at - WRITE_SKEW)]))
+            allows = min([*speaking, self._fleet_time_at(at - WRITE_SKEW)])
+            # Asking the census takes time in a large fleet, and matters only if another tick could close.
+            if speaking and self._closable(allows) > self._closable(here.allows):
+                allows = min(allows, self._census.mostly_reached(partition, at, live=self._is_live()))
+            here.allows = max(here.allows, allows)
 
     def exhausted(self, partition: int) -> None:
         self._partitions[partition].on("drained")
@@ -201,7 +204,7 @@ class Watermark:
         wall = min((self._partitions[number].caught_up_at for number in allowed), default=self._listed_at)
         self._reached = max(self._reached, agreed)
         self._comeback.look(wall, self._agreed() + tick if self._was_live() else NO_TIME)
-        if (due := (agreed - grace) // tick * tick) > self.closed_before:
+        if (due := self._closable(agreed)) > self.closed_before:
             self.close_before(self._comeback.ceiling(due, grace) // tick * tick)
         self.awaiting_return = due > self.closed_before
         if self._is_quiet():
@@ -227,8 +230,7 @@ class Watermark:
         """The partition but for which another tick would close."""
         allowed = {number: time for number, time in self.allowed().items() if not self._partitions[number].idle}
         slowest = min(allowed, key=allowed.__getitem__, default=None)
-        tick, grace = self._timing.tick, self._timing.grace
-        if slowest is None or (allowed[slowest] - grace) // tick >= (self._fleet.time - grace) // tick:
+        if slowest is None or self._closable(allowed[slowest]) >= self._closable(self._fleet.time):
             return None
         return slowest
 
@@ -312,6 +314,10 @@ class Watermark:
             # The others have had their time to return.
             self._comeback.give_up()
             self._note_fleet_time()
+
+    def _closable(self, reached: int) -> int:
+        """The time before which ticks may close once this time is reached."""
+        return (reached - self._timing.grace) // self._timing.tick * self._timing.tick
 
     def _fleet_time_at(self, wall: int) -> int:
         place = bisect_right(self._history, wall, key=lambda entry: entry[0])
