@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import feed, files, kills, kinds, offsets, savings, schemas, streams
+from . import feed, files, health, kills, kinds, offsets, savings, schemas, soak, streams
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -34,16 +34,22 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "signals": kinds.signals,
     "moving": kinds.moving,
     "edits": kinds.edits,
+    "health": health.health,
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
     "kills": kills.kills,
+    "soak": soak.soak,
 }
+_ON_REQUEST = ("map", "kills", "soak")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; default: all but map and kills"
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"any of {', '.join(BENCHMARKS)}; default: all but {', '.join(_ON_REQUEST)}",
     )
     parser.add_argument("--repeats", type=int, default=3, help="runs of each contender")
     parser.add_argument("--scale", type=float, default=1, help="shrink the inputs, such as 0.1")
@@ -55,7 +61,7 @@ def main() -> None:
         bench = Bench(Path(work), given.repeats, given.scale)
         # The kernels are compiled once per installation, so that is not counted.
         measure(fleet(bench, 500, 5).replay(bench.work), bench.work)
-        for name in given.names or [name for name in BENCHMARKS if name not in ("map", "kills")]:
+        for name in given.names or [name for name in BENCHMARKS if name not in _ON_REQUEST]:
             BENCHMARKS[name](bench)
 
 
