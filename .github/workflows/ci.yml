@@ -15,7 +15,7 @@ concurrency:
 jobs:
   checks:
     runs-on: ubuntu-24.04
-    timeout-minutes: 40
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
@@ -35,10 +35,14 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
+      # For SeaweedFS, the S3 server of `make test-stack`.
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       - uses: actions/cache@v4
         with:
           path: |
             ~/.cache/spacefluid
             ~/.cache/uv
-          key: ${{ matrix.python }}-${{ hashFiles('constraints.txt', 'scripts/kafka/pom.xml') }}
+          key: ${{ matrix.python }}-${{ hashFiles('constraints.txt', 'scripts/kafka/pom.xml', 'scripts/stack_tools.sh') }}
       - run: bash .ci/run

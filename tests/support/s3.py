@@ -64,5 +64,6 @@ class S3Server:
         return fetch(self.address, "/healthz")[0] == 200 and str(self._ports["volume.port"]) in volumes
 
     def stop(self):
-        self._process.terminate()
-        self._process.wait(60)
+        """By a kill, since its orderly stop takes half a minute."""
+        self._process.kill()
+        self._process.wait()
