@@ -9,6 +9,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from packaging.version import Version
 from support.installing import ROOT, UV, copy_sources, install, run
+from support.lake import describe_catalog
 from support.service import history
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -54,9 +55,8 @@ def test_each_lower_bound_is_what_was_installed(home):
 def test_the_demo_runs_and_its_folder_can_be_queried_and_checked(lowest):
     lowest("demo --out demo")
     assert "The promise holds" in lowest("check demo")
-    for listed in json.loads(lowest("sql demo --format json")):
-        if listed["kind"] in ("table", "view"):
-            lowest(f"sql demo 'FROM {listed['name']} LIMIT 3'")
+    views = [found["name"] for found in json.loads(lowest("sql demo --format json")) if "macro" not in found["kind"]]
+    assert lowest(f"sql demo '{'; '.join(f'FROM {name} LIMIT 3' for name in views)}'")
     for style in ("table", "csv", "json"):
         assert "2025-06-01T00:00:00Z" in lowest(f"sql demo 'FROM tick_metrics ORDER BY tick' --format {style}")
 
@@ -68,7 +68,7 @@ def test_a_replay_writes_the_rows_of_the_pinned_versions(lowest, home, spaceflui
     spacefluid(*shlex.split(f"{replay}/pinned"), cwd=home)
     tables = [folder.name for folder in (tmp_path / "pinned").glob("*/") if folder.name != "state"]
     assert history(tmp_path / "lowest", tables) == history(tmp_path / "pinned", tables)
-    assert "The promise holds" in lowest(f"check {tmp_path}/lowest")
+    assert " in 12 ticks" in lowest(f"check {tmp_path}/lowest")
 
 
 @pytest.mark.parametrize(
@@ -86,6 +86,12 @@ def test_a_replay_writes_the_rows_of_the_pinned_versions(lowest, home, spaceflui
 )
 def test_the_other_commands_run(lowest, line):
     lowest(line)
+
+
+def test_the_lake_can_be_written_and_queried(lowest, home, monkeypatch):
+    describe_catalog(monkeypatch, "disk", uri=f"sqlite:///{home}/catalog.db", warehouse=home / "lake")
+    lowest(f"replay fleet/readings.csv {RULE} --out copied --iceberg disk.air")
+    assert lowest("sql iceberg:disk.air 'SELECT count(*) FROM reconstructed' --format csv").split()[-1] == "720"
 
 
 @pytest.mark.parametrize("client", ["kafka-python", "confluent"])
