@@ -31,7 +31,7 @@ from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
 from ..connectors.kafka.decoder import MessageDecoder, first_messages
 from ..sampler.readings.batches import Cells, Decoded
-from ..schemas.broker import BrokerSettings, ClientSettings
+from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
 from ..schemas.inspection import InspectSettings
@@ -93,7 +93,7 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
     count = sum(map(len, batches))
     _say("Input", f"topic {topic}, with {partitions} partition{'s' * (partitions != 1)}")
     _say("Messages", f"{count:,} read, from the newest of about {stored:,}")
-    texts = first_messages(batches)
+    texts = first_messages(batches, settings)
     layout = guess_layout(texts, settings)
     glimpse = _glimpse(texts, settings.model_copy(update=layout))
     _say("Fields", _listed(list(glimpse), _MOST_LISTED))
@@ -119,7 +119,7 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
     settings, survey = _with_guesses(settings, guesses, survey_with)
     _say("Mapping", _mapping(settings, glimpse))
     _describe(survey)
-    words = ["run", "--brokers", broker.brokers, "--topic", topic, *_flags(settings, ClientSettings)]
+    words = ["run", "--brokers", broker.brokers, "--topic", topic, *_flags(settings, ClientSettings, RegistrySettings)]
     _suggest(words + ([] if settings.devices else ["--devices", "devices.csv"]), settings, survey)
 
 

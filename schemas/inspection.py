@@ -4,12 +4,12 @@ from typing import Annotated
 
 from pydantic import ConfigDict, Field
 
-from .broker import ClientSettings, TopicName
+from .broker import ClientSettings, RegistrySettings, TopicName
 from .group import Shown
 from .inputs import FleetSettings, InputSettings
 
 
-class InspectSettings(ClientSettings, FleetSettings, InputSettings):
+class InspectSettings(RegistrySettings, ClientSettings, FleetSettings, InputSettings):
     model_config = ConfigDict(title="Kafka")
 
     brokers: Annotated[str | None, Shown("HOST:PORT")] = Field(

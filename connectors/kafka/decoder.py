@@ -22,6 +22,7 @@ from ..formats.json.glimpse import ROWS, glimpse_json
 from ..formats.registry import FORMATS
 from ..formats.roles import Role, other_roles, reading_roles
 from ..formats.signals import for_all, passes
+from ..formats.typed.choice import as_json_texts, with_schemas
 
 # A stream is never refused for mixing signals, but its first batches are checked, for a warning.
 _CHECKED_BATCHES = 8
@@ -62,7 +63,9 @@ class MessageDecoder:
             for cells in self.cells(batches, reading_roles(self._settings) | other_roles(names)):
                 yield cells, self._validators[0].decide(cells.by_row())
 
-        return SecondLook(lambda: glimpse_json(first_messages(batches), self._dialect, self._settings), read)
+        return SecondLook(
+            lambda: glimpse_json(first_messages(batches, self._settings), self._dialect, self._settings), read
+        )
 
     def cells(self, batches: Iterable[Records], roles: dict[str, Role]) -> Iterator[Cells]:
         """By other roles than a reading's, for `inspect`."""
@@ -81,7 +84,8 @@ class MessageDecoder:
 
     def _reader_of(self, settings: InputSettings, roles: dict[str, Role]) -> Any:
         from_record = {"device_id": self._settings.id_from_key, "time": self._settings.time_from_record}
-        return self._dialect(settings, {name: role for name, role in roles.items() if not from_record.get(name)})
+        roles = {name: role for name, role in roles.items() if not from_record.get(name)}
+        return with_schemas(settings, roles, self._dialect(settings, roles))
 
     def _cells(self, reader: Any, records: Records) -> Cells:
         messages = _as_binary(records.values)
@@ -97,8 +101,9 @@ class MessageDecoder:
         return replace(cells, columns=columns)
 
 
-def first_messages(batches: Sequence[Records]) -> list[bytes | None]:
-    return [text for records in batches[:16] for text in _as_binary(records.values[:ROWS]).to_pylist()]
+def first_messages(batches: Sequence[Records], settings: InputSettings) -> list[bytes | None]:
+    messages = [text for records in batches[:16] for text in _as_binary(records.values[:ROWS]).to_pylist()]
+    return as_json_texts(settings, messages)
 
 
 def _as_binary(column: pa.Array) -> pa.Array:
