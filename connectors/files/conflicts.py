@@ -31,6 +31,7 @@ _MOST_ROWS = 100_000
 _SHARE_OF_A_MIXTURE = 0.1
 _GOLDEN = np.int64(-0x61C8864680B583EB)
 
+_Readings = tuple[pa.Array, NDArray[np.int64], NDArray[np.float64]]
 _Key = tuple[str, int]
 # The other cells of each reading of one device and time.
 _Group = list[tuple[str, ...]]
@@ -45,20 +46,26 @@ class MixedSignals(InputError):
 class Conflicts:
     def __init__(self) -> None:
         self._limit = np.iinfo(np.int64).max
-        self._parts: list[tuple[pa.Array, NDArray[np.int64], NDArray[np.float64]]] = []
+        self._parts: list[_Readings] = []
         self._count, self._most = 0, _MOST_KEPT
 
     def add(self, decoded: Decoded) -> None:
-        if len(rows := np.flatnonzero(decoded.time * _GOLDEN <= self._limit)):
-            self._parts.append((take(decoded.device_id, rows), decoded.time[rows], decoded.value[rows]))
-            self._count += len(rows)
-        if self._count > 2 * self._most:
-            ids, times, values = self._kept()
-            self._limit = np.partition(times * _GOLDEN, _MOST_KEPT)[_MOST_KEPT]
-            rows = np.flatnonzero(times * _GOLDEN <= self._limit)
-            self._parts, self._count = [(take(ids, rows), times[rows], values[rows])], len(rows)
+        hashes = decoded.time * _GOLDEN
+        if not len(rows := np.flatnonzero(hashes <= self._limit)):
+            return
+        if self._count + len(rows) > 2 * self._most:
+            known = np.concatenate([hashes[rows], *(times * _GOLDEN for _, times, _ in self._parts)])
+            # Every 16th is enough to place the limit.
+            self._limit = np.sort(known[::16])[_MOST_KEPT // 16]
+            rows = rows[hashes[rows] <= self._limit]
+            if self._parts:
+                ids, times, values = self._kept()
+                kept = np.flatnonzero(times * _GOLDEN <= self._limit)
+                self._parts, self._count = [(take(ids, kept), times[kept], values[kept])], len(kept)
             # One time of a large fleet may be more than is wanted.
-            self._most = max(_MOST_KEPT, len(rows))
+            self._most = max(_MOST_KEPT, self._count + len(rows))
+        self._parts.append((take(decoded.device_id, rows), decoded.time[rows], decoded.value[rows]))
+        self._count += len(rows)
 
     def explain(self, place: str, settings: InputSettings, again: SecondLook) -> None:
         if lesser := self.raise_a_mixture(place, settings, again):
@@ -86,7 +93,7 @@ class Conflicts:
             return f"{problem} As it is, the greatest value counts."
         raise MixedSignals(problem, condition)
 
-    def _kept(self) -> tuple[pa.Array, NDArray[np.int64], NDArray[np.float64]]:
+    def _kept(self) -> _Readings:
         ids, times, values = zip(*self._parts, strict=True)
         return pa.concat_arrays(ids), np.concatenate(times), np.concatenate(values)
 

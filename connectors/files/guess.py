@@ -97,10 +97,11 @@ def _guess_time(columns: Glimpse, usual: list[str]) -> str | None:
             return "+".join(parts)
         if len(usual) == 1:
             return None
-    times = [name for name in usual or names if _are_times(columns[name])]
+    times = [name for name in usual or names if "[0]" not in name]
+    times = [name for name in times if _are_times(columns[name])]
     if not times:
         return None
-    best = min(times, key=lambda name: ("[" in name, _rank("time", name, columns[name])))
+    best = min(times, key=lambda name: _rank("time", name, columns[name]))
     if all(len(cell) <= 10 and not (cell.isdecimal() and len(cell) > 8) for cell in columns[best]):
         # Of `Time Local` and `Time GMT`, the one that follows `Date GMT`.
         clocks = [name for name in names if all(map(_CLOCK.fullmatch, columns[name][:9]))]

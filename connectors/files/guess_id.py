@@ -15,7 +15,7 @@ from .second_look import other_cells
 _MOST_ROWS = 300_000
 _HINTS = (
     r"(dev|sensor|station|node|site|meter).*(id|eui|code|index|no|num)$",
-    r"station|sensor|device|location|host|site|stn|tags",
+    r"station|sensor|device|location|host|instance|site|stn|tags",
     r"id$|eui|mac|serial",
     r"name$",
 )
@@ -77,7 +77,11 @@ def guess_id(
         is_idle = column.hint == len(_HINTS) and (is_constant or not times_repeat)
         return counts_rows or is_idle, is_constant and (times_repeat or column.hint > 1)
 
-    ranked = sorted(columns, key=lambda c: (faults(c), c.name != usual, c.hint, c.name.count("."), -len(c.texts)))
+    # Beside `sensor.id`, a bare `id` or `name` is more likely the message's own.
+    is_weak = usual in ("id", "name") and any(column.hint == 0 and "." in column.name for column in columns)
+    ranked = sorted(
+        columns, key=lambda c: (faults(c), c.name != usual or is_weak, c.hint, c.name.count("."), -len(c.texts))
+    )
     if not ranked or faults(ranked[0])[0]:
         return None
     parts = _with_other_parts(ranked[0], [column for column in ranked if _MAY_BE_A_PART.search(column.name)], times)

@@ -8,11 +8,11 @@ from typing import Any
 from ...schemas.inputs import InputSettings
 from ...schemas.reading import as_text
 from ..formats.json.glimpse import documents_in, has_a_time, leaves, step
-from ..formats.json.keyed import A_TIME
-from ..formats.json.tables import are_rows, names_in
+from ..formats.json.tables import A_TIME, are_rows, names_in, pair_names
 from ..formats.roles import ID, TIME, VALUE
 
 _DEVICE = re.compile(r"dev|sensor|station|node|site|meter|logger", re.IGNORECASE)
+_DEVICES = re.compile(r"(?:device|sensor|station|node|site|meter|logger)(?:s|_?list)$", re.IGNORECASE)
 _AN_ID = re.compile(r"(?:id|eui|code|name|index|mac|serial)$", re.IGNORECASE)
 
 
@@ -46,9 +46,9 @@ def _places(node: dict[str, Any], path: str, around: list[dict[str, Any]]) -> It
             if sum(isinstance(part, list) for part in item.values()) > 1 and _has_times(item):
                 yield inner, False
             yield from _places(item, inner, around)
-        elif are_rows(item) and any(names_in(other) for other in (*node.values(), item[0])):
+        elif are_rows(item) and (pair_names(item[0]) or any(map(names_in, (*node.values(), item[0])))):
             yield inner, False
-        elif isinstance(item, list) and item and isinstance(item[0], dict) and (not is_whole or _DEVICE.search(key)):
+        elif isinstance(item, list) and item and isinstance(item[0], dict) and (not is_whole or _DEVICES.search(key)):
             deeper = list(islice(_places(item[0], f"{inner}[]", around), 1))
             if deeper and not deeper[0][1] and not has_a_time(item[0]):
                 yield deeper[0]

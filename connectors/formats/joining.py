@@ -85,7 +85,7 @@ def _in_iso_order(units: list[str | None], parts: list[pa.Array]) -> list[pa.Arr
         return []
     for unit, (before, digits) in _SPELLING.items():
         if unit in named:
-            whole = pc.replace_substring_regex(named[unit], r"^(\d+)\.0$", r"\1")
+            whole = pc.replace_substring_regex(named[unit], r"^(\d+)[.,]0+$", r"\1")
             if unit == "hour":
                 whole = pc.replace_substring_regex(whole, r"^(\d00)$", r"0\1")
             pieces += [before, pc.if_else(pc.equal(whole, ""), "?", pc.utf8_lpad(whole, digits, "0"))]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from ...sampler.readings.notes import say_once
-from ...sampler.readings.zones import AMERICAN_ZONES
+from ...sampler.readings.zones import has_american_zones
 from ...schemas.conventions import quoted
 from ...schemas.inputs import InputSettings
 from ...schemas.spelled_times import ZONE_ABBREVIATIONS
@@ -46,7 +46,7 @@ def zone_in_notes(facts: dict[str, str], lines: Sequence[str]) -> str | None:
 def is_obeyed(file: str, column: str | None, zone: str, settings: InputSettings) -> bool:
     """Says what becomes of a stated zone. --timezone outranks it, but for a column whose meaning is certain."""
     place = f"its column {quoted(column)}" if column else f"its header ({zone})"
-    if settings.timezone and (column or "").lower() != AMERICAN_ZONES:
+    if settings.timezone and not has_american_zones(column or ""):
         if zone.upper() != settings.timezone.upper():
             other = f"; --zone-field {quoted(column)} would use the column" if column else ""
             message = f"{file} states a zone in {place}, but --timezone {settings.timezone} is used{other}."

@@ -14,8 +14,11 @@ from .convert import Converted, Converter
 
 # The role of zones is this, followed by the name of their column if they have one.
 ZONE_ROLE = "zone "
-# The US Geological Survey's column, where CST is never China's.
-AMERICAN_ZONES = "tz_cd"
+
+
+def has_american_zones(column: str) -> bool:
+    """The US Geological Survey's column, where CST is never China's."""
+    return column.lower().replace(" ", "_") == "tz_cd"
 
 
 class ZonedTimes:
@@ -45,7 +48,7 @@ class ZonedTimes:
         if zone in ("", "null") and given.zone:
             return Converter(given)
         try:
-            stated = zone_stated(zone, given.zone, is_american=column.lower() == AMERICAN_ZONES)
+            stated = zone_stated(zone, given.zone, is_american=has_american_zones(column))
             return Converter(replace(given, zone=stated))
         except Refusal as refusal:
             problem = "there is no zone" if zone in ("", "null") else refusal.detail

@@ -1,6 +1,5 @@
 """JSON in which each device's id is a key, as in {"V12": [{"ts": 1709272800, "value": 31.5}]}."""
 
-import re
 from typing import Any
 
 from ....schemas.conventions import Refusal, quoted
@@ -11,8 +10,7 @@ from .cells import JsonCells
 from .document import JsonFile
 from .envelopes import inheriting, without
 from .fields import arrays_of_objects
-
-A_TIME = re.compile(r"\d{9,}(?:\.\d+)?|\d+[-/.]\d+[-/.]\d+.*")
+from .tables import A_TIME
 
 
 class KeyedCells(JsonCells):

@@ -1,10 +1,14 @@
 """Tables inside JSON: names in one array and rows in another, or an array for each column."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from ....schemas.conventions import Refusal, quoted
+from ....schemas.reading import as_text
 from ..roles import listed
+
+A_TIME = re.compile(r"\d{9,}(?:\.\d+)?|\d+[-/.]\d+[-/.]\d+.*")
 
 _NAMES = ("fields", "columns", "columnnames", "column_names", "names", "header", "headers", "cols")
 
@@ -20,6 +24,12 @@ def names_in(row: Any) -> list[str] | None:
     names: list[Any] = [item.get("name", item.get("text")) if isinstance(item, dict) else item for item in row]
     are_words = all(isinstance(name, str) and not name[:4].isdigit() for name in names)
     return names if are_words and len(set(names)) == len(names) else None
+
+
+def pair_names(row: list[Any]) -> list[str] | None:
+    """Prometheus and Graphite write a time and a value, in either order, with no names."""
+    are_times = [bool(A_TIME.fullmatch(as_text(item))) for item in row[:3]]
+    return ["time" if is_time else "value" for is_time in are_times] if sorted(are_times) == [False, True] else None
 
 
 def named(names: list[str], row: Any) -> dict[str, Any] | Refusal:
@@ -44,6 +54,8 @@ def rows_by_name(holder: dict[str, Any], rows: list[Any]) -> list[Any] | None:
         if isinstance(index, list) and len(index) == len(rows) and "index" not in names:
             names = ["index", *names]
             rows = [[label, *row] if isinstance(row, list) else row for label, row in zip(index, rows, strict=True)]
+        return [named(names, row) for row in rows]
+    if names := pair_names(rows[0]):
         return [named(names, row) for row in rows]
     names = names_in(rows[0])
     return [named(names, row) for row in rows[1:]] if names else None

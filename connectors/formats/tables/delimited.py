@@ -25,7 +25,7 @@ from ...io.text import whole_lines
 from ..format import Content
 from ..stated_zones import zone_in_names
 from .cells import Table
-from .layout import Layout, find_layout, is_number_or_time, layout_at, split_row, squeeze_blanks
+from .layout import DATE_OR_CLOCK, Layout, find_layout, is_number_or_time, layout_at, split_row, squeeze_blanks
 from .notes import facts_in
 from .sections import ANNOTATION, Watch, in_growing_pieces
 
@@ -38,10 +38,6 @@ _MOST_UNIT_ROWS = 3
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|#.*|units?|text|string|str|id|name|ts|utc|iso ?8601|y{2,4}\W?m.*", re.IGNORECASE)
 # The US Geological Survey's second row, such as 5s 15s 20d.
 _WIDTH = re.compile(r"\d*[sdn]", re.IGNORECASE)
-
-
-def _is_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell)) or zone_in_names([cell]) == cell
 
 
 class DelimitedTable(Table):
@@ -107,7 +103,8 @@ class DelimitedTable(Table):
             if any(map(is_number_or_time, row)) or len(row) < len(self.names):
                 return
             are_widths = all(_WIDTH.fullmatch(cell) for cell in row[: len(self.names)])
-            if not are_widths and not all(_is_unit(row[key].strip()) for key in keys):
+            has_a_zone = any(zone_in_names([cell]) == cell for cell in row) and not re.search(DATE_OR_CLOCK, str(row))
+            if not (are_widths or has_a_zone or all(_UNIT.fullmatch(row[key].strip()) for key in keys)):
                 return
             place = f"{self._prefix}{self._lines_before + line + 1}"
             say_once(f"{place} is passed over as a row of units.", about=f"units {row}")

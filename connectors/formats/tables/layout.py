@@ -8,6 +8,7 @@ from functools import cache
 from ....schemas.errors import InputError
 from ....schemas.reading import clean_text
 from ..format import Score
+from ..roles import loosely
 
 _SEPARATORS = ",;\t| "
 _HEAD_LINES = 200
@@ -17,6 +18,7 @@ _HEAD_BYTES = 2**18
 _NUMBER_OR_TIME = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\d+.*")
 # A date, or a clock that is no offset. Both Python and RE2 read this.
 DATE_OR_CLOCK = r"\d[-/.]\d+[-/.]\d|(?:^|[^-+\d])\d\d?:\d\d"
+_DATED = re.compile(rf"{DATE_OR_CLOCK}|\d{{10}}")
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,11 @@ def is_another_header(row: list[str], below: list[str], names: list[str], score:
     words = [cell for cell in cells if not is_number_or_time(cell)]
     if not words or any(re.search(DATE_OR_CLOCK, cell) for cell in cells):
         return False
-    shared = bool(set(words) & set(names))
+    shared = bool(set(map(loosely, words)) & set(map(loosely, names)))
     if len(words) < len(cells):
         # Devices may be numbers, but a wide table's time has a name.
-        return shared and score(row) >= 1
+        has_the_time = any(min(score([new]), score([old])) > 1 for new, old in zip(row[:9], names, strict=False))
+        return has_the_time or (shared and score(row) >= 1)
     points = score(row)
     return points >= 2 or ((shared or points > 1) and _filled(row) >= _filled(below))
 
@@ -115,7 +118,7 @@ def _first_header(rows: dict[int, list[str]], best: int, score: Score) -> int:
     names, numbers = [clean_text(cell) for cell in rows[best]], [number for number in rows if number < best]
     for index, number in enumerate(numbers):
         row, below = rows[number], [rows[later] for later in numbers[index + 1 : index + 5]]
-        shared = len({clean_text(cell) for cell in row} & set(names) - {""})
+        shared = len(set(map(loosely, row)) & set(map(loosely, names)) - {""})
         is_akin = shared > 1 or (shared and score(row) >= score(names))
         if is_akin and any(map(_is_data, below)) and is_another_header(row, below[0], names, score):
             return number
@@ -131,7 +134,7 @@ def _sample(rows: dict[int, list[str]], line: int, names: list[str], score: Scor
     numbers, last_data = [number for number in rows if number > line], None
     for index, number in enumerate(numbers[:-1]):
         row = rows[number]
-        if re.search(DATE_OR_CLOCK, ",".join(row[:20])):
+        if _DATED.search(",".join(row[:20])):
             last_data = index
         elif last_data is not None and is_another_header(row, rows[numbers[index + 1]], names, score):
             del numbers[last_data + 1 :]
@@ -173,10 +176,15 @@ def _best_header(rows: dict[int, list[str]], score: Score) -> tuple[tuple[float,
     """The header has the names we look for, is about as wide as the rows below it, and is the first such line."""
     numbers = list(rows)
     filled = [_filled(rows[number]) for number in numbers]
+    dated = [
+        count > 1 and bool(_DATED.search(",".join(row[:20]))) for row, count in zip(rows.values(), filled, strict=True)
+    ]
     merits = []
     for index, number in enumerate(numbers):
         row, below = rows[number], sorted(filled[index + 1 :]) or [0]
-        points = score(row) if len(row) < 1000 or index < 5 else 0
+        # Scoring is slow, and an archive may have thousands of files.
+        is_amid_data = index and filled[index - 1] == filled[index] and dated[index - 1] and dated[index]
+        points = score(row) if filled[index] > 1 and not is_amid_data and (len(row) < 1000 or index < 5) else 0
         # The last device's name may stand over several columns.
         width = len(row) if points > 1 and sum(map(bool, row)) > 2 and not _is_data(row) else filled[index]
         covers = filled[index] > 1 and width >= below[len(below) // 2]
