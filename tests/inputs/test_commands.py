@@ -129,3 +129,22 @@ def test_inspect_reads_a_sample_of_a_topic(broker, topic, spacefluid):
     assert "--id-field sensor.id --value-field air.pm --tick 1m" in facts["Start from"]
     absent = spacefluid("inspect", "--brokers", broker.address, "--topic", f"{topic}-absent", check=False)
     assert absent.returncode == 2 and "has no topic" in absent.stderr
+
+
+@pytest.mark.parametrize(
+    ("messages", "flags"),
+    [
+        ([{"it-1": [{"ts": NOON_MS, "pm": 1}], "it-2": [{"ts": NOON_MS, "pm": 2}]}], "--format keyed --value-field pm"),
+        ([{"net": "it", "no": n, "ts": NOON_MS, "value": n} for n in (1, 2)], "--id-field net+no"),
+    ],
+    ids=["keyed", "joined"],
+)
+def test_a_topic_with_ids_as_keys_or_in_parts(broker, topic, spacefluid, tmp_path, messages, flags):
+    client = connect(broker.address)
+    client.ensure_topic(topic, 1)
+    send(client, topic, [None] * len(messages), records(messages).values, partition=0)
+    (tmp_path / "devices.csv").write_text("id,x,y\nit-1,1,0\nit-2,2,0\n")
+    source = "--brokers", broker.address, "--topic", topic, "--devices", "devices.csv", *flags.split()
+    assert shown(spacefluid("inspect", *source, cwd=tmp_path))["Devices"] == "2: it-1, it-2"
+    spacefluid("run", *source, "--tick", "1h", "--tolerance", 5, "--drain", "--out", "out", cwd=tmp_path)
+    assert assignments(tmp_path / "out") == [("2024-03-01T12:00:00Z", f"it-{n}", n) for n in (1, 2)]

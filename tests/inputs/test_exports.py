@@ -141,6 +141,10 @@ def test_a_topic_that_mixes_signals_is_read_with_a_warning(said):
     assert "In topic air" in said.text and "--where kind=pm25" in said.text
 
 
+def test_a_message_from_a_schema_registry_is_named():
+    assert "--schema-registry" in decode([b"\0\0\0\0\7\4V1\x80"]).rejects["detail"][0].as_py()
+
+
 def archive(path, kind, files):
     if kind == "zip":
         with zipfile.ZipFile(path, "w") as packed:

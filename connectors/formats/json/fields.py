@@ -38,15 +38,21 @@ def parse_json(text: bytes, *, keep_digits: bool = True, typed_by_hand: bool = F
     try:
         return (_SPELLING if keep_digits else _ORDINARY).decode(text.strip(BLANKS).decode().removeprefix("\ufeff"))
     except UnicodeDecodeError as error:
-        raise Refusal("malformed", f"it is not UTF-8 text, from byte {error.start + 1}") from None
+        raise _not_json(text, f"it is not UTF-8 text, from byte {error.start + 1}") from None
     except json.JSONDecodeError as error:
         if typed_by_hand and (mended := _STRING_OR_LAST_COMMA.sub(rb"\1", text)) != text:
             return parse_json(mended, keep_digits=keep_digits)
         problem = error.msg.removesuffix(" at").removesuffix(" starting")
         problem = "it is cut off" if error.pos >= len(error.doc) else f"{problem.lower()} at character {error.pos + 1}"
-        raise Refusal("malformed", f"it is not JSON: {problem}") from None
+        raise _not_json(text, f"it is not JSON: {problem}") from None
     except (ValueError, RecursionError):
         raise Refusal("too_large", "the JSON has a number of thousands of digits, or is nested too deep") from None
+
+
+def _not_json(text: bytes, problem: str) -> Refusal:
+    if text.startswith(b"\0\0") and len(text) > 5:
+        problem += "; it starts as Avro or Protobuf from a schema registry does, which needs --schema-registry"
+    return Refusal("malformed", problem)
 
 
 def arrays_of_objects(document: dict[str, Any]) -> list[list[Any]]:
