@@ -95,12 +95,24 @@ class Stream:
                         logs[name].append([record.key.decode(), record.value and record.value.decode()])
         return logs
 
-    def assert_as_released(self, out):
+    def assert_as_released(self, out, *, upgraded=False):
+        """After an upgrade, a change topic may state one whole tick anew, exactly as the release's tables have it."""
         assert_same_history(self.folder / out, self.folder / "undisturbed")
         found, expected = self.output(), self.plan["expected"]
         for name, log in expected.items():
             fields = {field for _, value in log if value for field in json.loads(value)}
-            assert _distinct(found[name], fields) == _distinct(log, fields), f"{name} differs"
+            sent, wanted = _distinct(found[name], fields), _distinct(log, fields)
+            assert not wanted - sent, f"{name} lacks {min(wanted - sent)}"
+            if gained := sent - wanted:
+                assert upgraded and self.plan["outputs"][name], f"{name} has gained {min(gained)}"
+                table, key = ("assignments", "device_id") if "device_id" in fields else ("samples", "region_id")
+                tick = json.loads(min(gained)[1])["tick"]
+                rows = [
+                    json.loads(json.dumps(row, default=_as_sent))
+                    for row in stored(self.folder / "undisturbed", table).to_pylist()
+                ]
+                whole = _distinct([(row[key], json.dumps(row)) for row in rows if row["tick"] == tick], fields)
+                assert gained <= whole <= sent, f"{name} has gained {sorted(gained)}"
         assert whole_ticks(found) == whole_ticks(expected)
 
     def _rename_topics(self):
@@ -130,6 +142,10 @@ def _send(producer, records, timestamp_ms=None):
     ]
     for future in futures:
         future.get()
+
+
+def _as_sent(time):
+    return time.isoformat().replace("+00:00", "Z")
 
 
 def _distinct(log, fields):

@@ -154,7 +154,9 @@ def messages():
             if name == "reading":
                 yield from [f"message {name}: needs {field}"] * (field in required)
             else:
-                kinds = [kind.get("format", kind["type"]) for kind in described.get("anyOf", [described])]
+                kinds = [
+                    kind.get("format") or kind.get("type", "object") for kind in described.get("anyOf", [described])
+                ]
                 yield f"message {name}: {field} is {' or '.join(kinds)}"
                 yield from [f"message {name}: always has {field}"] * (field in required)
 

@@ -74,7 +74,7 @@ def test_a_new_service_stores_and_sends_what_the_release_did(release, tmp_path, 
 def test_a_stopped_stream_ends_as_the_release_s_undisturbed_run_did(archive, tmp_path, broker, topic):
     stream = folders.Stream(unpack(archive, tmp_path), broker.address, topic)
     stream.resume()
-    stream.assert_as_released("out")
+    stream.assert_as_released("out", upgraded=True)
     assert_sound(tmp_path / "out")
     assert_globs_open(tmp_path / "out")
 
