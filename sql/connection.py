@@ -12,7 +12,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from pathlib import Path
 
@@ -21,10 +21,12 @@ import duckdb
 from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError, SpacefluidError
 from .lake import connect_to_lake, names_a_lake
-from .script import build_script, literal
+from .script import Source, build_script, literal, sources_in
 
 # DuckDB takes a backslash in a pattern for a slash, and takes no path that is not UTF-8.
 _UNREACHABLE = re.compile("[\\\\\ud800-\udfff]")
+# A query's memory, past which it spills. Quantiles and lists cannot spill, so it grows with the folder's assignments.
+_LEAST_MEMORY, _BYTES_PER_ROW, _MEMORY_PER_THREAD = 600 << 20, 64, 150 << 20
 
 
 def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
@@ -36,7 +38,7 @@ def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
     if names_a_lake(folder):
         return connect_to_lake(str(folder), partial(_connect, pinned=True))
     store = _open(folder)
-    with store.reading():
+    with _reading(store):
         return _connect(store, pinned=False)
 
 
@@ -48,7 +50,7 @@ def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnecti
             yield connection
         return
     store = _open(folder)
-    with store.reading(), _connect(store, pinned=True) as connection:
+    with _reading(store), _connect(store, pinned=True) as connection:
         yield connection
 
 
@@ -59,7 +61,7 @@ def definitions(folder: str | os.PathLike[str]) -> str:
     store = _open(folder)
     for path in (store.path, Path(folder).expanduser().absolute()):
         if not _UNREACHABLE.search(str(path)):
-            return build_script(store, path)
+            return "\n".join(map(build_script, sources_in(store, path)))
     raise InputError(
         f"DuckDB cannot search {str(store.path)!a}, because that path has a backslash or is not UTF-8; "
         "give a symbolic link to the folder instead."
@@ -68,14 +70,25 @@ def definitions(folder: str | os.PathLike[str]) -> str:
 
 def _open(folder: str | os.PathLike[str]) -> Folder:
     path = Path(folder).expanduser()
-    Folder(path).manifest()
+    if not Folder(path).signals():
+        Folder(path).manifest()
     return Folder(path.resolve())
+
+
+@contextmanager
+def _reading(folder: Folder) -> Iterator[None]:
+    with ExitStack() as locks:
+        for source in sources_in(folder, folder.path):
+            locks.enter_context(source.folder.reading())
+        yield
 
 
 def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
     path = _link_to(folder.path) if _UNREACHABLE.search(str(folder.path)) else folder.path
-    script = build_script(folder, path)
-    folder.progress()  # Refuses a damaged progress.json in plain words.
+    sources = sources_in(folder, path)
+    scripts = [build_script(source) for source in sources]
+    # This also refuses a damaged progress.json in plain words.
+    memory = max(_LEAST_MEMORY, _BYTES_PER_ROW * sum(source.folder.progress().assignments for source in sources))
     connection = duckdb.connect(
         config={
             "autoinstall_known_extensions": False,
@@ -84,11 +97,12 @@ def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
         }
     )
     try:
-        connection.execute(script)
-        if pinned:
-            _pin(connection)
-        else:
-            _guard(connection, path)
+        _limit(connection, memory)
+        if not pinned:
+            connection.create_function("spacefluid_listing_problem", _listing_problem)
+        for source, script in zip(sources, scripts, strict=True):
+            connection.execute(script)
+            (_pin if pinned else _guard)(connection, source)
         return connection
     except duckdb.Error as error:
         connection.close()
@@ -104,20 +118,26 @@ def _link_to(path: Path) -> Path:
     return link
 
 
-def _pin(connection: duckdb.DuckDBPyConnection) -> None:
+def _limit(connection: duckdb.DuckDBPyConnection, memory: int) -> None:
+    """Left alone, DuckDB takes most of the machine's memory before it spills to disk."""
+    if memory < os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4:
+        ((threads,),) = connection.execute("SELECT current_setting('threads')").fetchall()
+        connection.execute(f"SET memory_limit = '{memory}B'; SET threads = {min(threads, memory // _MEMORY_PER_THREAD)}")
+
+
+def _pin(connection: duckdb.DuckDBPyConnection, source: Source) -> None:
     """Turns newest_tick() and tolerance() into constants. By the first, DuckDB can also skip files."""
-    for macro, kind in (("newest", "TIMESTAMPTZ"), ("tolerance", "DOUBLE")):
-        ((now,),) = connection.execute(f"SELECT stored.{macro}()::VARCHAR").fetchall()
-        connection.execute(f"CREATE OR REPLACE MACRO stored.{macro}() AS {literal(now) if now else 'NULL'}::{kind}")
+    for macro, kind in ((f"{source.stored}.newest", "TIMESTAMPTZ"), (f"{source.stored}.tolerance", "DOUBLE")):
+        ((now,),) = connection.execute(f"SELECT {macro}()::VARCHAR").fetchall()
+        connection.execute(f"CREATE OR REPLACE MACRO {macro}() AS {literal(now) if now else 'NULL'}::{kind}")
 
 
-def _guard(connection: duckdb.DuckDBPyConnection, path: Path) -> None:
+def _guard(connection: duckdb.DuckDBPyConnection, source: Source) -> None:
     """DuckDB passes over a folder that it cannot list, so each query asks first whether there is one by now."""
-    connection.create_function("spacefluid_listing_problem", _listing_problem)
-    problem = f"spacefluid_listing_problem({literal(str(path))}, table_name)"
+    problem = f"spacefluid_listing_problem({literal(str(source.path))}, table_name)"
     connection.execute(
-        "CREATE OR REPLACE MACRO stored.table_folder(table_name) AS "
-        f"if({problem} = '', stored.folder() || '/' || table_name, error({problem}))"
+        f"CREATE OR REPLACE MACRO {source.stored}.table_folder(table_name) AS "
+        f"if({problem} = '', {source.stored}.folder() || '/' || table_name, error({problem}))"
     )
 
 

@@ -1,13 +1,17 @@
 -- What `spacefluid sql` prints when it is given no query.
-SELECT name, kind, description
+SELECT if(
+    schema_name = 'main', '',
+    if(regexp_full_match(schema_name, '[A-Za-z_]\w*'), schema_name, '"' || schema_name || '"') || '.'
+) || name AS name, kind, description
 FROM (
-    SELECT view_name AS name, comment AS description,
-        if(view_name IN (SELECT view_name FROM duckdb_views() WHERE schema_name = 'stored'), 'table', 'view') AS kind
+    SELECT schema_name, view_name AS name, comment AS description, internal,
+        if(view_name IN (SELECT view_name FROM duckdb_views() WHERE schema_name SIMILAR TO 'stored(:.*)?'), 'table', 'view') AS kind
     FROM duckdb_views()
-    WHERE schema_name = 'main' AND NOT internal
     UNION ALL
-    SELECT function_name || '(' || array_to_string(parameters, ', ') || ')', comment, replace(function_type, '_', ' ')
+    SELECT schema_name, function_name || '(' || array_to_string(parameters, ', ') || ')', comment, internal,
+        replace(function_type, '_', ' ')
     FROM duckdb_functions()
-    WHERE schema_name = 'main' AND NOT internal AND function_type LIKE '%macro'
-)
-ORDER BY list_position(['table', 'view', 'table macro', 'macro'], kind), name;
+    WHERE function_type LIKE '%macro'
+) listed
+WHERE NOT internal AND split_part(schema_name, ':', 1) <> 'stored'
+ORDER BY schema_name, list_position(['table', 'view', 'table macro', 'macro'], kind), listed.name;

@@ -8,15 +8,16 @@ CREATE OR REPLACE VIEW samples AS SELECT * EXCLUDE (filename) FROM stored.sample
 COMMENT ON VIEW samples IS 'Per tick and region: its sample, and statistics of its members';
 
 CREATE OR REPLACE VIEW reconstructed AS
-SELECT tick, a.device_id, a.value, s.value AS sample, abs(a.value - (s.value + ${device_offset})) AS error, region_id,
+SELECT tick, a.device_id, a.value, s.value AS sample,
+    stored.difference(a.value, s.value + ${device_offset}) AS error, region_id,
     s.value + ${device_offset} AS estimate, ${device_offset} AS device_offset
 FROM assignments a JOIN samples s USING (tick, region_id);
 COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
 
 -- Without offsets, a region's squared errors add up to size × (std² + (mean - sample)²), which saves reading its members.
 CREATE OR REPLACE VIEW stored.errors AS
-SELECT tick, sqrt(sum(size * (std * std + (mean - value) * (mean - value))) / sum(size)) AS rmse,
-    max(greatest(max - value, value - min)) AS max_error
+SELECT tick, sqrt(sum(size * (std * std + stored.turn(mean, value) * stored.turn(mean, value))) / sum(size)) AS rmse,
+    max(greatest(stored.difference(max, value), stored.difference(min, value))) AS max_error
 FROM main.samples
 WHERE NOT stored.offsets()
 GROUP BY tick

@@ -7,25 +7,42 @@ CREATE OR REPLACE MACRO tolerance_at(time) AS
 (SELECT _tolerance FROM (SELECT tick AS _tick, tolerance AS _tolerance FROM ticks) WHERE _tick = tick_of(time));
 COMMENT ON MACRO tolerance_at IS 'The tolerance that held at a time';
 
-CREATE OR REPLACE MACRO stored.covers(since, until, time) AS
-since <= tick_of(time) AND (until IS NULL OR tick_of(time) < until);
+-- The tick, and the range of from_tick that has the rows which hold in it and those which end them.
+CREATE OR REPLACE MACRO stored.fleet_range(time) AS TABLE
+SELECT max(_now) AS _now, coalesce(max(_start) FILTER (_start <= _now), '-infinity') AS _since,
+    coalesce(min(_start) FILTER (_start > _now), 'infinity') AS _until
+FROM (SELECT tick_of(time) AS _now)
+LEFT JOIN (SELECT min(tick) AS _start FROM ticks WHERE stored.moving() GROUP BY stored.fleet_day(tick)) ON true;
 
 CREATE OR REPLACE MACRO devices_at(time) AS TABLE
-SELECT unnest(_device)
-FROM (SELECT struct_pack(*COLUMNS(* EXCLUDE (removed))) AS _device FROM devices WHERE NOT removed)
-WHERE stored.covers(_device.from_tick, _device.to_tick, time);
+SELECT unnest(_device), _from AS from_tick, _to AS to_tick
+FROM (
+    SELECT arg_max(_device, _start) FILTER (_start <= _now) AS _device, max(_start) FILTER (_start <= _now) AS _from,
+        arg_max(_removed, _start) FILTER (_start <= _now) AS _removed, min(_start) FILTER (_start > _now) AS _to
+    FROM stored.fleet_range(time)
+    JOIN (
+        SELECT struct_pack(*COLUMNS(* EXCLUDE (from_tick, removed))) AS _device, device_id AS _id,
+            from_tick::TIMESTAMPTZ AS _start, removed AS _removed
+        FROM stored.devices
+    ) ON _start BETWEEN _since AND _until
+    GROUP BY _id
+)
+WHERE NOT _removed;
 COMMENT ON MACRO TABLE devices_at IS 'The device table as it stood at a time';
 
 CREATE OR REPLACE MACRO links_at(time) AS TABLE
-SELECT unnest(_link)
-FROM (SELECT struct_pack(a, b, from_tick, to_tick) AS _link FROM links WHERE NOT removed)
-WHERE stored.covers(_link.from_tick, _link.to_tick, time);
+SELECT _a AS a, _b AS b, max(_start) FILTER (_start <= _now) AS from_tick, min(_start) FILTER (_start > _now) AS to_tick
+FROM stored.fleet_range(time)
+JOIN (SELECT a AS _a, b AS _b, from_tick AS _start, removed AS _removed FROM stored.links)
+    ON _start BETWEEN _since AND _until
+GROUP BY _a, _b
+HAVING NOT arg_max(_removed, _start) FILTER (_start <= _now);
 COMMENT ON MACRO TABLE links_at IS 'The links as they stood at a time';
 
 CREATE OR REPLACE MACRO value_at(device, time) AS TABLE
 SELECT _sample.tick, _device_id AS device_id, _value AS value, _sample.value AS sample,
-    abs(_value - (_sample.value + _offset)) AS error, _sample.region_id, _sample.leader_id, _sample.sampled_at,
-    _sample.value + _offset AS estimate, _offset AS device_offset
+    stored.difference(_value, _sample.value + _offset) AS error, _sample.region_id, _sample.leader_id,
+    _sample.sampled_at, _sample.value + _offset AS estimate, _offset AS device_offset
 FROM stored.assignments_at(time) JOIN stored.samples_at(time) USING (_region_id)
 WHERE _device_id = device::VARCHAR;
 COMMENT ON MACRO TABLE value_at IS 'A device at a time: its value, sample, error, region and estimate';
@@ -35,12 +52,10 @@ CREATE OR REPLACE MACRO value_at(device, time) AS
 COMMENT ON MACRO value_at IS 'The value alone, for use in an expression';
 
 -- A fleet has lat and lon, x and y, or neither. The last branch supplies those that it lacks.
-CREATE OR REPLACE VIEW stored.positions AS
-SELECT device_id AS _device_id, from_tick AS _from_tick, to_tick AS _to_tick,
-    radians(try_cast(lat AS DOUBLE)) AS _lat, radians(try_cast(lon AS DOUBLE)) AS _lon,
+CREATE OR REPLACE MACRO stored.positions(time) AS TABLE
+SELECT device_id AS _device_id, radians(try_cast(lat AS DOUBLE)) AS _lat, radians(try_cast(lon AS DOUBLE)) AS _lon,
     try_cast(x AS DOUBLE) AS _x, try_cast(y AS DOUBLE) AS _y
-FROM (FROM main.devices UNION ALL BY NAME SELECT NULL AS lat, NULL AS lon, NULL AS x, NULL AS y WHERE false)
-WHERE NOT removed;
+FROM (FROM devices_at(time) UNION ALL BY NAME SELECT NULL AS lat, NULL AS lon, NULL AS x, NULL AS y WHERE false);
 
 -- On the globe a centroid is the direction of the members' mean unit vector, so the date line is no special case.
 CREATE OR REPLACE MACRO regions_at(time) AS TABLE
@@ -53,7 +68,7 @@ JOIN (
     SELECT _region_id, list_sort(list(_device_id)) AS _members, avg(_x) AS _x, avg(_y) AS _y,
         avg(cos(_lat) * cos(_lon)) AS _front, avg(cos(_lat) * sin(_lon)) AS _east, avg(sin(_lat)) AS _north
     FROM stored.assignments_at(time)
-    LEFT JOIN (FROM stored.positions WHERE stored.covers(_from_tick, _to_tick, time)) USING (_device_id)
+    LEFT JOIN stored.positions(time) USING (_device_id)
     GROUP BY _region_id
 ) USING (_region_id)
 ORDER BY _region_id;

@@ -5,11 +5,15 @@ CREATE OR REPLACE VIEW tick_metrics AS
 WITH units AS (
     -- The square of an absurd reading overflows, and DuckDB would fail the whole query for that one tick.
     SELECT *, if(max(abs(mean)) OVER by_tick > 1e140, pow(2, 560), 1) AS unit,
-        if(max(std) OVER by_tick > 1e140, pow(2, 560), 1) AS spread_unit
+        if(max(std) OVER by_tick > 1e140, pow(2, 560), 1) AS spread_unit,
+        if(stored.period() IS NULL, 0, atan2(
+            avg(sin(mean * 2 * pi() / stored.period())) OVER by_tick, avg(cos(mean * 2 * pi() / stored.period())) OVER by_tick
+        ) * stored.period() / (2 * pi())) AS middle
     FROM samples
     WINDOW by_tick AS (PARTITION BY tick)
 ), metrics AS (
-    SELECT tick, count(*) AS regions, avg(size) AS mean_size, unit * stddev_pop(mean / unit) AS std_of_means,
+    SELECT tick, count(*) AS regions, avg(size) AS mean_size,
+        unit * stddev_pop(stored.turn(mean, middle) / unit) AS std_of_means,
         avg(std) AS mean_of_stds, spread_unit * stddev_pop(std / spread_unit) AS std_of_stds,
         sum(size)::BIGINT AS devices
     FROM units

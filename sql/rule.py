@@ -6,13 +6,16 @@ from pydantic import ValidationError
 
 from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError
-from ..schemas.sampling import ElectionSettings, TickSettings
+from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
 
 
-class StoredRule(ElectionSettings, TickSettings):
+class StoredRule(ElectionSettings, TickSettings, TopologySettings):
     """How long a tick is, and how its regions were elected and stored. `tolerance` is the newest."""
 
     store: Literal["full", "changes"] = "full"
+    positions: Literal["fixed", "first", "latest"] = "fixed"
+    period: float | None = None
+    relative: float | None = None
 
     @property
     def has_readings(self) -> bool:

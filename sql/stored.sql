@@ -3,7 +3,7 @@
 
 SET GLOBAL TimeZone = 'UTC';
 
-CREATE SCHEMA IF NOT EXISTS stored;
+${schemas}
 
 -- A glob pattern. Change it here if the folder moves.
 CREATE OR REPLACE MACRO stored.folder() AS ${folder};
@@ -12,6 +12,30 @@ CREATE OR REPLACE MACRO stored.hold() AS ${hold};
 CREATE OR REPLACE MACRO stored.offsets() AS ${offsets};
 -- Whether the tolerance is in the sensor's unit.
 CREATE OR REPLACE MACRO stored.bounds_readings() AS ${bounds_readings};
+
+-- NULL unless values wrap.
+CREATE OR REPLACE MACRO stored.period() AS ${period};
+
+-- From the other to the value: with a period, the shorter way round.
+CREATE OR REPLACE MACRO stored.turn(value, other) AS if(
+    stored.period() IS NULL, value - other, fmod(value - other + stored.period() / 2, stored.period()) - stored.period() / 2
+);
+CREATE OR REPLACE MACRO stored.difference(value, other) AS if(
+    stored.period() IS NULL,
+    abs(value - other),
+    least(abs(value - other) % stored.period(), stored.period() - abs(value - other) % stored.period())
+);
+-- With a period, the direction of the mean unit vector.
+CREATE OR REPLACE MACRO stored.mean(value) AS if(stored.period() IS NULL, avg(value), fmod(
+    atan2(avg(sin(value * 2 * pi() / stored.period())), avg(cos(value * 2 * pi() / stored.period())))
+        * stored.period() / (2 * pi()),
+    stored.period()
+));
+CREATE OR REPLACE MACRO stored.bound(value, tolerance) AS greatest(tolerance, ${relative} * abs(value));
+
+-- Devices that move have all their rows, and their links', restated each day. So a tick needs only its own day's.
+CREATE OR REPLACE MACRO stored.moving() AS ${moving};
+CREATE OR REPLACE MACRO stored.fleet_day(tick) AS if(stored.moving(), floor(epoch_us(tick) / 86400e6), 0)::INTEGER;
 
 CREATE OR REPLACE MACRO stored.table_folder(table_name) AS stored.folder() || '/' || table_name;
 

@@ -14,10 +14,20 @@ def check(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
 ) -> None:
     """Audit the promise on a folder's stored history. The exit status is 1 if it is broken."""
+    from ...connectors.store.folder import Folder
+
+    signals = Folder(folder.expanduser()).signals()
+    failures = [_check(folder / name, f"{name}: ") for name in signals] if signals else [_check(folder, "")]
+    if any(failures):
+        raise SpacefluidError(" ".join(filter(None, failures)))
+
+
+def _check(folder: Path, label: str) -> str | None:
+    """Prints the findings, and gives the error if there is one."""
     from ...sql.audit import PROMISES, audit
 
     with show_progress() as report:
-        findings = audit(folder, lambda done, total: report("Auditing ticks", done, total))
+        findings = audit(folder, lambda done, total: report(f"{label}Auditing ticks", done, total))
     lines = []
     for promise, words in PROMISES.items():
         if count := findings.counts[promise]:
@@ -32,9 +42,10 @@ def check(
             held = f"The regions are sound in {extent}. The run recorded a worst path error of {findings.max_error!r}."
         lines.append(held if findings.ticks else "There is no published tick to audit, and the counts add up.")
     for line in (*lines, *findings.notes):
-        typer.echo(printable(line).replace("\n", r"\n"))
+        typer.echo(printable(label + line).replace("\n", r"\n"))
     if findings.counts:
-        raise SpacefluidError(f"{folder} breaks the promise: {_some(findings.counts.total(), 'finding')} in {extent}.")
+        return f"{folder} breaks the promise: {_some(findings.counts.total(), 'finding')} in {extent}."
+    return None
 
 
 def _some(count: int, thing: str) -> str:

@@ -124,6 +124,8 @@ def _explained(error: Exception, folder: Path) -> SpacefluidError:
 
     # What follows a blank line repeats the query, or lists every overload of a function.
     cause = " ".join(str(error).split("\n\n")[0].split("\tCandidate functions")[0].split())
+    if isinstance(error, duckdb.OutOfMemoryException):
+        return SpacefluidError("The query needs more memory; begin it with, for example, SET memory_limit = '4GB';")
     if isinstance(error, duckdb.CatalogException):
         return InputError(f"{cause} (`spacefluid sql {folder}` lists the tables, views and macros.)")
     if isinstance(error, duckdb.OperationalError | duckdb.InternalError) or ".parquet" in cause:

@@ -12,6 +12,7 @@ from ...schemas.times import iso
 PROMISES = {
     "membership": "every live device is in exactly one region",
     "connected": "a region is connected by links among its members",
+    "links": "devices that move are linked to their nearest live neighbours",
     "leader": "a region's leader is one of its members",
     "bound": "every path error is below the tolerance",
     "path_error": "path errors follow from the readings",

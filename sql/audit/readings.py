@@ -58,7 +58,7 @@ class ReadingHistory:
     def check(self, span: Span) -> None:
         if self._first_tick is None:
             self._first_tick = int(span.ticks[0])
-        self._unseen |= ~span.fleet.present & ~np.isnan(self._value)
+        self._unseen |= ~span.fleets[0].present & ~np.isnan(self._value)
         # In tick order, like the samples. Those without a leader among their members are reported elsewhere.
         led = np.flatnonzero(span.leader >= 0)
         samples, leader, sample = span.samples.take(led), span.leader[led], span.sample[led]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ...schemas.sampling import METRICS
+from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
 from ..rule import StoredRule
 from .history import numbers, places
 from .span import Indices, Span
@@ -22,19 +22,26 @@ Floats = NDArray[np.float64]
 
 def check_regions(span: Span, rule: StoredRule) -> None:
     _check_leaders(span, rule)
-    one, other, link = _links_inside_regions(span)
+    one, other, length = _links_inside_regions(span, rule)
     reached = _check_connection(span, one, other)
     span.members.report("storage", ~np.isfinite(span.estimate), lambda row: f"its estimate is {span.estimate[row]}.")
     if not rule.has_readings:
         return
     _check_bound(span, rule)
     if rule.metric == "band":
-        _compare_path_errors(span, np.abs(span.value - span.estimate), reached, rounding=0)
+        _compare_path_errors(span, _difference(span.value, span.estimate, rule), reached, rounding=0)
     elif rule.metric in METRICS:
-        _compare_path_errors(span, _cheapest_paths(span, rule, one, other, link), reached, rounding=_ROUNDING)
+        _compare_path_errors(span, _cheapest_paths(span, rule, one, other, length), reached, rounding=_ROUNDING)
     else:
         _check_paths_descend(span, one, other, reached)
-    _check_statistics(span)
+    _check_statistics(span, rule)
+
+
+def _difference(value: Floats, other: Floats, rule: StoredRule) -> Floats:
+    if rule.period is None:
+        return np.abs(value - other)
+    one_way = np.abs(value - other) % rule.period
+    return np.minimum(one_way, rule.period - one_way)
 
 
 def _check_leaders(span: Span, rule: StoredRule) -> None:
@@ -44,7 +51,7 @@ def _check_leaders(span: Span, rule: StoredRule) -> None:
     )
     members.report(
         "leader",
-        places(members.table["leader_id"], span.fleet.ids) != samples.device[span.region],
+        places(members.table["leader_id"], span.ids) != samples.device[span.region],
         lambda row: (
             f"it follows {members.cell('leader_id', row)}, "
             f"but the leader of its region is {samples.cell('leader_id', int(span.region[row]))}."
@@ -53,7 +60,7 @@ def _check_leaders(span: Span, rule: StoredRule) -> None:
     if not rule.holds:
         samples.report(
             "leader",
-            places(samples.table["region_id"], span.fleet.ids) != samples.device,
+            places(samples.table["region_id"], span.ids) != samples.device,
             lambda row: (
                 f"its region is named {samples.cell('region_id', row)}, but without hold takes the leader's id."
             ),
@@ -61,28 +68,31 @@ def _check_leaders(span: Span, rule: StoredRule) -> None:
 
 
 def _check_bound(span: Span, rule: StoredRule) -> None:
-    members, value, estimate, tolerance = span.members, span.value, span.estimate, rule.tolerance
+    members, value, estimate = span.members, span.value, span.estimate
     members.report("storage", ~np.isfinite(value), lambda row: f"its value is {members.cell('value', row)}.")
-    too_far = ~(span.path_error < tolerance)
-    members.report(
-        "bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and the tolerance is {tolerance}."
-    )
+    bound = np.fmax(rule.tolerance, (rule.relative or 0) * np.abs(value))
+    word = "its bound" if rule.relative else "the tolerance"
+    too_far = ~(span.path_error < bound)
+    members.report("bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and {word} is {bound[row]}.")
     if rule.bounds_readings:
-        limit = tolerance if rule.metric == "band" else tolerance * (1 + _ROUNDING)
+        limit = bound if rule.metric == "band" else bound * (1 + _ROUNDING)
         members.report(
             "bound",
-            ~too_far & (np.abs(value - estimate) >= limit),
-            lambda row: f"it reads {value[row]} and is estimated at {estimate[row]}, but the tolerance is {tolerance}.",
+            ~too_far & (_difference(value, estimate, rule) >= limit),
+            lambda row: f"it reads {value[row]} and is estimated at {estimate[row]}, but {word} is {bound[row]}.",
         )
 
 
-def _links_inside_regions(span: Span) -> tuple[Indices, Indices, Indices]:
-    """The rows of the two members, and which of the fleet's links joins them."""
-    a, b = span.fleet.a, span.fleet.b
-    region_at = np.append(span.region, -1).astype(np.int32)[span.member_at]
-    region_of_a = region_at[:, a]
-    step, link = np.nonzero((region_of_a == region_at[:, b]) & (region_of_a >= 0))
-    return span.member_at[step, a[link]], span.member_at[step, b[link]], link
+def _links_inside_regions(span: Span, rule: StoredRule) -> tuple[Indices, Indices, Floats]:
+    """The rows of the two members, and the link's length if the metric needs it."""
+    region_at, found = np.append(span.region, -1).astype(np.int32)[span.member_at], []
+    for fleet, steps in span.stretches():
+        region_of_a, member_at = region_at[steps, fleet.a], span.member_at[steps]
+        step, link = np.nonzero((region_of_a == region_at[steps, fleet.b]) & (region_of_a >= 0))
+        length = fleet.lengths[link] if rule.metric in METRICS_WITH_LENGTH else np.empty(0)
+        found.append((member_at[step, fleet.a[link]], member_at[step, fleet.b[link]], length))
+    one, other, length = map(np.concatenate, zip(*found, strict=True))
+    return one, other, length
 
 
 def _graph(span: Span, one: Indices, other: Indices, costs: Floats) -> csr_array:
@@ -106,14 +116,14 @@ def _check_connection(span: Span, one: Indices, other: Indices) -> NDArray[np.bo
     return reached
 
 
-def _cheapest_paths(span: Span, rule: StoredRule, one: Indices, other: Indices, link: Indices) -> Floats:
-    difference = np.abs(span.value[one] - span.value[other])
+def _cheapest_paths(span: Span, rule: StoredRule, one: Indices, other: Indices, length: Floats) -> Floats:
+    difference = _difference(span.value[one], span.value[other], rule)
     if rule.metric == "diff":
         costs = np.maximum(difference, rule.least_cost)
     elif rule.metric == "mix":
-        costs = np.maximum(difference, rule.least_cost) * np.maximum(span.fleet.lengths[link], rule.least_cost)
+        costs = np.maximum(difference, rule.least_cost) * np.maximum(length, rule.least_cost)
     else:
-        costs = span.fleet.lengths[link] + rule.hop_cost
+        costs = length + rule.hop_cost
         if rule.metric == "classes":
             classes = np.searchsorted(rule.class_limits, span.value, side="left")
             costs = costs + rule.class_penalty * np.abs(classes[one] - classes[other])
@@ -146,8 +156,12 @@ def _check_paths_descend(span: Span, one: Indices, other: Indices, reached: NDAr
     )
 
 
-def _check_statistics(span: Span) -> None:
+def _check_statistics(span: Span, rule: StoredRule) -> None:
     samples, region, value, count = span.samples, span.region, span.value, len(span.samples)
+    if rule.period is not None:
+        # The statistics are those of the values as seen from the sample, within half a turn of it.
+        half, sample = rule.period / 2, span.sample[region]
+        value = sample + ((value - sample + half) % rule.period - half)
 
     def extreme(of: Floats, pick: np.ufunc, start: float) -> Floats:
         found = np.full(count, start)
@@ -170,6 +184,8 @@ def _check_statistics(span: Span) -> None:
         ("max_error", extreme(span.path_error, np.maximum, -np.inf), 0),
     ):
         agrees = np.abs(numbers(samples.table[column]) - expected) <= slack
+        if rule.period is not None and column != "size" and column != "max_error":
+            agrees = _difference(numbers(samples.table[column]), expected, rule) <= _ROUNDING * (scale + rule.period)
         samples.report(
             "statistics",
             ~agrees & ((size > 0) | (column == "size")),

@@ -1,11 +1,12 @@
-"""A span of ticks under one state of the fleet, with its assignments joined to their samples.
+"""A span of ticks under one tolerance, with its assignments joined to their samples.
 
 Rows that cannot be joined are reported here and left out, so later checks see one row per tick and device, each with
 exactly one sample.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from .findings import Breach, Findings
-from .fleet import StoredFleet
+from .fleet import FleetState
 from .history import numbers, places, times
 
 Indices = NDArray[np.signedinteger]
@@ -52,15 +53,17 @@ class Rows:
 
 
 class Span:
+    """`fleets` has the fleet's state in each tick, and `ids` the devices by number."""
+
     def __init__(
-        self, ticks: Indices, assignments: pa.Table, samples: pa.Table, fleet: StoredFleet, findings: Findings
+        self, ticks: Indices, fleets: list[FleetState], ids: pa.Array, assignments: pa.Table, samples: pa.Table, findings: Findings
     ) -> None:
         def numbered(table: pa.Table, subject: str) -> Rows:
             steps = np.searchsorted(ticks, times(table["tick"]))
-            return Rows(table, subject, steps, places(table[subject], fleet.ids), findings)
+            return Rows(table, subject, steps, places(table[subject], ids), findings)
 
-        self.ticks, self.fleet = ticks, fleet
-        members = _one_per_device(numbered(assignments, "device_id"), fleet)
+        self.ticks, self.fleets, self.ids = ticks, fleets, ids
+        members = _one_per_device(numbered(assignments, "device_id"), fleets)
         # `region` is each member's row in `samples`.
         self.members, self.samples, self.region = _joined(members, numbered(samples, "leader_id"))
         self.sample = numbers(self.samples.table["value"])
@@ -69,18 +72,25 @@ class Span:
         self.path_error = self.members.numbers("path_error", 0)
         self.estimate = self.sample[self.region] + self.members.numbers("device_offset", 0)
         # Per tick and device, its row in `members` or -1. The spare last column answers for device -1.
-        self.member_at = np.full((len(ticks), len(fleet.ids) + 1), -1, np.int32)
+        self.member_at = np.full((len(ticks), len(ids) + 1), -1, np.int32)
         self.member_at[self.members.step, self.members.device] = np.arange(len(self.members))
         leader = self.member_at[self.samples.step, self.samples.device]
         # Per sample, its leader's row in `members`, or -1 if that is not a member.
         self.leader = np.where(np.append(self.region, -1)[leader] == np.arange(len(self.samples)), leader, -1)
 
+    def stretches(self) -> Iterator[tuple[FleetState, slice]]:
+        """Each state of the fleet with its steps."""
+        start = 0
+        for fleet, steps in groupby(self.fleets):
+            yield fleet, slice(start, start := start + len(list(steps)))
 
-def _one_per_device(members: Rows, fleet: StoredFleet) -> Rows:
-    in_fleet = np.append(fleet.present, False)[members.device]
+
+def _one_per_device(members: Rows, fleets: list[FleetState]) -> Rows:
+    present = np.pad([fleet.present for fleet in fleets], ((0, 0), (0, 1)))
+    in_fleet = present[members.step, members.device]
     members.report("membership", ~in_fleet, lambda _: "it has a region, but was not in the device table at that tick.")
     members = members.take(np.flatnonzero(in_fleet))
-    kept, repeated = _first_of_each(members.step * len(fleet.ids) + members.device)
+    kept, repeated = _first_of_each(members.step * present.shape[1] + members.device)
     members.report("membership", repeated, lambda _: "it has more than one row in assignments.")
     return members.take(kept)
 

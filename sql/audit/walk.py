@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...connectors.store.folder import Folder
 from ...schemas.sampling import METRICS
@@ -12,14 +13,16 @@ from ..rule import StoredRule, read_rule
 from .changes import Rebuilder
 from .counts import Counts
 from .findings import Findings, shown_time
-from .fleet import StoredFleet
+from .fleet import FleetState, StoredFleet
 from .history import NO_TIME, Listing, TickTable, numbers, times
+from .neighbours import check_neighbours
 from .readings import ReadingHistory
 from .regions import check_regions
 from .span import Indices, Span
 
 # Ticks × (devices + links) in one span, unless a single tick has more.
 SPAN_CELLS = 1 << 20
+_TICKS_AT_ONCE = 1 << 18
 
 
 def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Findings:
@@ -38,13 +41,15 @@ def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None
         ticks = _ticks_to_audit(listing, list(tables.values()), findings)
         counts, rebuilder = Counts(listing, rule, findings), Rebuilder(findings)
         readings, widest = ReadingHistory(len(fleet.ids), rule, listing.dropped_before), 0.0
-        for part, tolerance in _by_tolerance(_spans(ticks, fleet), tables["ticks"], rule, findings):
+        for part, fleets, tolerance in _spans(ticks, _tolerances(ticks, tables["ticks"], rule, findings), fleet):
             stored = {name: table.read(part[0], part[-1]) for name, table in tables.items()}
             tallies, assignments, samples = stored.values()
             if not rule.has_readings:
                 assignments, samples = rebuilder.rebuild(part, tallies, assignments, samples)
-            span = Span(part, assignments, samples, fleet, findings)
+            span = Span(part, fleets, fleet.ids, assignments, samples, findings)
             check_regions(span, rule.model_copy(update={"tolerance": tolerance}))
+            if rule.positions == "latest":
+                check_neighbours(span, rule)
             readings.check(span)
             counts.check_span(part, stored, assignments, samples)
             findings.ticks += len(part)
@@ -54,9 +59,10 @@ def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None
             widest = max(widest, tolerance)
             if on_progress:
                 on_progress(findings.ticks, len(ticks))
+        fleet.at(np.iinfo(np.int64).max)  # Reads the rest, in case that is damaged.
         counts.check_totals()
     if not rule.has_readings:
-        _check_recorded_error(listing, widest, findings)
+        _check_recorded_error(listing, np.inf if rule.relative else widest, findings)
     return findings
 
 
@@ -70,19 +76,17 @@ def _check_recorded_error(listing: Listing, tolerance: float, findings: Findings
         findings.add("bound", f"progress.json records an error of {worst}, and the tolerance is {tolerance}.")
 
 
-def _by_tolerance(
-    spans: Iterator[Indices], tallies: TickTable, rule: StoredRule, findings: Findings
-) -> Iterator[tuple[Indices, float]]:
-    """Cuts spans where the tolerance changes. Format 1 did not store it, and could not change it."""
-    for ticks in spans:
-        rows, tolerances = tallies.read(ticks[0], ticks[-1]), np.full(len(ticks), rule.tolerance)
+def _tolerances(ticks: Indices, tallies: TickTable, rule: StoredRule, findings: Findings) -> NDArray[np.float64]:
+    """Of each tick. Format 1 did not store it, and could not change it."""
+    tolerances = np.full(len(ticks), rule.tolerance)
+    for start in range(0, len(ticks), _TICKS_AT_ONCE):
+        rows = tallies.read(*ticks[start : start + _TICKS_AT_ONCE][[0, -1]])
         stored, at = numbers(rows["tolerance"].fill_null(rule.tolerance)), times(rows["tick"])
         valid = np.isfinite(stored) & (stored > 0)
         for row in np.flatnonzero(~valid):
             findings.add("storage", f"its tolerance is {stored[row]}.", at[row])
         tolerances[np.searchsorted(ticks, at[valid])] = stored[valid]
-        cuts = np.flatnonzero(np.diff(tolerances)) + 1
-        yield from zip(np.split(ticks, cuts), tolerances[[0, *cuts]].tolist(), strict=True)
+    return tolerances
 
 
 def _ticks_to_audit(listing: Listing, tables: list[TickTable], findings: Findings) -> Indices:
@@ -99,10 +103,19 @@ def _ticks_to_audit(listing: Listing, tables: list[TickTable], findings: Finding
     return ticks
 
 
-def _spans(ticks: Indices, fleet: StoredFleet) -> Iterator[Indices]:
-    """Moves the fleet to each span's first tick. A span ends before the fleet's next change."""
-    for steady in np.split(ticks, np.searchsorted(ticks, fleet.changes)):
-        if len(steady):
-            fleet.move_to(steady[0])
-            length = max(1, SPAN_CELLS // (len(fleet.ids) + len(fleet.a) + 1))
-            yield from np.split(steady, range(length, len(steady), length))
+def _spans(
+    ticks: Indices, tolerances: NDArray[np.float64], fleet: StoredFleet
+) -> Iterator[tuple[Indices, list[FleetState], float]]:
+    """A span ends before the tolerance changes, and before a device leaves the fleet."""
+    start, cells, states = 0, 0, []
+    for step, tick in enumerate(ticks.tolist()):
+        state = fleet.at(tick)
+        size = len(fleet.ids) + len(state.a) + 1
+        left = bool(states) and state is not states[-1] and (states[-1].present > state.present).any()
+        if states and (left or cells + size > SPAN_CELLS or tolerances[step] != tolerances[start]):
+            yield ticks[start:step], states, float(tolerances[start])
+            start, cells, states = step, 0, []
+        states.append(state)
+        cells += size
+    if states:
+        yield ticks[start:], states, float(tolerances[start])
