@@ -3,6 +3,7 @@
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
+from zoneinfo import ZoneInfo
 
 import typer
 
@@ -15,6 +16,17 @@ End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End with 
 Unit = Annotated[
     str | None, typer.Option(metavar="TEXT", help="The readings' unit, such as µg/m³. Default: the folder's.")
 ]
+Zone = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The zone in which the map shows times, such as Asia/Taipei. Default: UTC."),
+]
+
+
+def parse_zone(given: str | None) -> str | None:
+    try:
+        return None if given is None else ZoneInfo(given).key
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--zone is {given!r}, but it must name a time zone, such as Asia/Taipei or UTC.") from None
 
 
 def parse_time(flag: str, given: str | None) -> int | None:

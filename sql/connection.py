@@ -122,7 +122,9 @@ def _limit(connection: duckdb.DuckDBPyConnection, memory: int) -> None:
     """Left alone, DuckDB takes most of the machine's memory before it spills to disk."""
     if memory < os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4:
         ((threads,),) = connection.execute("SELECT current_setting('threads')").fetchall()
-        connection.execute(f"SET memory_limit = '{memory}B'; SET threads = {min(threads, memory // _MEMORY_PER_THREAD)}")
+        connection.execute(
+            f"SET memory_limit = '{memory}B'; SET threads = {min(threads, memory // _MEMORY_PER_THREAD)}"
+        )
 
 
 def _pin(connection: duckdb.DuckDBPyConnection, source: Source) -> None:

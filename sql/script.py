@@ -87,7 +87,9 @@ def _qualified(script: str, source: Source) -> str:
     """Moves every name into the signal's schemas. A macro's body would otherwise look in the caller's."""
     views, macros = ("|".join(re.findall(rf"REPLACE {kind} (\w+)[ (]", script)) for kind in ("VIEW", "MACRO"))
     names = rf"main\.|(?<=FROM |JOIN |VIEW )(?=(?:{views})\b(?!\())|(?<![\w.])(?=(?:{macros})(?:\(| IS '))"
-    return re.sub(rf"\b(?:(stored\.)|{names})", lambda found: f"{source.stored}." if found[1] else f'"{source.schema}".', script)
+    return re.sub(
+        rf"\b(?:(stored\.)|{names})", lambda found: f"{source.stored}." if found[1] else f'"{source.schema}".', script
+    )
 
 
 def read_script(name: str) -> str:

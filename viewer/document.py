@@ -10,6 +10,7 @@ import hashlib
 import re
 from importlib.resources import files
 from string import Template
+from urllib.parse import quote
 
 _PAGE = files("spacefluid.viewer") / "page"
 _LEAFLET = files("xstatic.pkg.leaflet") / "data"
@@ -17,15 +18,16 @@ _STYLES = ("style.css", "map.css", "time.css")
 _IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";\n', re.MULTILINE)
 
 
-def build_document(embedded: bytes | None) -> bytes:
-    """With no JSON to embed, the page asks the server that it came from."""
+def build_document(embedded: dict[str, bytes] | None) -> bytes:
+    """`embedded` has the JSON of each signal. With none, the page asks the server that it came from."""
     leaflet = re.sub(r"//# sourceMappingURL=.*", "", (_LEAFLET / "leaflet.js").read_text("utf-8"))
     ours = "".join(_modules("main.js", {}).values())
     styles = [_LEAFLET / "leaflet.css", *(_PAGE / name for name in _STYLES)]
     scripts = [f"<script>{leaflet}</script>", f'<script type="module">{ours}</script>']
-    if embedded is not None:
-        packed = base64.b64encode(gzip.compress(embedded, compresslevel=6, mtime=0)).decode()
-        scripts.insert(0, f'<script type="text/plain" id="embedded">{packed}</script>')
+    for place, (signal, content) in enumerate((embedded or {}).items()):
+        packed = base64.b64encode(gzip.compress(content, compresslevel=6, mtime=0)).decode()
+        attributes = f'type="text/plain" id="embedded{place or ""}" data-signal="{quote(signal, "", errors="replace")}"'
+        scripts.insert(place, f"<script {attributes}>{packed}</script>")
     policy = (
         f"default-src 'none'; script-src {_hash(leaflet)} {_hash(ours)}; style-src 'unsafe-inline'; img-src data:; "
         f"base-uri 'none'; form-action 'none'; connect-src '{'self' if embedded is None else 'none'}'"

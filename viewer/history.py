@@ -18,7 +18,10 @@ from ..sql.rule import StoredRule, read_rule
 Span = tuple[int | None, int | None]
 
 _TICKS_FOR_COLOURS = 24
-_OUTLIERS_LISTED = 50
+_LISTED = 50
+# The timeline's values need every reading of their ticks, so a long history has them for evenly spaced ticks only.
+_READINGS_FOR_VALUES = 2_000_000
+_POINTS_OF_A_PATH = 200
 
 
 @contextmanager
@@ -40,11 +43,20 @@ class History:
 
     def timeline(self, ticks: Sequence[int]) -> pa.Table:
         """The figures of `tick_metrics`, whose count of moves would make every new tick scan all assignments."""
-        return self._query(
+        figures = self._query(
             f"""SELECT epoch_us(tick) AS tick, devices, regions, max_error, rmse, tolerance
-            FROM (FROM ticks WHERE {_among(ticks)}) LEFT JOIN (FROM stored.errors WHERE {_among(ticks)}) USING (tick)
-            ORDER BY tick"""
+            FROM (FROM ticks WHERE {_among(ticks)}) LEFT JOIN (FROM stored.errors WHERE {_among(ticks)}) USING (tick)"""
         )
+        stride = 1 + int(figures["devices"].to_numpy().sum()) // _READINGS_FOR_VALUES
+        return figures.join(self._values(ticks[::-stride][::-1]), "tick", use_threads=False).sort_by("tick")
+
+    def _values(self, ticks: Sequence[int]) -> pa.Table:
+        """The median, between the 1st and the 99th percentile. Values that wrap have only a mean."""
+        figures = "quantile_disc(v, 0.01) AS low, quantile_disc(v, 0.5) AS middle, quantile_disc(v, 0.99) AS high"
+        if self.rule.period is not None:
+            figures = "NULL::DOUBLE AS low, stored.mean(v) AS middle, NULL::DOUBLE AS high"
+        rows = f"(SELECT tick, coalesce(value, estimate) AS v FROM reconstructed WHERE {_among(ticks)})"
+        return self._query(f"SELECT epoch_us(tick) AS tick, {figures} FROM {rows} GROUP BY ALL")
 
     def usual_ranges(self, ticks: Sequence[int]) -> dict[str, Any]:
         """Of values and offsets, less the outer 2%, so that one stuck sensor does not use up the colours."""
@@ -57,6 +69,8 @@ class History:
 
     def fleet_starts(self, ticks: Sequence[int]) -> dict[int, int]:
         """For each tick, the first tick of its fleet: when a device or a link last changed."""
+        if self.rule.positions == "latest":
+            return {tick: tick for tick in ticks}
         query = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
         changes = self._query(query)[0].to_numpy()
         places = np.searchsorted(changes, ticks, "right") - 1
@@ -115,7 +129,35 @@ class History:
         if not self.rule.has_readings:
             return pa.table({name: [] for name in ("device_id", "share", "mean_offset", "total")})
         columns = "device_id, share, mean_offset, count(*) OVER () AS total"
-        return self._query(f"SELECT {columns} FROM outliers ORDER BY share DESC, device_id LIMIT {_OUTLIERS_LISTED}")
+        return self._query(f"SELECT {columns} FROM outliers ORDER BY share DESC, device_id LIMIT {_LISTED}")
+
+    def suspects(self) -> pa.Table:
+        columns = "device_id, symptom, epoch_us(since) AS since, evidence, last_value, count(*) OVER () AS total"
+        if not self.rule.has_readings:
+            return pa.table({"device_id": []})
+        rows = "device_health WHERE symptom IS NOT NULL ORDER BY since DESC, abs(evidence) DESC, device_id"
+        return self._query(f"SELECT {columns} FROM {rows} LIMIT {_LISTED}")
+
+    def episodes(self, span: Span) -> pa.Table:
+        """Of those that reach into the span: the ones that go on, and then the largest."""
+        start, end = span
+        within = "true" if end is None else f"started <= {_time(end)}"
+        within += "" if start is None else f" AND (ended IS NULL OR ended > {_time(start)})"
+        return self._query(
+            f"""SELECT episode_id, side, epoch_us(started) AS started, epoch_us(ended) AS ended, ticks, max_size, peak,
+                epoch_us(peak_tick) AS peak_tick, peak_device_id, merged_into, count(*) OVER () AS total,
+                [
+                    [epoch_us(step.tick), coalesce(step.lon, step.x), coalesce(step.lat, step.y)] FOR step, place IN path
+                    IF coalesce(step.lon, step.x) IS NOT NULL
+                        AND ((place - 1) % (1 + ticks // {_POINTS_OF_A_PATH}) = 0 OR place = len(path))
+                ] AS path
+            FROM episode_lifetimes WHERE {within}
+            ORDER BY ended IS NOT NULL, max_size DESC, ticks DESC, episode_id LIMIT {_LISTED}"""
+        )
+
+    def episode_members(self, ticks: Sequence[int]) -> pa.Table:
+        columns = "epoch_us(tick) AS tick, episode_id, unnest(members) AS device_id"
+        return self._query(f"SELECT {columns} FROM episodes WHERE {_among(ticks)} ORDER BY tick, episode_id")
 
     def _query(self, query: str, *parameters: object) -> pa.Table:
         return self._connection.sql(query, params=parameters).to_arrow_table()

@@ -9,7 +9,7 @@ import threading
 import time
 from bisect import bisect_left, bisect_right
 from contextlib import AbstractContextManager
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import duckdb
@@ -22,18 +22,32 @@ from .history import History, Span, open_history
 
 _NEWEST_TICKS = 10_000
 _FLEETS_KEPT = 4
-# Outliers scan the whole history, so they get at most this share of the time.
-_OUTLIERS_SHARE = 0.05
+# Each list beside the map scans the whole history, so it gets at most this share of the time.
+_LIST_SHARE = 0.02
 
 
 class NotStored(Exception):
     """The folder has no such tick, or has dropped it."""
 
 
+class LiveSignals:
+    """The folder itself, or each of its signals as it is first asked for."""
+
+    def __init__(self, folder: Path, span: Span, unit: str | None, zone: str | None) -> None:
+        self._folder, self._zone = Folder(folder), zone
+        self._open = cache(lambda name: LiveFolder(folder / name, span, unit))
+
+    def of(self, asked: str | None) -> tuple["LiveFolder", payloads.Payload]:
+        """Also gives what the overview says of the signals. Any name that is not a signal's means the first."""
+        signals = self._folder.signals()
+        name = asked if asked in signals else next(iter(signals), "")
+        return self._open(name), payloads.setting(self._folder.path, signals, name, self._zone)
+
+
 class LiveFolder:
     def __init__(self, folder: Path, span: Span, unit: str | None) -> None:
         self._folder, self._span, self._unit = Folder(folder), span, unit
-        self._overview_lock, self._fleet_lock, self._outliers_lock = (threading.Lock() for _ in range(3))
+        self._overview_lock, self._fleet_lock, self._lists_lock = (threading.Lock() for _ in range(3))
         self._start_over("")
 
     def overview(self, after: int | None) -> payloads.Payload:
@@ -62,7 +76,7 @@ class LiveFolder:
             raise NotStored
         fleet = self.fleet(start)
         with self._history() as history:
-            frame = next(payloads.frames(history, fleet, [tick]))
+            frame = next(payloads.frames(history, [tick], lambda _: fleet))
         if not frame["regions"]["region_id"]:
             raise NotStored
         return frame
@@ -80,15 +94,15 @@ class LiveFolder:
             lives = history.lives([region_id]).to_pylist()
             return payloads.columns(history.region(region_id, span)) | {"life": lives[0] if lives else None}
 
-    def outliers(self) -> payloads.Payload:
-        with self._outliers_lock:
+    def listed(self, name: str) -> payloads.Payload:
+        with self._lists_lock:
             started, progress = time.monotonic(), _stamp(self._folder.progress_file)
-            if self._outliers is None or (progress != self._outliers_progress and started >= self._outliers_due):
+            known = self._lists.get(name)
+            if known is None or (progress != known[1] and started >= known[2]):
                 with self._history() as history:
-                    self._outliers = payloads.columns(history.outliers())
-                self._outliers_progress = progress
-                self._outliers_due = started + (time.monotonic() - started) / _OUTLIERS_SHARE
-            return self._outliers
+                    rows = payloads.findings(history, self._span)[name]()
+                self._lists[name] = rows, progress, started + (time.monotonic() - started) / _LIST_SHARE
+            return self._lists[name][0]
 
     def _history(self) -> AbstractContextManager[History]:
         return open_history(self._folder.path, self._connection)
@@ -98,12 +112,12 @@ class LiveFolder:
         self._fleet_starts: dict[int, int] = {}
         self._edition = edition
         self._progress: str | None = None
-        self._overview: payloads.Payload = {"title": self._folder.path.resolve().name}
+        self._overview: payloads.Payload = {}
         self._timeline: dict[str, list] = {"tick": []}
         self._ticks_since_range = 0
         self._fleets = lru_cache(_FLEETS_KEPT)(self._load_fleet)
-        self._outliers: payloads.Payload | None = None
-        self._outliers_progress, self._outliers_due = "", 0.0
+        # Each list, the progress that it shows, and when it may be made again.
+        self._lists: dict[str, tuple[payloads.Payload, str, float]] = {}
 
     def _catch_up(self, history: History) -> None:
         stored = history.ticks()

@@ -1,7 +1,7 @@
 """The JSON that the page reads: embedded by `report`, and sent piece by piece by `serve`."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..connectors.store.folder import Folder
 from ..schemas.times import micros
 from ..sql.rule import read_rule
 from .fleet import Fleet, index_of
-from .history import History
+from .history import History, Span
 from .outlines import outlines_around
 
 Payload = dict[str, Any]
@@ -30,17 +30,35 @@ def columns(table: pa.Table) -> Payload:
     }
 
 
+def setting(folder: Path, signals: list[str], signal: str, zone: str | None) -> Payload:
+    """What is known before there are tables. An ordinary folder has no signals."""
+    return {"title": folder.resolve().name, "signals": signals, "signal": signal, "zone": zone or "UTC"}
+
+
 def about(folder: Path, unit: str | None) -> Payload:
     store = Folder(folder)
-    rule = read_rule(store)
+    rule, settings = read_rule(store), store.manifest().settings
     return {
-        "title": folder.resolve().name,
-        "unit": (store.manifest().settings.get("unit") if unit is None else unit) or "",
+        "unit": (settings.get("unit") if unit is None else unit) or "",
         "tick_length": micros(rule.tick),
         "tolerance": rule.tolerance,
         "bounds_readings": rule.bounds_readings,
         "has_readings": rule.has_readings,
         "has_offsets": rule.offsets,
+        "period": rule.period,
+        "relative": rule.relative,
+        "aggregate": settings.get("aggregate", "latest"),
+        "above": settings.get("above"),
+        "below": settings.get("below"),
+    }
+
+
+def findings(history: History, span: Span) -> dict[str, Callable[[], Payload]]:
+    """The lists beside the map. Each takes a scan of the whole history."""
+    return {
+        "episodes": lambda: columns(history.episodes(span)),
+        "suspects": lambda: columns(history.suspects()),
+        "outliers": lambda: columns(history.outliers()),
     }
 
 
@@ -73,13 +91,18 @@ def outlines(fleet: Fleet) -> list[Payload]:
     return outlines_around(fleet.areas.frame) if fleet.plane.kind == "earth" else []
 
 
-def frames(history: History, fleet: Fleet, ticks: Sequence[int]) -> Iterator[Payload]:
+def frames(history: History, ticks: Sequence[int], fleet_at: Callable[[int], Fleet]) -> Iterator[Payload]:
     """A frame is one tick: `region`, `value` and `offset` by device, and `regions` by column.
 
-    `read_at` has only the devices whose value is retained. All ticks must be this fleet's.
+    `read_at` has only the devices whose value is retained. `episodes` has each one's members.
     """
-    by_tick = zip(ticks, _split(history.assignments(ticks), ticks), _split(history.samples(ticks), ticks), strict=True)
-    for tick, assignments, samples in by_tick:
+    tables = (_split(read(ticks), ticks) for read in (history.assignments, history.samples, history.episode_members))
+    for tick, assignments, samples, members in zip(ticks, *tables, strict=True):
+        fleet, episodes = fleet_at(tick), {}
+        for episode_id, device in zip(
+            members["episode_id"].to_pylist(), index_of(members["device_id"], fleet.ids).tolist(), strict=True
+        ):
+            episodes.setdefault(episode_id, []).append(device)
         rows = index_of(fleet.ids, assignments["device_id"])
         read_at = _by_device(assignments, "read_at", rows)
         regions = columns(samples.select(["region_id", "value", "sampled_at", "size"]))
@@ -90,6 +113,7 @@ def frames(history: History, fleet: Fleet, ticks: Sequence[int]) -> Iterator[Pay
             "value": _by_device(assignments, "value", rows),
             "offset": _by_device(assignments, "device_offset", rows),
             "read_at": {device: time for device, time in enumerate(read_at or ()) if time is not None and time < tick},
+            "episodes": list(episodes.items()),
             "regions": regions | {"leader": index_of(samples["leader_id"], fleet.ids).tolist()},
         }
 

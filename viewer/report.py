@@ -1,14 +1,15 @@
 """The map as one file, with its ticks inside."""
 
 from collections.abc import Callable
-from itertools import groupby
+from functools import lru_cache
 from pathlib import Path
 
+from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError
 from ..schemas.times import iso
 from . import payloads
 from .document import build_document
-from .fleet import load_fleet
+from .fleet import Fleet, load_fleet
 from .history import History, Span, open_history
 
 # What a page holds unless told otherwise, so that it can still be mailed.
@@ -16,6 +17,8 @@ _READINGS = 1_000_000
 _TICKS = 5000
 # A fleet's geometry and links take about as many bytes as this many of its ticks.
 _FLEET_COST = 12
+# However small a fleet is, its geometry takes a moment to make.
+_FLEETS = 150
 
 
 def write_report(
@@ -25,57 +28,67 @@ def write_report(
     span: Span = (None, None),
     max_ticks: int | None = None,
     unit: str | None = None,
+    zone: str | None = None,
     on_progress: Callable[[float], None] | None = None,
 ) -> None:
     """Write a page that needs no server and no network. A history too long for it is thinned evenly."""
-    with open_history(folder) as history:
-        stored, wanted = history.ticks(), history.ticks(span)
-        if stored and not wanted:
-            raise InputError(f"{folder} has no tick in that range; it runs from {iso(stored[0])} to {iso(stored[-1])}.")
-        stride = _stride(history, wanted) if max_ticks is None else -(-len(wanted) // max_ticks)
-        ticks = _thin(wanted, stride)
-        overview = payloads.about(folder, unit) | {
-            "timeline": payloads.columns(history.timeline(ticks)),
-            **history.usual_ranges(ticks),
-            "stored": len(stored),
-            "stride": stride,
-        }
-        embedded = {"overview": overview} | _contents(history, ticks, on_progress or (lambda _: None))
+    signals, parts = Folder(folder).signals(), []
+    names = signals or [""]
+    for done, name in enumerate(names):
+        with open_history(folder / name) as history:
+            stored, wanted = history.ticks(), history.ticks(span)
+            # Among signals, one may well have begun later than the others.
+            if stored and not wanted and not signals:
+                extent = f"it runs from {iso(stored[0])} to {iso(stored[-1])}"
+                raise InputError(f"{folder} has no tick in that range; {extent}.")
+            stride = -(-len(wanted) // max_ticks) if max_ticks else _stride(history, wanted, _READINGS // len(names))
+            ticks = _thin(wanted, stride)
+            overview = payloads.setting(folder, signals, name, zone) | payloads.about(folder / name, unit)
+            overview |= history.usual_ranges(ticks) | {"stored": len(stored), "stride": stride}
+            overview["timeline"] = payloads.columns(history.timeline(ticks))
+            contents = _contents(
+                history, ticks, lambda share, done=done: on_progress and on_progress((done + share) / len(names))
+            )
+            lists = {name: make() for name, make in payloads.findings(history, span).items()}
+        parts.append((name, payloads.encode({"overview": overview, "lists": lists} | contents)))
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_bytes(build_document(payloads.encode(embedded)))
+    out.write_bytes(build_document(dict(parts)))
 
 
-def _contents(history: History, ticks: list[int], on_progress: Callable[[float], None]) -> payloads.Payload:
-    fleets, links, frames, fleet = {}, {}, [], None
-    starts = history.fleet_starts(ticks)
-    for start, its_ticks in groupby(ticks, lambda tick: starts[tick]):
-        on_progress(len(frames) / len(ticks))
+def _contents(history: History, ticks: list[int], on_progress: Callable[[float], object]) -> payloads.Payload:
+    fleets, links, starts = {}, {}, history.fleet_starts(ticks)
+    count = len(set(starts.values()))
+
+    @lru_cache(1)
+    def fleet_from(start: int) -> Fleet:
+        on_progress(len(fleets) / count)
         fleet = load_fleet(history, start)
         fleets[start], links[start] = payloads.geometry(fleet), payloads.links(fleet)
-        frames += payloads.frames(history, fleet, list(its_ticks))
+        return fleet
+
+    frames = list(payloads.frames(history, ticks, lambda tick: fleet_from(starts[tick])))
     regions = sorted({region_id for frame in frames for region_id in frame["regions"]["region_id"]})
     return {
         "fleets": fleets,
         "links": links,
         "frames": frames,
-        "outlines": payloads.outlines(fleet) if fleet else [],
+        "outlines": payloads.outlines(fleet_from(starts[ticks[-1]])) if ticks else [],
         "lives": payloads.columns(history.lives(regions)),
-        "outliers": payloads.columns(history.outliers()),
     }
 
 
-def _stride(history: History, ticks: list[int]) -> int:
+def _stride(history: History, ticks: list[int], readings: int) -> int:
     """The smallest step between ticks that keeps the page small. A page always has room for a few."""
     if not ticks:
         return 1
-    size = max(len(history.devices(tick)) for tick in (ticks[0], ticks[-1]))
-    room = max(_READINGS // size, 4)
+    size = max(1, *(len(history.devices(tick)) for tick in (ticks[0], ticks[-1])))
+    room = max(readings // size, 4)
     stride = -(-len(ticks) // min(room, _TICKS))
     starts = history.fleet_starts(ticks)
     while True:
         kept = _thin(ticks, stride)
         changes = len({starts[tick] for tick in kept}) - 1
-        if len(kept) <= 2 or len(kept) + _FLEET_COST * changes <= room:
+        if len(kept) <= 2 or (len(kept) + _FLEET_COST * changes <= room and changes < _FLEETS):
             return stride
         stride += 1 + stride // 10
 

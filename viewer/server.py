@@ -1,4 +1,4 @@
-"""The map over HTTP. It answers a fixed set of GET questions, whose only arguments are times and ids."""
+"""The map over HTTP. It answers a fixed set of GET questions, whose only arguments are times, ids and a signal."""
 
 import ipaddress
 import logging
@@ -18,7 +18,7 @@ from ..schemas.errors import SpacefluidError
 from . import payloads
 from .document import build_document
 from .history import Span
-from .live import LiveFolder, NotStored
+from .live import LiveSignals, NotStored
 
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -36,11 +36,18 @@ class MapServer(socketserver.ThreadingTCPServer):
     timeout = 0.2  # How long `handle_request` waits for one.
 
     def __init__(
-        self, folder: Path, host: str, port: int, *, span: Span = (None, None), unit: str | None = None
+        self,
+        folder: Path,
+        host: str,
+        port: int,
+        *,
+        span: Span = (None, None),
+        unit: str | None = None,
+        zone: str | None = None,
     ) -> None:
-        if folder.is_file() or Folder(folder).manifest_file.exists():
+        if folder.is_file() or (Folder(folder).manifest_file.exists() and not Folder(folder).holds_signals):
             Folder(folder).manifest()
-        self.live = LiveFolder(folder, span, unit)
+        self.live = LiveSignals(folder, span, unit, zone)
         self.page = build_document(None)
         self.host = host
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -120,15 +127,16 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(content)
 
 
-def _answer(live: LiveFolder, path: str, query: dict[str, str]) -> object:
+def _answer(signals: LiveSignals, path: str, query: dict[str, str]) -> object:
     def time(name: str) -> int:
         if not re.fullmatch(r"-?[0-9]{1,18}", query.get(name, "")):
             raise _BadArgument(f"{name} must be a time in microseconds since 1970.")
         return int(query[name])
 
+    live, setting = signals.of(query.get("signal"))
     match path:
         case "/api/overview":
-            return live.overview(time("after") if "after" in query else None)
+            return setting | live.overview(time("after") if "after" in query else None)
         case "/api/frame":
             return live.frame(time("tick"))
         case "/api/fleet":
@@ -141,8 +149,8 @@ def _answer(live: LiveFolder, path: str, query: dict[str, str]) -> object:
             return live.device(query.get("id", ""), (time("from"), time("to")))
         case "/api/region":
             return live.region(query.get("id", ""), (time("from"), time("to")))
-        case "/api/outliers":
-            return live.outliers()
+        case "/api/episodes" | "/api/suspects" | "/api/outliers":
+            return live.listed(path.removeprefix("/api/"))
     raise NotStored
 
 

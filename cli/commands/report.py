@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ..map_options import End, FolderArgument, Start, Unit, parse_span
+from ..map_options import End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 from ..progress import show_progress
 
 
@@ -20,6 +20,7 @@ def report(
         typer.Option(metavar="N", min=1, help="Thin to at most this many ticks. Default: a million readings' worth."),
     ] = None,
     unit: Unit = None,
+    zone: Zone = None,
 ) -> None:
     """Write a map of the regions as one page, which works offline and can be mailed."""
     from ...viewer import write_report
@@ -32,6 +33,7 @@ def report(
             span=span,
             max_ticks=max_ticks,
             unit=unit,
+            zone=parse_zone(zone),
             on_progress=lambda done: progress("Drawing the map", done, 1),
         )
     logging.getLogger(__name__).info("Wrote %s (%.1f MB). Open it in a browser.", out, out.stat().st_size / 1e6)

@@ -7,7 +7,7 @@ import typer
 
 from ...schemas.errors import InputError
 from ...schemas.settings import split_address
-from ..map_options import End, FolderArgument, Start, Unit, parse_span
+from ..map_options import End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 
 
 def serve(
@@ -18,6 +18,7 @@ def serve(
     start: Start = None,
     end: End = None,
     unit: Unit = None,
+    zone: Zone = None,
 ) -> None:
     """Serve a map of the regions that follows a running service. It only reads."""
     from ...connectors.store.folder import Folder
@@ -29,7 +30,10 @@ def serve(
         host, port = split_address(http)
     except ValueError as error:
         raise InputError(f"--http is {http!r}, but {error}.") from None
-    with interruptible() as stopped, MapServer(folder, host, port, span=parse_span(start, end), unit=unit) as server:
+    with (
+        interruptible() as stopped,
+        MapServer(folder, host, port, span=parse_span(start, end), unit=unit, zone=parse_zone(zone)) as server,
+    ):
         log.info("The map of %s is at %s (Ctrl-C stops it).", folder, server.url)
         if not Folder(folder).manifest_file.exists():
             log.warning("%s has no spacefluid.json yet; waiting for a replay or a run to write there.", folder)

@@ -131,7 +131,9 @@ class StoredFleet:
         # On the first day that --keep has left, a link may be cut that ran to a device which is gone.
         if (strays := ~known & ~rows["removed"]).any():
             link = stored.slice(int(strays.argmax()), 1).to_pylist()[0]
-            self._findings.add("storage", f"{file} links {link['a']} and {link['b']}, but lacks a device or a from_tick.")
+            self._findings.add(
+                "storage", f"{file} links {link['a']} and {link['b']}, but lacks a device or a from_tick."
+            )
         return rows[known]
 
 

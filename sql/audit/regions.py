@@ -73,7 +73,9 @@ def _check_bound(span: Span, rule: StoredRule) -> None:
     bound = np.fmax(rule.tolerance, (rule.relative or 0) * np.abs(value))
     word = "its bound" if rule.relative else "the tolerance"
     too_far = ~(span.path_error < bound)
-    members.report("bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and {word} is {bound[row]}.")
+    members.report(
+        "bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and {word} is {bound[row]}."
+    )
     if rule.bounds_readings:
         limit = bound if rule.metric == "band" else bound * (1 + _ROUNDING)
         members.report(

@@ -56,7 +56,13 @@ class Span:
     """`fleets` has the fleet's state in each tick, and `ids` the devices by number."""
 
     def __init__(
-        self, ticks: Indices, fleets: list[FleetState], ids: pa.Array, assignments: pa.Table, samples: pa.Table, findings: Findings
+        self,
+        ticks: Indices,
+        fleets: list[FleetState],
+        ids: pa.Array,
+        assignments: pa.Table,
+        samples: pa.Table,
+        findings: Findings,
     ) -> None:
         def numbered(table: pa.Table, subject: str) -> Rows:
             steps = np.searchsorted(ticks, times(table["tick"]))

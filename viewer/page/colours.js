@@ -1,12 +1,15 @@
 // Colour scales. The ramp for values darkens steadily, and the one for errors runs from blue to red through white,
 // so both can be read with any kind of colour blindness.
 
+import { wrapped } from "./bound.js";
 import { formatNumber, roundStep } from "./format.js";
 
 // After matplotlib's magma (van der Walt and Smith), reversed and without its black end.
 const VALUE_STOPS = ["#fcf3b4", "#fecf92", "#fe9f6d", "#f7705c", "#de4968", "#b73779", "#8c2981", "#641a80"];
 // ColorBrewer's RdBu (Brewer and Harrower).
 const ERROR_STOPS = ["#2166ac", "#67a9cf", "#d1e5f0", "#f7f7f7", "#fddbc7", "#ef8a62", "#b2182b"];
+// For values that wrap, it ends where it began. After matplotlib's twilight (Bechtold), without its darkest part.
+const CYCLE_STOPS = ["#e2d9e2", "#8fb3c9", "#5f76bb", "#5d2f8f", "#9a3a60", "#c4785c", "#e2d9e2"];
 const LEVELS = 65;
 
 function blend(stops) {
@@ -36,6 +39,11 @@ export function valueScale([least, most]) {
   // An even number of steps makes the middle round too.
   const high = low + 2 * step * Math.max(Math.ceil((most - low) / step / 2), 1);
   return colourScale(low, high, VALUE_PALETTE, step / 10);
+}
+
+export function cycleScale(period) {
+  const scale = colourScale(0, period, blend(CYCLE_STOPS), period / 1000);
+  return { ...scale, level: (value) => scale.level(wrapped(value, { period })), wraps: true };
 }
 
 export const errorScale = (limit) => colourScale(-limit, limit, ERROR_PALETTE, limit / 100);

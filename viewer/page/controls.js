@@ -1,6 +1,6 @@
 // Buttons and keys, each turned into a call on the viewer.
 
-import { byId } from "./dom.js";
+import { byId, element } from "./dom.js";
 import { isOffered, MODES, modeFor } from "./modes.js";
 
 const LONG_STEP = 10;
@@ -13,9 +13,11 @@ export function bindControls(viewer) {
   click("play", () => viewer.play(!viewer.playing));
   click("follow", () => viewer.change({ tick: viewer.state.tick === null ? viewer.ticks.at(-1) : null }));
   click("deselect", () => viewer.change({ device: null }));
+  click("leave-episode", () => viewer.change({ episode: null }));
   click("peek", () => byId("detail").scrollIntoView({ behavior: "smooth", block: "center" }));
   change("modes", ({ value }) => ({ mode: value }));
   change("links", ({ checked }) => ({ links: checked }));
+  change("zone", ({ value }) => ({ zone: value }));
   change("fit", ({ checked }) => ({ fit: checked }));
 
   const keys = {
@@ -24,7 +26,7 @@ export function bindControls(viewer) {
     Home: () => viewer.goTo(0),
     End: () => viewer.goTo(Infinity),
     " ": () => viewer.play(!viewer.playing),
-    Escape: () => viewer.change({ device: null }),
+    Escape: () => viewer.change({ device: null, episode: null }),
     "/": () => byId("search").focus(),
     l: () => byId("links").click(),
     "+": () => viewer.map.leaflet.zoomIn(),
@@ -37,7 +39,7 @@ export function bindControls(viewer) {
     // For someone who came by the Tab key, space still presses a button and arrows still move in a radio group.
     const own =
       event.key === " " ? "button, a, summary, [type=checkbox]" : event.key.startsWith("Arrow") ? "[type=radio]" : null;
-    const taken = own && event.target.matches(own);
+    const taken = event.target.matches("select") || (own && event.target.matches(own));
     if (taken || event.ctrlKey || event.metaKey || event.altKey || !viewer.scene || !Object.hasOwn(keys, event.key))
       return;
     event.preventDefault();
@@ -50,11 +52,28 @@ export function bindControls(viewer) {
   });
 }
 
-export function reflectControls({ mode, fit, tick }, overview, links, live) {
+const ownZone = new Intl.DateTimeFormat().resolvedOptions().timeZone ?? "UTC";
+
+function offer(id, names, chosen) {
+  byId(id).replaceChildren(
+    ...[...names].map((name) => element("option", { value: name, selected: name === chosen }, name)),
+  );
+}
+
+export function showSignals({ signals, signal }, onChoose) {
+  const choice = byId("signal");
+  choice.hidden = !signals.length;
+  choice.onchange = () => onChoose(choice.value);
+  if (choice.length !== signals.length) offer("signal", signals, signal);
+}
+
+export function reflectControls({ mode, fit, tick }, overview, zone, links, live) {
   for (const input of document.querySelectorAll("#modes input")) {
     input.checked = input.value === modeFor(mode, overview);
     input.parentElement.hidden = !isOffered(input.value, overview);
   }
+  if (byId("zone").value !== zone)
+    offer("zone", new Set(["UTC", zone, ownZone, ...Intl.supportedValuesOf("timeZone")]), zone);
   byId("links").checked = links;
   byId("fit").checked = fit;
   byId("follow").hidden = !live;

@@ -1,5 +1,6 @@
 // One device: the tooltip under the pointer, and the panel for the selection.
 
+import { boundOf, turn, wrapped } from "./bound.js";
 import { Chart, largest, smallest } from "./chart.js";
 import { byId, element, fillFacts, setText } from "./dom.js";
 import { counted, formatCount, formatNumber, roundStep } from "./format.js";
@@ -10,7 +11,7 @@ import { showEnds } from "./timeline.js";
 const WINDOW_TICKS = 72;
 const WINDOW_STEP = 24;
 
-function factsOf({ mesh, frame }, device, formats) {
+function factsOf({ mesh, frame, rule }, device, formats) {
   if (device < 0) return [["State", "Not in the fleet in this tick"]];
   const region = frame.region[device];
   if (region < 0) return [["State", "Not live in this tick"]];
@@ -21,7 +22,8 @@ function factsOf({ mesh, frame }, device, formats) {
     frame.offset && ["Estimate", formats.value(estimate)],
     ["Sample", formats.value(value[region])],
     frame.offset && ["Offset", formats.signed(frame.offset[device])],
-    frame.value && ["Error", formats.withUnit(formats.error(Math.abs(frame.value[device] - estimate)))],
+    frame.value && ["Error", formats.withUnit(formats.error(Math.abs(turn(frame.value[device], estimate, rule))))],
+    frame.value && rule.relative && ["Its bound", formats.value(boundOf(frame.value[device], rule.tolerance, rule))],
     device in frame.read_at && ["Retained from", formats.instant(frame.read_at[device])],
     ["Region", region_id[region]],
     ["Size", counted(size[region], "device")],
@@ -54,7 +56,6 @@ export class Detail {
 
   showFacts(scene, id, device, formats) {
     byId("detail").hidden = id === null;
-    byId("guide").hidden = id !== null;
     byId("peek").hidden = id === null;
     if (id === null) return;
     const facts = factsOf(scene, device, formats);
@@ -87,10 +88,21 @@ export class Detail {
     this.life.mark(index - start);
   }
 
-  drawReadings(values, estimates, tolerances, { bounds_readings, has_readings, has_offsets }) {
+  drawReadings(read, estimated, tolerances, overview) {
+    const { has_readings, has_offsets } = overview;
+    const values = read.map((value) => (value === null ? null : wrapped(value, overview)));
+    // Round a circle, each estimate is drawn on the side of its value.
+    const estimates = estimated.map((estimate, at) =>
+      estimate === null || !overview.period
+        ? estimate
+        : values[at] === null
+          ? wrapped(estimate, overview)
+          : values[at] + turn(estimate, values[at], overview),
+    );
+    const bounded = overview.bounds_readings && (has_readings || !overview.relative);
     const shifted = (sign) =>
       estimates.map((estimate, at) =>
-        estimate === null || !bounds_readings ? null : estimate + sign * tolerances[at],
+        estimate === null || !bounded ? null : estimate + sign * boundOf(values[at], tolerances[at], overview),
       );
     const [upper, lower] = [shifted(1), shifted(-1)];
     const all = [...values, ...estimates, ...upper, ...lower];
@@ -102,7 +114,7 @@ export class Detail {
     setText("estimate-key", name);
     setText("device-chart-title", has_readings ? `Readings against ${name.toLowerCase()}s` : `${name}s`);
     byId("reading-key").hidden = !has_readings;
-    byId("band-key").hidden = !bounds_readings;
+    byId("band-key").hidden = !bounded;
     this.readings.draw(
       [
         { kind: "band", values: upper, floor: lower },

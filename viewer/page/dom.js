@@ -12,6 +12,13 @@ export function setText(id, text) {
   byId(id).textContent = text;
 }
 
+/** A row of a list of choices. */
+export function choice(label, remark, onChoose) {
+  const button = element("button", { type: "button" }, element("span", {}, label), element("small", {}, remark));
+  button.addEventListener("click", () => onChoose(label));
+  return element("li", {}, button);
+}
+
 export function fillFacts(list, facts) {
   list.replaceChildren(...facts.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
 }

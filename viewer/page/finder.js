@@ -1,16 +1,9 @@
-// Two ways to a device besides the map: the search field and the list of outliers.
+// The search field.
 
-import { byId, element, setText } from "./dom.js";
-import { formatCount, formatShare } from "./format.js";
+import { byId, choice, element } from "./dom.js";
 import { estimateOf } from "./modes.js";
 
 const CHOICES_SHOWN = 8;
-
-function choice(id, remark, onChoose) {
-  const button = element("button", { type: "button" }, element("span", {}, id), element("small", {}, remark));
-  button.addEventListener("click", () => onChoose(id));
-  return element("li", {}, button);
-}
 
 /** The very id first, then ids that start with the text, then those that hold it. */
 function matching(mesh, text) {
@@ -58,24 +51,4 @@ export function startSearch(current, onChoose) {
     event.stopPropagation();
   });
   document.addEventListener("click", (event) => field.parentElement.contains(event.target) || close());
-}
-
-export function showOutliers({ device_id, share, mean_offset, total }, { has_readings }, formats, onChoose) {
-  setText(
-    "outliers-note",
-    device_id.length
-      ? "They keep standing alone among neighbours that agree: a failing sensor or a local source."
-      : has_readings
-        ? "None: no device keeps standing alone among neighbours that agree."
-        : "Finding them needs the readings, which this folder does not keep.",
-  );
-  const remark = (row) => `${formats.offset(mean_offset[row])} in ${formatShare(share[row])} of ticks`;
-  const rows = device_id.map((id, row) => choice(id, remark(row), onChoose));
-  byId("outliers").replaceChildren(...rows.slice(0, CHOICES_SHOWN));
-  byId("more-outliers").replaceChildren(...rows.slice(CHOICES_SHOWN));
-  byId("more").hidden = rows.length <= CHOICES_SHOWN;
-  setText(
-    "more-count",
-    `${rows.length - CHOICES_SHOWN} more${total[0] > rows.length ? `, of ${formatCount(total[0])} in all` : ""}`,
-  );
 }

@@ -1,12 +1,14 @@
 // Opens the data, and keeps asking a server for new ticks.
 
+import { openSignal, readAddress } from "./address.js";
+import { showSignals } from "./controls.js";
 import { showProblem } from "./dom.js";
 import { showEmptiness } from "./notes.js";
 import { openSource } from "./source.js";
 import { Viewer } from "./viewer.js";
 
 const POLL_INTERVAL = 1000;
-const OUTLIERS_INTERVAL = 5000;
+const LISTS_INTERVAL = 5000;
 
 /** Adds a server's new ticks to the known ones, without those that it has dropped. */
 function extended(known, news) {
@@ -27,7 +29,7 @@ async function repeat(source, interval, work) {
 }
 
 async function start() {
-  const source = await openSource();
+  const source = await openSource(readAddress().signal);
   let overview = { timeline: { tick: [] } };
   let viewer = null;
   await repeat(source, POLL_INTERVAL, async () => {
@@ -37,12 +39,13 @@ async function start() {
     const changed = news.timeline.tick.length > 0 || news.first !== overview.first;
     overview = extended(overview, news);
     if (!viewer?.failed) showProblem(null);
+    showSignals(overview, (signal) => openSignal(signal, viewer?.address ?? readAddress(), viewer?.map.chosenView));
     showEmptiness(overview, source.live);
     if (!overview.timeline.tick.length) return document.body.setAttribute("aria-busy", false);
     const first = !viewer;
     viewer ??= new Viewer(source);
     if (changed || viewer.failed) await viewer.setOverview(overview);
-    if (first) repeat(source, OUTLIERS_INTERVAL, () => viewer.loadOutliers());
+    if (first) repeat(source, LISTS_INTERVAL, () => viewer.loadLists());
   });
 }
 

@@ -1,7 +1,8 @@
-// The map: Leaflet pans and zooms the plane, and three canvases are painted for whatever it shows.
+// The map: Leaflet pans and zooms the plane, and four canvases are painted for whatever it shows.
 
 import { byId, element } from "./dom.js";
 import { formatNumber, roundStep } from "./format.js";
+import { paintEpisodes, paintRetained } from "./marks.js";
 import { paintAreas, paintDevices, paintFocus, paintLand, paintLinks } from "./paint.js";
 
 const METRES_PER_DEGREE = 111195;
@@ -24,7 +25,7 @@ export class FleetMap {
       wheelPxPerZoomLevel: 100,
     });
     this.layers = Object.fromEntries(
-      ["land", "areas", "focus"].map((name) => {
+      ["land", "areas", "episodes", "focus"].map((name) => {
         const canvas = element("canvas", { id: `${name}-canvas` });
         // An SVG overlay carries any element through Leaflet's zoom animation.
         return [name, { canvas, overlay: L.svgOverlay(canvas, L.latLngBounds([0, 0], [1, 1])).addTo(this.leaflet) }];
@@ -81,6 +82,14 @@ export class FleetMap {
       before !== scene.mesh && (before?.kind !== scene.mesh.kind || !boundsOf(before).intersects(boundsOf(scene.mesh)));
     if (elsewhere) this.frameFleet();
     else this.paintFleet();
+    // The view in which another signal was left.
+    if (before || !history.state?.view) return;
+    this.leaflet.setView(...history.state.view, { animate: false, reset: true });
+    this.framed = false;
+  }
+
+  get chosenView() {
+    return this.framed || !this.scene ? null : [{ ...this.leaflet.getCenter() }, this.leaflet.getZoom()];
   }
 
   frameFleet() {
@@ -134,8 +143,10 @@ export class FleetMap {
   paintFleet() {
     const pen = this.cleared("areas");
     paintAreas(pen, this.view, this.scene);
+    paintRetained(pen, this.view, this.scene);
     if (this.scene.links) paintLinks(pen, this.view, this.scene);
     paintDevices(pen, this.view, this.scene);
+    paintEpisodes(this.cleared("episodes"), this.view, this.scene);
     this.paintFocus();
   }
 

@@ -1,5 +1,7 @@
 // What the map can be coloured by. A frame has `value` only where readings are stored, and `offset` only with offsets.
 
+import { boundOf, turn } from "./bound.js";
+
 export const sampleOf = ({ region, regions }, device) => regions.value[region[device]];
 export const estimateOf = (frame, device) => sampleOf(frame, device) + (frame.offset?.[device] ?? 0);
 
@@ -11,9 +13,13 @@ export const MODES = {
   estimates: { key: "t", title: () => "Estimate", needs: "has_offsets", of: estimateOf },
   error: {
     key: "e",
-    title: ({ has_offsets }) => `Reading − ${has_offsets ? "estimate" : "sample"}`,
+    title: ({ has_offsets, relative }) => (relative ? "Error" : `Reading − ${has_offsets ? "estimate" : "sample"}`),
     needs: "has_readings",
-    of: (frame, device) => frame.value[device] - estimateOf(frame, device),
+    of: (frame, device, rule) => {
+      const error = turn(frame.value[device], estimateOf(frame, device), rule);
+      // Where each device has a bound of its own, only shares of it compare.
+      return rule.relative ? (100 * error) / boundOf(frame.value[device], rule.tolerance, rule) : error;
+    },
   },
 };
 
@@ -23,6 +29,9 @@ export const isOffered = (mode, overview) => Object.hasOwn(MODES, mode) && overv
 export const modeFor = (asked, overview) =>
   isOffered(asked, overview) ? asked : overview.has_offsets ? "estimates" : "samples";
 
-/** The mode's number for each device, or null where it is not live. */
-export const numbersOf = (frame, mode) =>
-  frame.region.map((region, device) => (region < 0 ? null : MODES[mode].of(frame, device)));
+/** The mode's number for each device, or null where it is not live. `rule` is the overview with the tick's tolerance. */
+export const numbersOf = (frame, mode, rule) =>
+  frame.region.map((region, device) => (region < 0 ? null : MODES[mode].of(frame, device, rule)));
+
+/** Each device's value, or its estimate where values are not stored. */
+export const valuesOf = (frame) => frame.value ?? numbersOf(frame, "estimates");

@@ -4,11 +4,11 @@ import { byId, element, setText } from "./dom.js";
 import { counted, formatCount } from "./format.js";
 import { CROWD } from "./paint.js";
 
-export function showNotes(overview, index, { mesh, sheets }, formats) {
-  const { tick, tolerance } = overview.timeline;
+export function showNotes(overview, { mesh, sheets }, formats) {
+  const { tick } = overview.timeline;
   const unplaced = mesh.points.filter(Number.isNaN).length / 2;
   const thinned = overview.stride > 1 ? `, thinned to 1 in ${formatCount(overview.stride)}` : "";
-  const range = `${formats.moment(tick[0])} to ${formats.utc(tick.at(-1))}`;
+  const range = `${formats.moment(tick[0])} to ${formats.moment(tick.at(-1))}`;
   const partial = overview.stored > tick.length;
   byId("extent").hidden = !partial;
   setText(
@@ -27,10 +27,13 @@ export function showNotes(overview, index, { mesh, sheets }, formats) {
   ];
   byId("notes").replaceChildren(...notes.filter(Boolean).map((note) => element("li", {}, note)));
   const estimate = overview.has_offsets ? "its estimate: the sample plus its own lasting offset" : "its sample";
-  const within = `is within ${formats.value(tolerance[index])} of ${estimate}`;
+  const within = `is within ${formats.bound}${overview.relative ? ", whichever is more," : ""} of ${estimate}`;
+  const value = { mean: "the mean of its readings", max: "its greatest reading", min: "its least reading" };
   setText(
     "promise",
-    overview.bounds_readings ? `Each device's value for the tick, its latest reading, ${within}.` : "",
+    overview.bounds_readings
+      ? `Each device's value for the tick, ${value[overview.aggregate] ?? "its latest reading"}, ${within}.`
+      : "",
   );
   setText(
     "sizes",
@@ -51,7 +54,7 @@ export function showEmptiness(overview, live) {
   setText("title", overview.title);
   setText(
     "empty-reason",
-    live
+    live || overview.stored
       ? waiting
       : "The folder held no rows when this page was made. If readings went in, its rejects table tells why.",
   );

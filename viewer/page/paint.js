@@ -7,7 +7,7 @@ const LAND = "#fafaf8";
 export const CROWD = 5000;
 const DOT_ROOM = 7;
 
-function pathThrough(lines, { scale, left, top }, closed) {
+export function pathThrough(lines, { scale, left, top }, closed) {
   const path = new Path2D();
   for (const line of lines) {
     path.moveTo(line[0] * scale + left, top - line[1] * scale);
@@ -19,7 +19,7 @@ function pathThrough(lines, { scale, left, top }, closed) {
 }
 
 /** The rings that reach the screen, or null if none does. */
-function pathAround(rings, { corners }, { scale, left, top, width, height }) {
+export function pathAround(rings, { corners }, { scale, left, top, width, height }) {
   let path = null;
   for (const ring of rings) {
     let sides = 15;
@@ -36,19 +36,19 @@ function pathAround(rings, { corners }, { scale, left, top, width, height }) {
   return path;
 }
 
-function stroke(pen, path, colour, width) {
+export function stroke(pen, path, colour, width) {
   pen.strokeStyle = colour;
   pen.lineWidth = width;
   pen.lineJoin = "round";
   pen.stroke(path);
 }
 
-function fill(pen, path, colour) {
+export function fill(pen, path, colour) {
   pen.fillStyle = colour;
   pen.fill(path, "evenodd");
 }
 
-function dot(pen, x, y, radius, colour, ring = 0) {
+export function dot(pen, x, y, radius, colour, ring = 0) {
   pen.beginPath();
   pen.arc(x, y, radius, 0, 2 * Math.PI);
   pen.fillStyle = colour;
@@ -177,24 +177,26 @@ export function paintDevices(pen, view, scene) {
   }
 }
 
+/** Along the inside of an area, whose edge is partly its cells' and partly the footprint's. */
+export function paintEdge(pen, outline, mesh, view, colour, width) {
+  if (!outline) return;
+  const footprint = pathThrough(mesh.footprint, view, true);
+  pen.save();
+  pen.clip(footprint, "evenodd");
+  pen.clip(outline, "evenodd");
+  for (const [tint, wide] of [
+    ["#fff", width + 2],
+    [colour, width],
+  ]) {
+    stroke(pen, outline, tint, wide);
+    stroke(pen, footprint, tint, wide);
+  }
+  pen.restore();
+}
+
 /** Outlines a device's region and rings the device. */
 export function paintFocus(pen, view, { mesh, frame, borders }, device, colour) {
-  const outline = pathAround(borders[frame.region[device]] ?? [], mesh, view);
-  if (outline) {
-    const footprint = pathThrough(mesh.footprint, view, true);
-    // The area's edge is partly its cells' and partly the footprint's.
-    for (const [tint, width] of [
-      ["#fff", 6],
-      [colour, 4],
-    ]) {
-      pen.save();
-      pen.clip(footprint, "evenodd");
-      pen.clip(outline, "evenodd");
-      stroke(pen, outline, tint, width);
-      stroke(pen, footprint, tint, width);
-      pen.restore();
-    }
-  }
+  paintEdge(pen, pathAround(borders[frame.region[device]] ?? [], mesh, view), mesh, view, colour, 4);
   const x = mesh.points[2 * device] * view.scale + view.left;
   const y = view.top - mesh.points[2 * device + 1] * view.scale;
   dot(pen, x, y, 7, "#fff");

@@ -1,13 +1,14 @@
 // Where the data comes from: the page itself (report) or its server (serve). Both answer the same questions.
 
-import { byId } from "./dom.js";
 import { estimateOf } from "./modes.js";
 
 const ANSWERS_KEPT = 24;
 
-export async function openSource() {
-  const embedded = byId("embedded");
-  return embedded ? new EmbeddedSource(await unpack(embedded.textContent)) : new ServerSource();
+/** Any name that is not a signal's means the first. */
+export async function openSource(signal) {
+  const parts = [...document.querySelectorAll("script[data-signal]")];
+  const embedded = parts.find(({ dataset }) => decodeURIComponent(dataset.signal) === signal) ?? parts[0];
+  return embedded ? new EmbeddedSource(await unpack(embedded.textContent)) : new ServerSource(signal);
 }
 
 async function unpack(base64) {
@@ -30,7 +31,7 @@ class EmbeddedSource {
   fleet = (start) => this.data.fleets[start];
   links = (start) => this.data.links[start];
   outlines = () => this.data.outlines;
-  outliers = () => this.data.outliers;
+  list = (name) => this.data.lists[name];
 
   device(id, from, to) {
     const rows = { tick: [], value: [], estimate: [] };
@@ -67,6 +68,10 @@ class ServerSource {
   answers = new Map();
   newest = null;
 
+  constructor(signal) {
+    this.signal = signal === null ? {} : { signal };
+  }
+
   async overview(after) {
     const overview = await this.ask("overview", after === undefined ? {} : { after });
     this.newest = overview.timeline.tick.at(-1) ?? this.newest;
@@ -77,13 +82,13 @@ class ServerSource {
   fleet = (start) => this.ask("fleet", { start });
   links = (start) => this.remember("links", { start });
   outlines = (start) => this.ask("outlines", { start });
-  outliers = () => this.ask("outliers", {});
+  list = (name) => this.ask(name, {});
   device = (id, from, to) => this.remember("device", { id, from, to });
   // A region's life grows with the history.
   region = (id, from, to) => this.remember("region", { id, from, to, newest: this.newest });
 
   async ask(question, query) {
-    const response = await fetch(`api/${question}?${new URLSearchParams(query)}`).catch(() => {
+    const response = await fetch(`api/${question}?${new URLSearchParams({ ...query, ...this.signal })}`).catch(() => {
       throw new Error("The server does not answer. The map will go on when it is back.");
     });
     if (!response.ok) throw new Error(await response.text());

@@ -7,10 +7,12 @@ import { readAddress, writeAddress } from "./address.js";
 import { bindControls, reflectControls } from "./controls.js";
 import { Detail, showTooltip } from "./detail.js";
 import { byId, showProblem } from "./dom.js";
-import { showOutliers, startSearch } from "./finder.js";
-import { formatsFor } from "./format.js";
+import { startSearch } from "./finder.js";
+import { formatsFor, offsetAt } from "./format.js";
 import { showLegend } from "./legend.js";
+import { LISTS, rowsOf, showEpisode, showList } from "./lists.js";
 import { FleetMap } from "./map.js";
+import { traceMarks } from "./marks.js";
 import { Mesh } from "./mesh.js";
 import { modeFor, numbersOf } from "./modes.js";
 import { showNotes } from "./notes.js";
@@ -27,6 +29,7 @@ export class Viewer {
   playing = false;
   failed = false;
   meshes = new Map();
+  lists = {};
 
   constructor(source) {
     this.source = source;
@@ -43,6 +46,7 @@ export class Viewer {
     bindControls(this);
     startSearch(() => this, this.find);
     window.addEventListener("hashchange", () => {
+      if (readAddress().signal !== this.state.signal) return location.reload();
       this.revealing = true;
       this.change(readAddress());
     });
@@ -60,18 +64,51 @@ export class Viewer {
     );
   }
 
+  get address() {
+    return { ...this.state, tick: this.state.tick === null ? null : this.ticks[this.index] };
+  }
+
+  /** The one asked for, if the browser knows it. */
+  get zone() {
+    return [this.state.zone, this.overview.zone, "UTC"].find(isZone);
+  }
+
+  get episode() {
+    return this.lists.episodes?.find(({ episode_id }) => episode_id === this.state.episode);
+  }
+
   setOverview(overview) {
     this.overview = overview;
-    this.formats = formatsFor(overview, overview.timeline.tolerance.at(-1));
-    this.timeline.draw(overview, this.formats);
+    this.timeline.draw(overview);
     return this.change({});
   }
 
-  async loadOutliers() {
-    const outliers = await this.source.outliers();
-    // Rebuilding an unchanged list would take the focus from it.
-    if (JSON.stringify(outliers) !== this.outliers) showOutliers(outliers, this.overview, this.formats, this.find);
-    this.outliers = JSON.stringify(outliers);
+  async loadLists() {
+    await this.refreshing;
+    for (const name of Object.keys(LISTS)) {
+      this.lists[name] = rowsOf(await this.source.list(name));
+      // The chosen episode's path comes with its list.
+      if (name === "episodes" && this.state.episode !== null) await this.change({});
+      else if (this.scene) this.showLists();
+    }
+  }
+
+  showLists() {
+    const choose = ({ episode_id, device_id }) => (episode_id ? this.follow(episode_id) : this.find(device_id));
+    for (const [name, rows] of Object.entries(this.lists)) showList(name, rows, this.overview, this.formats, choose);
+    showEpisode(this.episode, this.lists.episodes ?? [], this.scene.frame, this.formats);
+  }
+
+  /** Goes to the episode's peak, or as near to it as this page's ticks allow. */
+  async follow(id) {
+    const { started, ended, peak_tick, peak_device_id } = this.lists.episodes.find((row) => row.episode_id === id);
+    const during = this.ticks.filter((tick) => tick >= started && tick < (ended ?? Infinity));
+    const nearer = (best, tick) => (Math.abs(tick - peak_tick) < Math.abs(best - peak_tick) ? tick : best);
+    await this.change({ episode: id, device: null, tick: (during.length ? during : this.ticks).reduce(nearer) });
+    this.map.reveal(this.scene.mesh.indexOf.get(peak_device_id) ?? this.scene.mesh.size);
+    // On a phone, the map is above the lists.
+    byId("episode").scrollIntoView({ block: "nearest" });
+    byId("map").scrollIntoView({ block: "nearest" });
   }
 
   find = async (id) => {
@@ -108,8 +145,7 @@ export class Viewer {
     Object.assign(this.state, changes);
     this.timeline.point(this.index);
     // An unchanged state leaves the address alone, or a busy stream would put off writing it for ever.
-    if (Object.keys(changes).length)
-      writeAddress({ ...this.state, tick: this.state.tick === null ? null : this.ticks[this.index] });
+    if (Object.keys(changes).length) writeAddress(this.address);
     this.stale = true;
     this.refreshing ??= this.refresh();
     return this.refreshing;
@@ -130,14 +166,15 @@ export class Viewer {
   async render() {
     const { overview, index, source } = this;
     const state = { ...this.state, mode: modeFor(this.state.mode, overview) };
-    const formats = formatsFor(overview, overview.timeline.tolerance[index]);
+    const rule = { ...overview, tolerance: overview.timeline.tolerance[index] };
+    const formats = formatsFor(overview, rule.tolerance, this.zone);
     const frame = await source.frame(overview.timeline.tick[index]);
     const mesh = await this.meshOf(frame.fleet);
     if (mesh.kind === "earth") this.sheets ??= await source.outlines(frame.fleet);
     const withLinks = state.links ?? mesh.kind === "schematic";
     const links = withLinks ? await source.links(frame.fleet) : null;
     const sheets = mesh.kind === "earth" ? this.sheets : [];
-    const numbers = numbersOf(frame, state.mode);
+    const numbers = numbersOf(frame, state.mode, rule);
     const scale = showLegend(overview, index, frame, numbers, state);
     const device = mesh.indexOf.get(state.device) ?? -1;
 
@@ -147,12 +184,15 @@ export class Viewer {
       frame,
       links,
       sheets,
+      rule,
+      marks: traceMarks(mesh, frame, this.episode),
       borders: mesh.trace(frame.region),
       ...colouring(mesh, numbers, state.mode, scale),
     };
-    reflectControls(this.state, overview, this.state.links ?? withLinks, source.live);
-    showNotes(overview, index, this.scene, formats);
-    this.timeline.describe(overview, formats, index);
+    reflectControls(this.state, overview, this.zone, this.state.links ?? withLinks, source.live);
+    showNotes(overview, this.scene, formats);
+    this.timeline.describe(overview, formats, index, frame);
+    this.showLists();
     this.detail.showFacts(this.scene, state.device, device, formats);
     this.map.show(this.scene, device);
     if (this.revealing && state.device === this.state.device) {
@@ -169,6 +209,14 @@ export class Viewer {
       this.meshes.set(start, new Mesh(await this.source.fleet(start)));
     }
     return this.meshes.get(start);
+  }
+}
+
+function isZone(name) {
+  try {
+    return name !== null && Number.isFinite(offsetAt(0, name));
+  } catch {
+    return false;
   }
 }
 
