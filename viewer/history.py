@@ -147,7 +147,8 @@ class History:
             f"""SELECT episode_id, side, epoch_us(started) AS started, epoch_us(ended) AS ended, ticks, max_size, peak,
                 epoch_us(peak_tick) AS peak_tick, peak_device_id, merged_into, count(*) OVER () AS total,
                 [
-                    [epoch_us(step.tick), coalesce(step.lon, step.x), coalesce(step.lat, step.y)] FOR step, place IN path
+                    [epoch_us(step.tick), coalesce(step.lon, step.x), coalesce(step.lat, step.y)]
+                    FOR step, place IN path
                     IF coalesce(step.lon, step.x) IS NOT NULL
                         AND ((place - 1) % (1 + ticks // {_POINTS_OF_A_PATH}) = 0 OR place = len(path))
                 ] AS path

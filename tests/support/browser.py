@@ -103,11 +103,11 @@ class Tab:
         step = (high - low) / (len(ramp) - 1)
         return low + ramp.index(colour) * step, step
 
-    def painted(self):
+    def painted(self, layer="areas"):
         """Left, top, right and bottom of all that the fleet covers on the map."""
         return self.page.evaluate(
-            """() => {
-              const canvas = document.getElementById("areas-canvas");
+            """(id) => {
+              const canvas = document.getElementById(id);
               const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
               let box = [Infinity, Infinity, -1, -1];
               for (let i = 0; i < data.length / 4; i++) {
@@ -116,5 +116,6 @@ class Tab:
                 box = [Math.min(box[0], x), Math.min(box[1], y), Math.max(box[2], x), Math.max(box[3], y)];
               }
               return box;
-            }"""
+            }""",
+            f"{layer}-canvas",
         )

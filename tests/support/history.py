@@ -6,6 +6,7 @@ history.tick(0, {"a": 1, "b": 2}, {"c": 50})    # each region's first member lea
 """
 
 import json
+import math
 import statistics
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -13,7 +14,7 @@ from datetime import UTC, datetime
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spacefluid.connectors.store.folder import FORMAT_VERSION, Folder, Progress, file_name
+from spacefluid.connectors.store.folder import FORMAT_VERSION, SIGNALS, Folder, Progress, file_name
 from spacefluid.schemas.tables import TIME, tables_of
 from spacefluid.schemas.times import iso, micros, parse_duration
 
@@ -68,7 +69,8 @@ class History:
         """`stop_before` names a table, or "progress", at which the writer is killed."""
         assignments, samples = [], []
         for region in regions:
-            members, sample = _rows(self.time(step), region if isinstance(region, Region) else Region(region))
+            region = region if isinstance(region, Region) else Region(region)
+            members, sample = _rows(self.time(step), region, self.settings.get("period"))
             assignments += members
             samples.append(sample)
         self.publish(assignments, samples, stop_before=stop_before)
@@ -141,11 +143,14 @@ class History:
         pq.write_table(written, self.path / table / day / file_name(self._commits, self._commits))
 
 
-def _rows(tick, region):
+def _rows(tick, region, period):
+    def turn(value, other):
+        return math.remainder(value - other, period) if period else value - other
+
     leader, values = next(iter(region.members)), [float(value) for value in region.members.values()]
     sample = values[0] if region.sample is None else region.sample
     offsets, read_at = dict.fromkeys(region.members, 0) | (region.offsets or {}), region.read_at or {}
-    errors = {device: abs(value - (sample + offsets[device])) for device, value in region.members.items()}
+    errors = {device: abs(turn(value, sample + offsets[device])) for device, value in region.members.items()}
     errors = region.path_errors or errors
     common = {"tick": tick, "region_id": region.id or leader, "leader_id": leader}
     members = [
@@ -155,12 +160,24 @@ def _rows(tick, region):
     ]
     described = {"mean": statistics.fmean(values), "std": statistics.pstdev(values), "min": min(values)}
     described |= {"max": max(values), "size": len(values), "max_error": max(errors.values())}
+    if period:
+        turns = sorted((turn(value, sample), value) for value in values)
+        described |= {"mean": (sample + statistics.fmean(by for by, _ in turns)) % period}
+        described |= {"std": statistics.pstdev(by for by, _ in turns), "min": turns[0][1], "max": turns[-1][1]}
     return members, {
         **common,
         "value": sample,
         "sampled_at": region.sampled_at or read_at.get(leader, tick),
         **described,
     }
+
+
+def folder_of_signals(path):
+    """Make a History in `path / name` for each."""
+    path.mkdir(exist_ok=True)
+    manifest = {"format_version": FORMAT_VERSION, "settings": {}, "source": {"kind": SIGNALS}}
+    Folder(path).manifest_file.write_text(json.dumps(manifest))
+    return path
 
 
 def stored_rows(folder, table):

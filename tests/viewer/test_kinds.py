@@ -91,6 +91,44 @@ def test_a_changes_store_shows_estimates_and_says_what_it_lacks(open_map):
     assert tab.facts("#life-facts")["Lived"] == "3 ticks, under 1 leader"
 
 
+def test_a_retained_value_is_striped(visit_report, tmp_path):
+    tab = visit_report(write(tmp_path / "out"))
+    left, top, right, bottom = tab.painted()
+
+    def shades(across):
+        corner = [round(left + across * (right - left)), round((top + bottom) / 2 + 12)]
+        read = "([x, y]) => new Set(new Uint32Array(document.getElementById('areas-canvas').getContext('2d').getImageData(x, y, 8, 8).data.buffer)).size"
+        return tab.page.evaluate(read, corner)
+
+    assert (shades(0.2), shades(0.8) > 1, tab.page.is_visible("#retained-key")) == (1, True, True)
+    tab.press("Home")
+    assert (shades(0.8), tab.page.is_visible("#retained-key")) == (1, False)
+
+
+def test_values_that_wrap_have_colours_and_errors_that_do(visit_report, tmp_path):
+    history = History(tmp_path / "out", period=360.0, tolerance=30.0)
+    history.fleet(0, {name: {"x": float(x), "y": 0.0} for x, name in enumerate("abc")}, "a-b b-c")
+    history.tick(0, {"a": 350, "b": 10, "c": 350})
+    history.tick(1, {"a": 90, "b": 450, "c": 90})
+    tab = visit_report(history.path).press("r")
+    assert (tab.page.locator("#ramp-labels span").all_inner_texts(), value_under_b(tab)) == (["0", "180", "360"], 90)
+    assert value_under_b(tab.press("Home").press("e")) == 20
+    assert (tab.find("b").facts("#facts")["Error"], tab.text("#largest-error")) == ("20", "20")
+    assert tab.text("#values-now") == "mean 356.6"
+
+
+def test_a_relative_bound_is_shown_for_each_device(visit_report, tmp_path):
+    history = History(tmp_path / "out", relative=0.25, tolerance=2.0)
+    history.fleet(0, {name: {"x": float(x), "y": 0.0} for x, name in enumerate("abc")}, "a-b b-c")
+    history.tick(0, {"a": 80, "b": 100, "c": 80})
+    tab = visit_report(history.path).press("e")
+    assert (tab.text("#bound"), value_under_b(tab), tab.find("b").facts("#facts")["Its bound"]) == (
+        "of 2 or 25%",
+        80,
+        "25",
+    )
+
+
 def test_five_modes_fit_a_phone(visit_report, tmp_path):
     tab = visit_report(write(tmp_path / "out", offsets=True), PHONE)
     zoom = tab.page.locator(".leaflet-control-zoom").bounding_box()
