@@ -14,8 +14,6 @@ class StoredRule(ElectionSettings, TickSettings, TopologySettings):
 
     store: Literal["full", "changes"] = "full"
     positions: Literal["fixed", "first", "latest"] = "fixed"
-    period: float | None = None
-    relative: float | None = None
 
     @property
     def has_readings(self) -> bool:

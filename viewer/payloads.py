@@ -47,7 +47,7 @@ def about(folder: Path, unit: str | None) -> Payload:
         "has_offsets": rule.offsets,
         "period": rule.period,
         "relative": rule.relative,
-        "aggregate": settings.get("aggregate", "latest"),
+        "aggregate": rule.aggregate,
         "above": settings.get("above"),
         "below": settings.get("below"),
     }
