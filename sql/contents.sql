@@ -5,8 +5,10 @@ SELECT if(
 ) || name AS name, kind, description
 FROM (
     SELECT schema_name, view_name AS name, comment AS description, internal,
-        if(view_name IN (SELECT view_name FROM duckdb_views() WHERE schema_name SIMILAR TO 'stored(:.*)?'), 'table', 'view') AS kind
-    FROM duckdb_views()
+        if(view_name IN (
+            SELECT view_name FROM duckdb_views() own WHERE own.schema_name IN ('stored', 'stored:' || shown.schema_name)
+        ), 'table', 'view') AS kind
+    FROM duckdb_views() shown
     UNION ALL
     SELECT schema_name, function_name || '(' || array_to_string(parameters, ', ') || ')', comment, internal,
         replace(function_type, '_', ' ')
