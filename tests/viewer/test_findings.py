@@ -63,7 +63,7 @@ def test_an_episode_is_reached_by_keyboard_and_followed(visit, address, folder):
     assert marked(tab)[1] < 0
     tab.page.focus("#search")
     tab.press("Tab").press("Enter")
-    expect(tab.page.locator("#episode-id")).to_have_text(f"Episode {episode}")
+    expect(tab.page.locator("#episode-facts")).to_contain_text(episode)
     facts = tab.settle().facts("#episode-facts")
     assert (tab.now, facts["In this tick"]) == (f"{peak_tick:%Y-%m-%dT%H:%M:%SZ}", "9 devices")
     assert number(facts["Peak"]) == pytest.approx(peak, abs=0.02)
@@ -72,7 +72,7 @@ def test_an_episode_is_reached_by_keyboard_and_followed(visit, address, folder):
     path = [(x - left) / (right - left) for x in marked(tab.press("End"))]
     assert path == pytest.approx([1.75 / 6.5, 4.75 / 6.5], abs=0.03)
     expect(tab.page).to_have_url(re.compile("episode="))
-    expect(visit(tab.page.url).page.locator("#episode-id")).to_have_text(f"Episode {episode}")
+    expect(visit(tab.page.url).page.locator("#episode-facts")).to_contain_text(episode)
     assert marked(tab.press("Escape"))[1] < 0
 
 
@@ -93,8 +93,9 @@ def test_suspects_values_and_zones(visit, address):
 
 
 def test_another_signal_opens_on_the_same_tick_device_and_view(visit, address):
-    tab = visit(address).slide(7).find("d003").press("-")
-    tab.page.wait_for_function("!document.querySelector('.leaflet-zoom-anim')")
+    tab = visit(address).slide(7).find("d003")
+    framed = tab.text("#scale")
+    expect(tab.press("+").page.locator("#scale")).not_to_have_text(framed)
     scale, now = tab.text("#scale"), tab.now
     with tab.page.expect_event("load"):
         tab.page.select_option("#signal", "heat")

@@ -165,7 +165,7 @@ def test_links_zoom_and_pan(visit, address):
     tab.hover(600, 250)
     tab.page.wait_for_timeout(200)
     tab.page.mouse.up()
-    tab.page.wait_for_function("!document.querySelector('.leaflet-pan-anim')")
+    expect(tab.page.locator(".leaflet-pan-anim")).to_have_count(0)
     assert tab.painted()[0] > left + 90
     tab.page.click("#home")
     assert tab.painted() == framed

@@ -47,6 +47,7 @@ export function formatsFor({ unit, tick_length, bounds_readings, range, relative
   const moment = (time, end = length) =>
     new Date(time / 1000 + offsetAt(time, zone)).toISOString().slice(0, end).replace("T", " ");
   return {
+    zone,
     withUnit,
     moment,
     number: (value) => formatNumber(value, step),

@@ -33,11 +33,11 @@ export const LISTS = {
     ],
   },
   suspects: {
-    some: () => "Silent, stuck, drifted or biased, the newest first.",
+    some: () => "The newest trouble comes first.",
     none: ({ has_readings }) => (has_readings ? "None: every device looks sound." : NO_READINGS),
     row: (row, formats) => [
       row.device_id,
-      SYMPTOMS[row.symptom](row, formats) + (row.symptom === "biased" ? "" : ` since ${formats.moment(row.since)}`),
+      SYMPTOMS[row.symptom](row, formats) + (row.symptom === "biased" ? "" : `\nsince ${formats.moment(row.since)}`),
     ],
   },
   outliers: {
@@ -83,6 +83,7 @@ export function showEpisode(episode, rows, frame, formats) {
   if (!episode) return;
   const members = new Map(frame.episodes).get(episode.episode_id);
   const facts = [
+    ["Id", episode.episode_id],
     ["In this tick", members ? counted(members.length, "device") : "Not active"],
     ["Began", formats.moment(episode.started)],
     ["Ended", episode.ended === null ? "Not yet" : formats.moment(episode.ended)],
@@ -91,6 +92,5 @@ export function showEpisode(episode, rows, frame, formats) {
     ["Peak", `${formats.value(episode.peak)} at ${episode.peak_device_id}`],
     ["Peaked", formats.moment(episode.peak_tick)],
   ];
-  setText("episode-id", `Episode ${episode.episode_id}`);
   fillFacts(byId("episode-facts"), facts.filter(Boolean));
 }

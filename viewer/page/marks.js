@@ -34,13 +34,21 @@ export function paintRetained(pen, view, { mesh, marks }) {
 }
 
 export function paintEpisodes(pen, view, { mesh, frame, marks }) {
+  // All but the chosen episode turns pale.
+  const chosen = pathAround(marks.episodes[marks.chosen] ?? [], mesh, view);
+  if (chosen) {
+    fill(pen, pathThrough(mesh.footprint, view, true), "#ffffff99");
+    pen.globalCompositeOperation = "destination-out";
+    fill(pen, chosen, "#fff");
+    pen.globalCompositeOperation = "source-over";
+  }
   marks.episodes.forEach((rings, label) => {
-    paintEdge(pen, pathAround(rings, mesh, view), mesh, view, EPISODE, label === marks.chosen ? 7 : 3.5);
+    paintEdge(pen, pathAround(rings, mesh, view), mesh, view, EPISODE, label === marks.chosen ? 3.5 : 2.5);
   });
   if (!marks.path.length) return;
   const line = pathThrough([marks.path.flatMap(([, x, y]) => [x, y])], view, false);
-  stroke(pen, line, "#fff", 5);
-  stroke(pen, line, EPISODE, 2.5);
+  stroke(pen, line, "#ffffffb0", 3);
+  stroke(pen, line, "#1d2330", 1.4);
   // A ring where it began, and a dot where it is.
   const now = marks.chosen < 0 ? [] : marks.path.filter(([tick]) => tick <= frame.tick).slice(-1);
   for (const [at, [, x, y]] of [marks.path[0], ...now].entries()) {

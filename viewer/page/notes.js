@@ -8,7 +8,7 @@ export function showNotes(overview, { mesh, sheets }, formats) {
   const { tick } = overview.timeline;
   const unplaced = mesh.points.filter(Number.isNaN).length / 2;
   const thinned = overview.stride > 1 ? `, thinned to 1 in ${formatCount(overview.stride)}` : "";
-  const range = `${formats.moment(tick[0])} to ${formats.moment(tick.at(-1))}`;
+  const range = `${formats.moment(tick[0])} to ${formats.moment(tick.at(-1))} ${formats.zone}`;
   const partial = overview.stored > tick.length;
   byId("extent").hidden = !partial;
   setText(

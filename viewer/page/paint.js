@@ -185,7 +185,7 @@ export function paintEdge(pen, outline, mesh, view, colour, width) {
   pen.clip(footprint, "evenodd");
   pen.clip(outline, "evenodd");
   for (const [tint, wide] of [
-    ["#fff", width + 2],
+    ["#fff", 1.5 * width],
     [colour, width],
   ]) {
     stroke(pen, outline, tint, wide);
