@@ -37,7 +37,7 @@ class Source:
 
 def sources_in(folder: Folder, path: Path) -> list[Source]:
     """The folder itself, or each of its signals. A name that is taken gets an underscore."""
-    sources, taken = [], set(_RESERVED)
+    sources, taken = [], set[str](_RESERVED)
     for name in folder.signals():
         schema = re.sub(r"[^\w.-]", "_", name)
         while schema.lower() in taken:

@@ -110,6 +110,8 @@ class FolderSource(Source):
                 offsets=offsets,
                 # Format 1 did not store it, and could not change it.
                 tolerance=tick["tolerance"] or self._settings["tolerance"],
+                relative=self._settings.get("relative"),
+                period=self._settings.get("period"),
             )
 
     def _rows(self, table: str, first: int, final: int, columns: list[str] | None = None) -> pa.Table:

@@ -26,7 +26,8 @@ def _misplaced(fleet: FleetState, live: NDArray[np.bool_], rule: StoredRule) -> 
         return broken
     # A device that is not live reaches nobody.
     reach = np.full(len(live), -np.inf)
-    reach[placed] = np.asarray(KDTree(points[placed]).query(points[placed], [wanted + 1])[0])[:, 0] * (1 + 1e-9) + 1e-13
+    distances = np.asarray(KDTree(points[placed]).query(points[placed], wanted + 1)[0])
+    reach[placed] = distances[:, -1] * (1 + 1e-9) + 1e-13
     ends = np.stack([fleet.a, fleet.b])
     within = np.linalg.norm(points[fleet.a] - points[fleet.b], axis=1) <= reach[ends]
     if not rule.connect:

@@ -37,7 +37,7 @@ def check_regions(span: Span, rule: StoredRule) -> None:
     _check_statistics(span, rule)
 
 
-def _difference(value: Floats, other: Floats, rule: StoredRule) -> Floats:
+def _difference(value: Floats, other: np.ndarray, rule: StoredRule) -> Floats:
     if rule.period is None:
         return np.abs(value - other)
     one_way = np.abs(value - other) % rule.period

@@ -74,7 +74,8 @@ def test_the_fleet_of_a_time_is_what_all_its_rows_say(rides):
     with snapshot(rides) as database:
         for time in (START + step * TICK for step in (-1, 0, 5, 6, 14, 20, 40)):
             for table in ("devices", "links"):
-                holding = f"SELECT * EXCLUDE (removed) FROM {table} WHERE NOT removed AND from_tick <= $1 AND $1 < coalesce(to_tick, 'infinity')"
+                holds = "NOT removed AND from_tick <= $1 AND $1 < coalesce(to_tick, 'infinity')"
+                holding = f"SELECT * EXCLUDE (removed) FROM {table} WHERE {holds}"
                 quick, slow = (
                     database.execute(f"{query} ORDER BY ALL", [time]).fetchall()
                     for query in (f"FROM {table}_at($1)", holding)

@@ -383,7 +383,7 @@ def test_with_offsets_an_outlier_is_told_by_its_values(tmp_path):
 def test_every_view_and_macro_works_with_no_rows(history, tmp_path_factory):
     with connect(History(tmp_path_factory.mktemp("empty")).path) as empty, connect(history.path) as full:
         views = [name for (name,) in empty.execute("SHOW TABLES").fetchall()]
-        assert len(views) == 16
+        assert len(views) == 19
         for source in (*views, "value_at('a', now())", "regions_at(now())", "devices_at(now())", "links_at(now())"):
             assert empty.execute(f"FROM {source}").fetchall() == []
             columns = [column[:2] for column in full.execute(f"DESCRIBE FROM {source}").fetchall()]

@@ -97,7 +97,8 @@ def test_a_retained_value_is_striped(visit_report, tmp_path):
 
     def shades(across):
         corner = [round(left + across * (right - left)), round((top + bottom) / 2 + 12)]
-        read = "([x, y]) => new Set(new Uint32Array(document.getElementById('areas-canvas').getContext('2d').getImageData(x, y, 8, 8).data.buffer)).size"
+        pixels = "document.getElementById('areas-canvas').getContext('2d').getImageData(x, y, 8, 8).data.buffer"
+        read = f"([x, y]) => new Set(new Uint32Array({pixels})).size"
         return tab.page.evaluate(read, corner)
 
     assert (shades(0.2), shades(0.8) > 1, tab.page.is_visible("#retained-key")) == (1, True, True)
