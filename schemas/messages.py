@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, TypeAdapter
+from pydantic.json_schema import SkipJsonSchema
 
 # Markers have the second version under --offsets, since a reader of the first would give estimates without them.
 FEED_VERSION, OFFSETS_VERSION = 1, 2
@@ -33,8 +34,9 @@ class Sample(_Message):
     size: int = Field(description="Members of the region in that tick.")
     mean: float | None = Field(description="Of the members' readings in that tick, as are std, min and max.")
     std: float | None
-    min: float | None
-    max: float | None
+    # Never null in a message. Only a follower of the feed, or of a changes store, does not know them.
+    min: float | SkipJsonSchema[None]
+    max: float | SkipJsonSchema[None]
     max_error: float | None = Field(description="The largest distance of a member's reading from its estimate.")
     lat: float | None = Field(default=None, description="With lon, the leader's position, if the fleet has these.")
     lon: float | None = None
