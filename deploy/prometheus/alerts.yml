@@ -38,10 +38,14 @@ groups:
           summary: "Samples of {{ $labels.instance }} have waited {{ $value | humanizeDuration }} for Kafka."
 
       # The tick after the newest ends two lengths after that one's start, and then waits out the grace and an idle
-      # partition. A backfill is overdue by that measure too, but it keeps writing ticks.
+      # partition. A backfill is overdue by that measure too, but it keeps writing ticks. Until a signal has a tick,
+      # the start of its process counts.
       - alert: SpacefluidTicksStalled
         expr: |
-          time() - (spacefluid_last_tick_seconds or process_start_time_seconds)
+          time() - (
+            spacefluid_last_tick_seconds
+            or 0 * spacefluid_ticks_total + ignoring (signal) group_left () process_start_time_seconds
+          )
             > 2 * spacefluid_tick_length_seconds + spacefluid_grace_seconds + spacefluid_idle_seconds
           and
           changes(spacefluid_ticks_total[2m]) == 0
@@ -49,6 +53,13 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} has written no tick for the last {{ $value | humanizeDuration }}."
+
+      - alert: SpacefluidIcebergBehind
+        expr: spacefluid_iceberg_waiting_seconds > 1800
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Commits of {{ $labels.instance }} have waited {{ $value | humanizeDuration }} for Iceberg."
 
       - alert: SpacefluidFleetEditBroken
         expr: spacefluid_fleet_edit_broken == 1

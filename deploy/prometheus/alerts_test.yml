@@ -75,11 +75,11 @@ tests:
       - { series: 'spacefluid_grace_seconds{instance="stalled"}', values: 60x120 }
       - { series: 'spacefluid_idle_seconds{instance="stalled"}', values: 30x120 }
 
-      - { series: 'spacefluid_ticks_total{instance="never"}', values: 0x120 }
+      - { series: 'spacefluid_ticks_total{instance="never", signal="wind"}', values: 0x120 }
       - { series: 'process_start_time_seconds{instance="never"}', values: 0x120 }
-      - { series: 'spacefluid_tick_length_seconds{instance="never"}', values: 300x120 }
-      - { series: 'spacefluid_grace_seconds{instance="never"}', values: 300x120 }
-      - { series: 'spacefluid_idle_seconds{instance="never"}', values: 30x120 }
+      - { series: 'spacefluid_tick_length_seconds{instance="never", signal="wind"}', values: 300x120 }
+      - { series: 'spacefluid_grace_seconds{instance="never", signal="wind"}', values: 300x120 }
+      - { series: 'spacefluid_idle_seconds{instance="never", signal="wind"}', values: 30x120 }
 
       - { series: 'spacefluid_last_tick_seconds{instance="hourly"}', values: -7200x5 -3600x59 0x54 }
       - { series: 'spacefluid_ticks_total{instance="hourly"}', values: 1x5 2x59 3x54 }
@@ -101,8 +101,20 @@ tests:
         exp_alerts:
           - exp_labels: { instance: stalled, severity: critical }
             exp_annotations: { summary: stalled has written no tick for the last 57m 0s. }
-          - exp_labels: { instance: never, severity: critical }
+          - exp_labels: { instance: never, signal: wind, severity: critical }
             exp_annotations: { summary: never has written no tick for the last 1h 5m 0s. }
+
+  - name: an Iceberg copy that is stuck, and one that commits at its interval
+    interval: 1m
+    input_series:
+      - { series: 'spacefluid_iceberg_waiting_seconds{instance="stuck"}', values: 0+60x40 }
+      - { series: 'spacefluid_iceberg_waiting_seconds{instance="periodic"}', values: 0+60x20 0+60x19 }
+    alert_rule_test:
+      - alertname: SpacefluidIcebergBehind
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: { instance: stuck, severity: warning }
+            exp_annotations: { summary: Commits of stuck have waited 40m 0s for Iceberg. }
 
   - name: a broken edit that stays, and one that is mended
     interval: 1m
