@@ -19,6 +19,9 @@ _BROKER_VARIABLE = "TEST_KAFKA_BROKER"
 
 # A test needs a server if it uses a fixture of one of these names, or if it or one of its fixtures calls one.
 _SERVERS = {"broker", "browser", "chromium", "cluster", "private_broker", "private_cluster", "secure_broker"}
+_SLOW = tuple(
+    line for line in Path(__file__).with_name("slow.txt").read_text().splitlines() if line.startswith("tests")
+)
 
 # These have targets of their own, and run only when they are named.
 collect_ignore = ["cluster", "lowest", "stack"]
@@ -52,7 +55,7 @@ def pytest_collection_modifyitems(config, items):
         }
         if _SERVERS & {*item.fixturenames, *called}:
             item.add_marker("server")
-        if "shared" in item.fixturenames:
+        if "shared" in item.fixturenames or item.nodeid.startswith(_SLOW):
             item.add_marker("slow")
     if config.getoption("quick"):
         left_out = {item for item in items if item.get_closest_marker("server") or item.get_closest_marker("slow")}
