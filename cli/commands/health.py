@@ -65,7 +65,7 @@ def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
     suspects = [device for device in devices if device[1]]
     tally = ", ".join(f"{count:,} {name}" for name, count in Counter(device[1] for device in suspects).items())
     lines = [f"Judged {len(devices):,} devices on {ticks:,} ticks, from {iso(first_tick)} to {iso(last_tick)}."]
-    lines += [_in_words(*suspect, f" {unit}" if unit else "") for suspect in suspects]
+    lines += [_in_words(f" {unit}" if unit else "", *suspect) for suspect in suspects]
     lines += [f"Suspect: {tally}. The other devices look sound." if suspects else "Every device looks sound."]
     if ticks < _TICKS_FOR_GAPS:
         lines.append(f"It takes {_TICKS_FOR_GAPS} ticks to see a drift or a bias.")
@@ -91,7 +91,7 @@ def _start(given: str, newest: int) -> str | None:
         return None
 
 
-def _in_words(device: str, symptom: str, since: int, evidence: float | None, last: float | None, unit: str) -> str:
+def _in_words(unit: str, device: str, symptom: str, since: int, evidence: float | None, last: float | None) -> str:
     if evidence is None or last is None:
         return f"{device} is silent: it has had no reading since {iso(since)} or before."
     amount = f"{float(f'{abs(evidence):.3g}'):g}{unit}"
