@@ -25,9 +25,9 @@ WITH neighbours AS (
     LEFT JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
     WHERE s.size = 1 AND NOT stored.offsets()
     GROUP BY ALL
-), apart AS (
-    SELECT one.tick, one.device_id, one.value, tolerance, list(other.value) FILTER (other.value IS NOT NULL) AS nearby,
-        if(stored.period() IS NULL, quantile_disc(other.value, 0.5), stored.mean(other.value)) AS middle
+), unmatched AS (
+    -- Lists cannot spill to disk, so they are made only for these few.
+    SELECT one.tick, one.device_id, one.value, tolerance
     FROM assignments one
     JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
         AND n.from_tick <= one.tick AND one.tick < n.to_tick
@@ -36,6 +36,14 @@ WITH neighbours AS (
     WHERE stored.offsets()
     GROUP BY one.tick, one.device_id, one.value, tolerance
     HAVING min(stored.difference(one.value, other.value)) >= stored.bound(one.value, tolerance)
+), apart AS (
+    SELECT one.tick, one.device_id, one.value, tolerance, list(other.value) FILTER (other.value IS NOT NULL) AS nearby,
+        if(stored.period() IS NULL, quantile_disc(other.value, 0.5), stored.mean(other.value)) AS middle
+    FROM unmatched one
+    JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
+        AND n.from_tick <= one.tick AND one.tick < n.to_tick
+    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
+    GROUP BY one.tick, one.device_id, one.value, tolerance
 ), alone AS (
     SELECT tick, device_id, any_value(value) AS value, arg_max(neighbours_value, agreeing) AS neighbours_value,
         sum(agreeing)::BIGINT AS neighbours, max(around.agreeing) AS agreeing
