@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import feed, files, health, kills, kinds, offsets, savings, schemas, soak, streams
+from . import feed, files, health, kills, kinds, offsets, savings, schemas, soak, streams, views
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -37,10 +37,11 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "health": health.health,
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
+    "views": views.views,
     "kills": kills.kills,
     "soak": soak.soak,
 }
-_ON_REQUEST = ("map", "kills", "soak")
+_ON_REQUEST = ("map", "views", "kills", "soak")
 
 
 def main() -> None:
