@@ -65,6 +65,25 @@ SELECT tick, device_id, NULL::DOUBLE AS value, sample, NULL::DOUBLE AS error, re
 FROM stored.members;
 COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
 
+-- For views of all history. Each change is spread over the ticks for which it holds, which is several times quicker than
+-- the way above, but skips no frame.
+CREATE OR REPLACE VIEW stored.all_assignments AS
+WITH steps AS (
+    SELECT *, max(step) OVER (PARTITION BY frame) + 1 AS next_frame
+    FROM (SELECT *, row_number() OVER (ORDER BY tick) AS step FROM stored.frames WHERE frame IS NOT NULL)
+), spans AS (
+    SELECT device_id, region_id, step, least(lead(step) OVER (PARTITION BY device_id ORDER BY step), next_frame) AS next
+    FROM stored.assignment_changes JOIN steps USING (tick)
+)
+SELECT tick, device_id, region_id
+FROM (SELECT device_id, region_id, unnest(range(step, next)) AS step FROM spans WHERE region_id IS NOT NULL)
+JOIN steps USING (step);
+
+CREATE OR REPLACE VIEW stored.all_samples AS
+SELECT tick, region_id, leader_id, value, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std
+FROM (SELECT tick, region_id, count(*) AS size FROM stored.all_assignments GROUP BY ALL)
+ASOF LEFT JOIN stored.sample_changes USING (region_id, tick);
+
 CREATE OR REPLACE VIEW stored.errors AS SELECT tick, NULL::DOUBLE AS rmse, NULL::DOUBLE AS max_error FROM main.ticks;
 
 -- These stay quick when the time is a subquery too. The aggregate tells DuckDB that there is one row, so that it finds

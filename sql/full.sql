@@ -7,6 +7,9 @@ COMMENT ON VIEW assignments IS 'Per tick and live device: its region, its value,
 CREATE OR REPLACE VIEW samples AS SELECT * EXCLUDE (filename) FROM stored.samples WHERE tick <= newest_tick();
 COMMENT ON VIEW samples IS 'Per tick and region: its sample, and statistics of its members';
 
+CREATE OR REPLACE VIEW stored.all_assignments AS FROM main.assignments;
+CREATE OR REPLACE VIEW stored.all_samples AS FROM main.samples;
+
 CREATE OR REPLACE VIEW reconstructed AS
 SELECT tick, a.device_id, a.value, s.value AS sample,
     stored.difference(a.value, s.value + ${device_offset}) AS error, region_id,

@@ -9,7 +9,7 @@ WITH units AS (
         if(stored.period() IS NULL, 0, atan2(
             avg(sin(mean * 2 * pi() / stored.period())) OVER by_tick, avg(cos(mean * 2 * pi() / stored.period())) OVER by_tick
         ) * stored.period() / (2 * pi())) AS middle
-    FROM samples
+    FROM stored.all_samples
     WINDOW by_tick AS (PARTITION BY tick)
 ), metrics AS (
     SELECT tick, count(*) AS regions, avg(size) AS mean_size,
@@ -20,8 +20,8 @@ WITH units AS (
     GROUP BY tick, unit, spread_unit
 ), moves AS (
     SELECT now.tick, count(*) AS moves
-    FROM assignments now
-    JOIN assignments was
+    FROM stored.all_assignments now
+    JOIN stored.all_assignments was
         ON was.device_id = now.device_id AND epoch_us(was.tick) + stored.tick_micros() = epoch_us(now.tick)
     WHERE was.region_id <> now.region_id
     GROUP BY now.tick
@@ -35,7 +35,7 @@ CREATE OR REPLACE VIEW region_lifetimes AS
 SELECT region_id, min(tick) AS first_tick, max(tick) AS last_tick, count(*) AS ticks,
     min(size) AS min_size, avg(size) AS mean_size, max(size) AS max_size,
     min(value) AS min_sample, max(value) AS max_sample, count(DISTINCT leader_id) AS leaders
-FROM samples
+FROM stored.all_samples
 GROUP BY region_id
 ORDER BY first_tick, region_id;
 COMMENT ON VIEW region_lifetimes IS 'Per region: when it lived, its sizes and the range of its samples';
@@ -49,15 +49,15 @@ CREATE OR REPLACE VIEW region_events AS
 WITH steps AS (
     SELECT tick, lag(tick) OVER (ORDER BY tick) AS tick_before FROM ticks
 ), new_regions AS (
-    SELECT tick, region_id AS new_id, leader_id AS new_leader, size AS new_size FROM samples
+    SELECT tick, region_id AS new_id, leader_id AS new_leader, size AS new_size FROM stored.all_samples
 ), old_regions AS (
     SELECT steps.tick, region_id AS old_id, leader_id AS old_leader, size AS old_size
-    FROM samples JOIN steps ON samples.tick = steps.tick_before
+    FROM stored.all_samples was JOIN steps ON was.tick = steps.tick_before
 ), shares AS (
     SELECT now.tick, was.region_id AS old_id, now.region_id AS new_id, count(*) AS shared
-    FROM assignments now
+    FROM stored.all_assignments now
     JOIN steps USING (tick)
-    LEFT JOIN assignments was ON was.tick = steps.tick_before AND was.device_id = now.device_id
+    LEFT JOIN stored.all_assignments was ON was.tick = steps.tick_before AND was.device_id = now.device_id
     GROUP BY ALL
 ), flows AS MATERIALIZED (
     -- Outer joins keep their order. With inner ones, DuckDB may first pair all old regions with all new ones.
