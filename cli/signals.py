@@ -9,7 +9,6 @@ from ..schemas.broker import OutputTopics
 from ..schemas.episodes import EpisodeSettings
 from ..schemas.group import as_list
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
-from ..schemas.tables import TABLE_NAMES
 
 TOPICS = (*OutputTopics.model_fields, "alerts_topic")
 # A signal's own table may have these. All others concern the input or the process, which signals share.
@@ -30,17 +29,20 @@ OWN_SETTINGS = frozenset(
 Given = dict[str, tuple[Any, str]]
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
-_TAKEN = (*TABLE_NAMES, "state", "spacefluid.json", "progress.json", "main", "stored")
+_TAKEN = ("state", "spacefluid.json", "progress.json", "main", "stored")
 
 
 def check_name(name: str) -> None:
     """It names a folder, topics and an SQL schema."""
+    # It loads Arrow, which --help must not wait for.
+    from ..schemas.tables import TABLE_NAMES
+
     if not _NAME.fullmatch(name):
         raise ValueError(
             "a signal's name has up to 64 letters A to Z, digits, points, hyphens and underscores; "
             "give the field's own name as value_field"
         )
-    if name.lower() in _TAKEN:
+    if name.lower() in (*_TAKEN, *TABLE_NAMES):
         raise ValueError(f"the name {name} is taken; choose another, and give the field's name as value_field")
 
 

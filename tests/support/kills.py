@@ -25,9 +25,9 @@ def stream(ticks):
 
 
 def on_the_move(ticks):
-    """The same stream with a second signal, from devices that wander. One more joins in each tick."""
+    """The same stream with a second signal, from devices that wander. One more joins in each of the first ticks."""
     for tick in ticks:
-        for message in [*stream([tick]), *waves([f"d{100 + tick}"], [tick])]:
+        for message in [*stream([tick]), *waves([f"d{100 + tick % 30}"], [tick])]:
             if isinstance(message, dict):
                 number = int(message["device_id"][1:])
                 place = {"x": 1 + (number * 7 + tick) % 23, "y": 1 + number % 6} if number != 999 else {}
@@ -48,7 +48,7 @@ def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False
     def feed():
         with topic.producer() as producer:
             tick = 0
-            while not done.wait(0.03):
+            while not done.wait(0.15 if moving_signals else 0.03):
                 if working.is_set() or tick < 10:
                     topic.send((on_the_move if moving_signals else stream)([tick]), producer=producer)
                     tick += 1
