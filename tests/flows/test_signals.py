@@ -78,7 +78,7 @@ def test_each_signal_has_the_rows_of_a_run_on_it_alone_and_one_can_be_added(site
     assert "Signal       wind" in capsys.readouterr().out
     site.assert_as_alone(out, readings, SIGNALS)
     joined = "SELECT count(*) FROM heat.assignments JOIN wind.assignments USING (tick, device_id)"
-    assert connect(out).sql(joined).fetchone()[0] > 100
+    assert connect(out).sql(joined).fetchall()[0][0] > 100
     command("compact", out)
     command("check", out)
 
