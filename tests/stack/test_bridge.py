@@ -66,10 +66,10 @@ def test_no_reading_is_missing_after_kills_in_mid_stream(bridge, mosquitto, vers
         interrupted = 0
         for _ in range(4 * kills):
             backlog = len(sent) - len(set(reader.records()))
-            mosquitto.publish(more := numbered(range(len(sent), len(sent) + 6 * WINDOW - backlog)))
-            sent, before = sent + more, len(set(reader.records()))
-            # Repeats of the last round come first, and are no progress.
-            bridge.launch(*flags).wait(lambda before=before: len(set(reader.records())) > before)
+            # A kill may come while the bridge still repeats the last round, and so leave the backlog whole.
+            mosquitto.publish(more := numbered(range(len(sent), len(sent) + max(1, 6 * WINDOW - backlog))))
+            sent, before = sent + more, reader.count()
+            bridge.launch(*flags).wait(lambda before=before: reader.count() > before)
             bridge.kill()
             interrupted += len(set(reader.records())) < len(sent)
             if interrupted == kills:
