@@ -132,7 +132,13 @@ def _running(command: list[object]) -> Iterator[None]:
 
 def _run(address: str, topic: str, given: Fleet, *flags: str) -> Contender:
     place = ["--brokers", address, "--topic", topic, "--devices", given.folder / "devices.csv"]
-    return lambda scratch: [PROGRAM, "run", "--drain", *place, *SETTINGS, "--out", scratch / "out", *flags]
+
+    def command(scratch: Path) -> list[object]:
+        # Each folder needs a samples topic of its own.
+        own = ["--out", scratch / "out", "--samples-topic", f"{topic}.{uuid.uuid4().hex[:8]}"]
+        return [PROGRAM, "run", "--drain", *place, *SETTINGS, *own, *flags]
+
+    return command
 
 
 def _topic(address: str, name: str | None = None, partitions: int = _PARTITIONS) -> str:

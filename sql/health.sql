@@ -83,13 +83,15 @@ last_moves AS MATERIALIZED (
 ),
 
 -- Drifted and biased go by a device's gap: its level in a period, less the median of its neighbours' levels.
-around AS MATERIALIZED (
+linked_levels AS MATERIALIZED (
+    -- A step of its own, or the planner may join all devices' levels with each other by period alone.
+    SELECT device_id, neighbour_id, period, level FROM linked JOIN levels USING (device_id, period)
+), around AS MATERIALIZED (
     SELECT device_id, period, median(difference) AS gap, any_value(level) - gap AS usual,
         quantile_cont(difference, 0.75) - quantile_cont(difference, 0.25) AS scatter
     FROM (
         SELECT own.device_id, period, own.level, stored.turn(own.level, other.level) AS difference
-        FROM linked
-        JOIN levels own USING (device_id, period)
+        FROM linked_levels own
         JOIN levels other(neighbour_id) USING (neighbour_id, period)
     )
     GROUP BY device_id, period
@@ -125,16 +127,18 @@ around AS MATERIALIZED (
 ways AS MATERIALIZED (
     SELECT device_id, via, unnest([via, beyond]) AS other
     FROM apart JOIN neighbours near(device_id, via) USING (device_id) JOIN neighbours far(via, beyond) USING (via)
+), pairs AS MATERIALIZED (
+    SELECT device_id, other, biased, evidence, period, part, usual
+    FROM (SELECT DISTINCT device_id, other FROM ways WHERE other <> device_id)
+    JOIN apart USING (device_id)
+    JOIN calm USING (device_id)
 ), others AS MATERIALIZED (
     SELECT pairs.device_id, other, if(
         biased, median(stored.turn(level, usual)),
         median(stored.turn(level, usual)) FILTER (part = 'late')
             - median(stored.turn(level, usual)) FILTER (part = 'early')
     ) / evidence >= 0.5 AS companion
-    FROM (SELECT DISTINCT device_id, other FROM ways WHERE other <> device_id) pairs
-    JOIN apart USING (device_id)
-    JOIN calm USING (device_id)
-    JOIN levels ON levels.device_id = other AND levels.period = calm.period
+    FROM pairs JOIN levels ON levels.device_id = other AND levels.period = pairs.period
     GROUP BY pairs.device_id, other, biased, evidence
 ), plumes AS (
     -- The suspect is in a plume if it is connected to two companions, and beside one if they are all around.
