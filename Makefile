@@ -1,6 +1,7 @@
 # Each target makes the virtual environment that it needs. PYTHON=... chooses the interpreter.
 PORT ?= 9092
-WORKERS ?= 2
+# On two cores, a third worker uses the time that the others spend waiting for a broker.
+WORKERS ?= 3
 BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" sh scripts/install.sh
 # The editable install is a tree of links under build/, one for each file. So it is renewed when this list changes.
@@ -11,7 +12,7 @@ LINKED := build/linked-$(firstword $(shell find $(SOURCES) -type f ! -path '*/__
 unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo test test-quick test-cluster test-lowest test-stack container lint format broker bench schemas constraints
+.PHONY: help install demo test test-quick test-browser test-cluster test-lowest test-stack container lint format broker bench schemas constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -22,7 +23,10 @@ demo: .venv/.has-outlines ## Run a simulated fleet through the real flow
 	@$(BIN)/spacefluid demo
 
 test: .venv/.has-dev,confluent ## Run the tests, with real Kafka; ARGS=... goes to pytest
-	$(BIN)/pytest -n $(WORKERS) --dist loadgroup $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m "not browser" $(ARGS)
+
+test-browser: .venv/.has-dev,confluent ## Test the map in Chromium or Chrome
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m browser $(ARGS)
 
 test-quick: .venv/.has-dev,confluent ## Run the tests that need no server or browser, but for a few slow ones
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal --quick $(ARGS)
@@ -34,7 +38,7 @@ test-lowest: .venv/.has-dev,confluent ## Run the commands on the lowest allowed 
 	$(BIN)/pytest tests/lowest $(ARGS)
 
 test-stack: .venv/.has-dev,confluent ## Test against the real servers of the wider stack, which it fetches
-	tools=$$(sh scripts/stack_tools.sh) && PATH="$$tools:$$PATH" $(BIN)/pytest -n $(WORKERS) --dist loadgroup tests/stack $(ARGS)
+	tools=$$(sh scripts/stack_tools.sh) && PATH="$$tools:$$PATH" $(BIN)/pytest -n 2 --dist loadgroup tests/stack $(ARGS)
 
 container: ## Build the image with buildah, and run the demo inside it; BASE=... names another base image
 	BASE="$(BASE)" sh scripts/container.sh

@@ -55,6 +55,8 @@ def pytest_collection_modifyitems(config, items):
         }
         if _SERVERS & {*item.fixturenames, *called}:
             item.add_marker("server")
+        if {"browser", "chromium"} & {*item.fixturenames, *called}:
+            item.add_marker("browser")
         if "shared" in item.fixturenames or item.nodeid.startswith(_SLOW):
             item.add_marker("slow")
     if config.getoption("quick"):
