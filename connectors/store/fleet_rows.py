@@ -5,23 +5,22 @@ import pyarrow as pa
 import pyarrow.compute
 from numpy.typing import NDArray
 
+from ...sampler.fleet.topology import Topology
 from ...schemas.tables import TIME
 from .fleets import Fleet
 
 
 def fleet_rows(old: Fleet | None, new: Fleet, from_tick: int) -> dict[str, pa.Table]:
-    devices, links = new.topology.devices, _links(new)
+    devices, now = new.topology.devices, link_codes(new, new.topology)
     if old is None:
-        return {"devices": stamped(devices, from_tick, len(devices)), "links": stamped(links, from_tick, len(links))}
+        return {"devices": stamped(devices, from_tick, len(devices)), "links": link_rows(new, now[:0], now, from_tick)}
 
     devices = devices.filter(changed_devices(old, new))
     left = old.topology.ids.filter(pa.array(~np.isin(old.slots, new.slots)))
-    old_codes, new_codes = _link_codes(old), _link_codes(new)
-    links, cut = links.filter(~np.isin(new_codes, old_codes)), _links(old).filter(~np.isin(old_codes, new_codes))
     with_left = pa.concat_tables([devices, pa.table({"device_id": left})], promote_options="default")
     return {
         "devices": stamped(with_left, from_tick, len(devices)),
-        "links": stamped(pa.concat_tables([links, cut]), from_tick, len(links)),
+        "links": link_rows(new, link_codes(old, old.topology), now, from_tick),
     }
 
 
@@ -31,14 +30,24 @@ def stamped(rows: pa.Table, from_tick: int, present: int) -> pa.Table:
     return rows.append_column("removed", pa.array(np.arange(len(rows)) >= present))
 
 
-def _links(fleet: Fleet) -> pa.Table:
-    a, b = fleet.topology.pairs()
-    return pa.table({"a": fleet.topology.ids.take(a), "b": fleet.topology.ids.take(b)})
+def link_codes(fleet: Fleet, topology: Topology) -> NDArray[np.int64]:
+    """Each link as one number made of its ends' slots, sorted."""
+    a, b = topology.pairs()
+    return np.sort(fleet.slots.take(a).astype(np.int64) << 32 | fleet.slots.take(b))
 
 
-def _link_codes(fleet: Fleet) -> NDArray[np.int64]:
-    a, b = fleet.topology.pairs()
-    return fleet.slots[a].astype(np.int64) << 32 | fleet.slots[b]
+def link_rows(
+    fleet: Fleet, before: NDArray[np.int64], now: NDArray[np.int64], from_tick: int, *, anew: bool = False
+) -> pa.Table:
+    """With `anew`, links that stay get a row too."""
+    made = now if anew else _not_among(now, before)
+    codes = np.concatenate([made, _not_among(before, now)])
+    ends = {"a": fleet.roster.take(codes >> 32), "b": fleet.roster.take(codes & 0xFFFFFFFF)}
+    return stamped(pa.table(ends), from_tick, len(made))
+
+
+def _not_among(codes: NDArray[np.int64], others: NDArray[np.int64]) -> NDArray[np.int64]:
+    return codes[others.take(np.searchsorted(others, codes), mode="clip") != codes] if len(others) else codes
 
 
 def changed_devices(old: Fleet, new: Fleet) -> NDArray[np.bool_]:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...connectors.store.fleet_rows import changed_devices, stamped
+from ...connectors.store.fleet_rows import changed_devices, link_codes, link_rows, stamped
 from ...connectors.store.fleets import Fleet, Fleets
 from ...sampler.fleet.topology import Topology
 from ...sampler.moving.linking import places_in
@@ -21,7 +21,7 @@ class Tracks:
     def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
         self._fleets, self._daily = fleets, settings.positions == "latest"
         state = state or {"places": np.empty((0, 2)), "links": np.empty(0, np.int64), "revision": 0, "day": None}
-        # By slot. A link is the slots of its two ends as one number, and links are sorted.
+        # By slot.
         self._places: NDArray[np.float64] = state["places"]
         self._links: NDArray[np.int64] = state["links"]
         self._revision, self._day = state["revision"], state["day"]
@@ -39,7 +39,8 @@ class Tracks:
                 if anew or topology is not self._topology:
                     self._topology = topology
                     devices.append(self._device_rows(fleet, topology, regions.tick, anew))
-                    links.append(self._link_rows(fleet, topology, regions.tick, anew))
+                    before, self._links = self._links, link_codes(fleet, topology)
+                    links.append(link_rows(fleet, before, self._links, regions.tick, anew=anew))
             rows = {"devices": pa.concat_tables(devices), "links": pa.concat_tables(links)} if devices else {}
             yield replace(group, rows=group.rows | rows)
 
@@ -55,16 +56,3 @@ class Tracks:
         here = ~np.isnan(places[:, 0])
         present, left = np.flatnonzero(here & changed), np.flatnonzero(~here & ~np.isnan(before[:, 0]))
         return stamped(topology.devices.take(np.concatenate([present, left])), tick, len(present))
-
-    def _link_rows(self, fleet: Fleet, topology: Topology, tick: int, anew: bool) -> pa.Table:
-        a, b = topology.pairs()
-        before, now = self._links, np.sort(fleet.slots.take(a).astype(np.int64) << 32 | fleet.slots.take(b))
-        self._links, made = now, now if anew else _not_among(now, before)
-        codes = np.concatenate([made, _not_among(before, now)])
-        ends = {"a": fleet.roster.take(codes >> 32), "b": fleet.roster.take(codes & 0xFFFFFFFF)}
-        return stamped(pa.table(ends), tick, len(made))
-
-
-def _not_among(codes: NDArray[np.int64], others: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Both are sorted."""
-    return codes[others.take(np.searchsorted(others, codes), mode="clip") != codes] if len(others) else codes
