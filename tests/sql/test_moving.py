@@ -104,3 +104,14 @@ def test_a_follower_gets_each_leaders_place(rides):
     for tick in ticks:
         for sample in tick.samples.values():
             assert (sample.lon, sample.lat) == PLACES[(tick.tick - START) // TICK, sample.leader_id]
+
+
+@pytest.mark.parametrize(
+    "flags", ["--positions first", *(f"--positions latest --aggregate {how}" for how in ("mean", "max", "min"))]
+)
+def test_a_planted_value_is_found_under_first_places_and_under_each_aggregate(rides, tmp_path, flags):
+    out = tmp_path / "out"
+    command("replay", rides.parent / "r.csv", *flags.split(), "--tick", "8h", "--tolerance", 5, "--out", out)
+    assert audit(out).examples == []
+    rewrite(out, "assignments", lambda rows: rows[0].update(value=rows[0]["value"] + 11))
+    assert audit(out).counts
