@@ -20,7 +20,8 @@ Contender = Callable[[Path], Sequence[object]]
 _LAUNCHER = """
 import os, subprocess, sys
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[2:]).pid, 0)
-open(sys.argv[1], "w").write(str(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)))
+peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+open(sys.argv[1], "w").write(f"{usage.ru_utime + usage.ru_stime} {peak}")
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -36,41 +37,56 @@ class Bench:
         return max(2, round(count * self.scale))
 
 
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    # User and system seconds of the process and of the children that it waited for.
+    cpu: float
+    # Bytes of the largest of those processes.
+    peak: int
+
+
 @dataclass
 class Runs:
-    seconds: list[float]
-    peaks: list[int]
+    usages: list[Usage]
+
+    @property
+    def seconds(self) -> list[float]:
+        return [usage.seconds for usage in self.usages]
 
     @property
     def time(self) -> float:
         return median(self.seconds)
 
     @property
+    def cpu(self) -> float:
+        return median(usage.cpu for usage in self.usages)
+
+    @property
     def peak(self) -> float:
-        return median(self.peaks)
+        return median(usage.peak for usage in self.usages)
 
 
 def race(bench: Bench, title: str, contenders: dict[str, Contender], repeats: int | None = None) -> dict[str, Runs]:
     """Contenders take turns, so that a slow minute of the machine falls on all alike."""
-    results = {name: Runs([], []) for name in contenders}
+    results = {name: Runs([]) for name in contenders}
     for _ in range(repeats or bench.repeats):
         for name, contender in contenders.items():
             scratch = Path(tempfile.mkdtemp(dir=bench.work))
-            seconds, peak = measure(contender(scratch), scratch)
+            usage = measure(contender(scratch), scratch)
             shutil.rmtree(scratch)
-            results[name].seconds.append(seconds)
-            results[name].peaks.append(peak)
-            print(f"{name}: {seconds:.2f} s, {peak / 1e6:.0f} MB", file=sys.stderr)
-    print(f"\n### {title}\n\n| Process | Seconds: median (range) | Peak MB |\n|---|---|---|")
+            results[name].usages.append(usage)
+            print(f"{name}: {usage.seconds:.2f} s, {usage.cpu:.2f} CPU s, {usage.peak / 1e6:.0f} MB", file=sys.stderr)
+    print(f"\n### {title}\n\n| Process | Seconds: median (range) | CPU seconds | Peak MB |\n|---|---|---|---|")
     for name, runs in results.items():
         spread = f"{min(runs.seconds):.2f} to {max(runs.seconds):.2f}"
-        print(f"| {name} | {runs.time:.2f} ({spread}) | {runs.peak / 1e6:,.0f} |")
+        print(f"| {name} | {runs.time:.2f} ({spread}) | {runs.cpu:.2f} | {runs.peak / 1e6:,.0f} |")
     print(flush=True)
     return results
 
 
-def measure(command: Sequence[object], scratch: Path) -> tuple[float, int]:
-    launcher = [sys.executable, "-S", "-c", _LAUNCHER, scratch / "peak", *command]
+def measure(command: Sequence[object], scratch: Path) -> Usage:
+    launcher = [sys.executable, "-S", "-c", _LAUNCHER, scratch / "usage", *command]
     # Bytecode is cached as it is for any installed program.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     began = time.perf_counter()
@@ -78,7 +94,8 @@ def measure(command: Sequence[object], scratch: Path) -> tuple[float, int]:
     seconds = time.perf_counter() - began
     if done.returncode:
         raise SystemExit(f"{' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
-    return seconds, int((scratch / "peak").read_text())
+    cpu, peak = (scratch / "usage").read_text().split()
+    return Usage(seconds, float(cpu), int(peak))
 
 
 def ratio(name: str, value: float) -> None:

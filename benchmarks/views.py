@@ -53,5 +53,5 @@ def ask(folder: Path, source: str) -> str:
     """Every column is computed, and none is printed."""
     name, bracket, parameters = source.partition("(")
     query = f"SELECT sum(hash(COLUMNS(*))) FROM {name}{_ARGUMENTS.get(bracket + parameters, '')}"
-    seconds, peak = measure([PROGRAM, "sql", folder, query], folder.parent)
-    return f"{seconds:.1f} s, {peak / 1e6:,.0f}"
+    usage = measure([PROGRAM, "sql", folder, query], folder.parent)
+    return f"{usage.seconds:.1f} s, {usage.peak / 1e6:,.0f}"
