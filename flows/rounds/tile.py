@@ -1,0 +1,43 @@
+"""The `rounds` engine for one tile: its devices run their rounds inside one step, apart from all other tiles."""
+
+import time
+from collections.abc import Iterator
+
+from ...connectors.store.fleets import Fleets
+from ...sampler.fleet.topology import Topology
+from ...sampler.moving.linking import Linker
+from ...sampler.strategies.protocol_lockstep import Lockstep
+from ...sampler.strategies.regions import Regions
+from ...schemas.settings import ReplaySettings
+from ..steps.elected import elected
+from ..steps.items import Closed, Elected
+from ..steps.operators import State
+
+
+class TileRounds:
+    """Each tick starts from a clean state and settles within one call, so there is nothing to recover."""
+
+    def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
+        self._settings, self._fleets, self._linker = settings, fleets, Linker(settings)
+        self._lockstep: Lockstep | None = None
+
+    def handle(self, items: list[Closed]) -> Iterator[Elected]:
+        for group in items:
+            fleet, period = self._fleets[group.revision].topology, self._settings.period or 0.0
+            began = time.perf_counter()
+            topologies = [self._linker.at(fleet, tick) for tick in group.ticks]
+            regions, rounds, messages = [], [], []
+            for tick, topology in zip(group.ticks, topologies, strict=True):
+                end = self._lockstep_on(topology).settle(tick.values)
+                regions.append(Regions.elected(tick.start, tick.values, tick.times, end.leader, end.path_error, period))
+                rounds.append(end.rounds)
+                messages.append(end.messages)
+            yield elected(topologies, group, regions, time.perf_counter() - began, rounds, messages)
+
+    def state(self) -> State:
+        return {}
+
+    def _lockstep_on(self, topology: Topology) -> Lockstep:
+        if self._lockstep is None or topology is not self._lockstep.topology:
+            self._lockstep = Lockstep(topology, self._settings)
+        return self._lockstep
