@@ -1,8 +1,6 @@
-"""Replays: against stock bytewax, across fleet sizes and file lengths, and the two engines."""
+"""Replays: against stock bytewax, and across fleet sizes and file lengths."""
 
 import sys
-from functools import partial
-from pathlib import Path
 
 from .fleets import PEERS, fleet
 from .measuring import PROGRAM, Bench, race, ratio
@@ -41,19 +39,6 @@ def length(bench: Bench) -> None:
         title = f"A longer replay, {'in random order' if shuffled else 'sorted'}"
         short, long = race(bench, title, {f"{f.size:,} readings": f.replay for f in fleets}, repeats=1).values()
         ratio("Peak memory for ten times the readings", long.peak / short.peak)
-
-
-def rounds(bench: Bench) -> None:
-    given = fleet(bench, 2_000, bench.scaled(48))
-
-    def with_flags(flags: str, scratch: Path) -> list[object]:
-        return given.replay(scratch, *flags.split())
-
-    ways = ("--no-hold", "--engine rounds", "--engine rounds --workers 2", "--engine rounds --processes 2")
-    title = f"The engines on {given.devices:,} devices × {given.ticks} ticks"
-    _, one, threads, processes = race(bench, title, {f"`{way}`": partial(with_flags, way) for way in ways}).values()
-    ratio("Speed of `rounds` with 2 workers, against 1", one.time / threads.time)
-    ratio("Speed of `rounds` with 2 processes, against 1", one.time / processes.time)
 
 
 def startup(bench: Bench) -> None:

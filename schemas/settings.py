@@ -41,6 +41,9 @@ class FlowSettings(SettingsGroup):
     engine: Literal["settled", "rounds"] = Field(
         default="settled", description="settled elects in one compiled pass; rounds runs the paper's protocol."
     )
+    key_by_device: bool = Field(
+        default=False, description="With --engine rounds: make each device a bytewax key. Same rows, far slower."
+    )
     store: Literal["full", "changes"] = Field(
         default="full",
         description="full keeps every device's value in each tick; changes, only what rebuilds its estimate.",
@@ -157,6 +160,8 @@ class ReplaySettings(
             raise ValueError(f"--{'hold' if self.hold else 'fewest'} needs --engine settled, not rounds")
         if self.engine == "rounds" and self.offsets:
             raise ValueError("--offsets cannot go with --engine rounds, which elects every tick afresh")
+        if self.key_by_device and self.engine != "rounds":
+            raise ValueError("--key-by-device needs --engine rounds")
         return self
 
     @model_validator(mode="after")

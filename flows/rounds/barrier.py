@@ -23,8 +23,7 @@ from .mail import ROLL_CALL, Answers, Begin, Home, Links, Outcome, Routes, Start
 class Barrier:
     def __init__(self, process: ProcessContext, state: State | None) -> None:
         self._process = process
-        stored = state["groups"] if state else []
-        self._groups = deque(Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored)
+        self._groups = deque(unsettled(state))
         self._began_at: float | None = None
         self._outcomes: list[Outcome] = []
         self._linker = Linker(process.settings)
@@ -95,6 +94,12 @@ class Barrier:
         rounds, messages = np.array([last_rounds.max(axis=1) + 1, broadcasts.sum(axis=1)], int).tolist()
         assert self._linked
         return elected([self._linked] * len(regions), group, regions, seconds, rounds, messages)
+
+
+def unsettled(state: State | None) -> list[Closed]:
+    """The groups that were in the barrier when it was stored."""
+    stored = state["groups"] if state else []
+    return [Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored]
 
 
 def _routes(topology: Topology, homes: list[int], metric: str) -> Iterator[Routes]:

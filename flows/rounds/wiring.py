@@ -1,4 +1,5 @@
-"""The `rounds` engine: the paper's protocol, with a device's state under its own key.
+"""The `rounds` engine: the paper's protocol. It runs inside one step (tile.py), unless `--key-by-device` gives each
+device's state a key of its own:
 
     closed ticks -> barrier -- links ------------------+
                        |                               v
@@ -15,7 +16,7 @@ since rounds run in lockstep they end with the same regions, rounds and messages
 """
 
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
@@ -29,6 +30,7 @@ from ..steps.operators import calls, fleet_step
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
 from .districts import District, DistrictSink, DistrictSource, bundle_mail
+from .fleet import FleetRounds
 from .mail import Answers, Begin, Links, Wake, Woken
 
 Item = TypeVar("Item")
@@ -36,6 +38,15 @@ Kind = TypeVar("Kind")
 
 
 def elect_in_rounds(
+    flow: Dataflow, process: ProcessContext, closed: Stream[Closed], written: Stream[int]
+) -> Stream[Elected]:
+    if process.settings.key_by_device:
+        return _by_device(flow, process, closed, written)
+    inputs: list[Stream[Any]] = [closed, written]
+    return fleet_step(names.BARRIER, inputs, partial(FleetRounds, process.settings, process.fleets))
+
+
+def _by_device(
     flow: Dataflow, process: ProcessContext, closed: Stream[Closed], written: Stream[int]
 ) -> Stream[Elected]:
     district, rule = District(), Rule(process.settings)

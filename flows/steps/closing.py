@@ -20,7 +20,7 @@ from .seating import Seating
 
 _GROUPS_IN_FLIGHT = 2
 # The most ticks in a group, and the most devices summed over its ticks.
-_GROUP_LIMITS = {"settled": (512, 1 << 17), "rounds": (16, 1 << 14)}
+_GROUP_LIMITS, _LIMITS_BY_DEVICE = (512, 1 << 17), (16, 1 << 14)
 
 
 class Closing:
@@ -32,9 +32,10 @@ class Closing:
         seating: Callable[[Fleets, State | None], Seating] = Seating,
     ) -> None:
         self._seating = seating(fleets, state and state.get("seating"))
-        # The rounds of a group share its links.
-        one_by_one = settings.engine == "rounds" and settings.moves
-        self._group_limits = (1, 1) if one_by_one else _GROUP_LIMITS[settings.engine]
+        self._group_limits = _GROUP_LIMITS
+        if settings.key_by_device:
+            # The rounds of a group share its links.
+            self._group_limits = (1, 1) if settings.moves else _LIMITS_BY_DEVICE
         self._ticks = OpenTicks(micros(settings.tick), settings.retain, settings.aggregate, settings.period)
         self._schedule: Schedule = ()
         self._close_before = NO_TIME

@@ -32,6 +32,7 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
         ({"tolerance": "nan"}, "finite"),
         ({"hold": True, "metric": "diff"}, "--hold needs --metric band"),
         ({"hold": True, "engine": "rounds"}, "--hold needs --engine settled"),
+        ({"key_by_device": True}, "--key-by-device needs --engine rounds"),
         ({"fewest": True, "engine": "rounds"}, "--fewest needs --engine settled"),
         ({"start": "yesterday"}, "--from is yesterday"),
         ({"keep": "6M"}, "six months are 180d"),

@@ -14,6 +14,8 @@ from spacefluid.flows.replay import replay
 from spacefluid.flows.runtime.interruption import Interruption
 from spacefluid.schemas.settings import ReplaySettings
 
+ENGINES = {"settled": {}, "rounds": {"engine": "rounds"}, "keyed": {"engine": "rounds", "key_by_device": True}}
+
 
 @pytest.mark.parametrize("metric", METRICS)
 def test_both_engines_write_the_plain_election(metric):
@@ -26,13 +28,13 @@ def test_both_engines_write_the_plain_election(metric):
             pyarrow.csv.write_csv(fleet.link_table(), folder / "links.csv")
             pyarrow.parquet.write_table(fleet.reading_table(), folder / "readings.parquet")
             written = []
-            for engine in ("settled", "rounds"):
-                files = {"devices": folder / "devices.csv", "links": folder / "links.csv", "out": folder / engine}
+            for name, engine in ENGINES.items():
+                files = {"devices": folder / "devices.csv", "links": folder / "links.csv", "out": folder / name}
                 workers = 1 + len(fleet.devices) % 2
-                flow = ReplaySettings(tick="1h", retain=0, engine=engine, workers=workers, **files, **rule)
+                flow = ReplaySettings(tick="1h", retain=0, workers=workers, **engine, **files, **rule)
                 replay([folder / "readings.parquet"], flow, Interruption())
-                written.append(history(folder / engine, ["assignments", "samples"]))
-        assert written[0] == written[1]
+                written.append(history(folder / name, ["assignments", "samples"]))
+        assert written[0] == written[1] == written[2]
         expected = [
             (device, *outcome) for tick in fleet.ticks for device, outcome in sorted(elect(fleet, tick, rule).items())
         ]
@@ -43,7 +45,8 @@ def test_both_engines_write_the_plain_election(metric):
     check()
 
 
-def test_rounds_never_call_the_settled_engine_and_count_their_work(tmp_path, monkeypatch):
+@pytest.mark.parametrize("engine", ["rounds", "keyed"])
+def test_rounds_never_call_the_settled_engine_and_count_their_work(tmp_path, monkeypatch, engine):
     monkeypatch.setattr("spacefluid.sampler.strategies.election.Election.__init__", None)
     (tmp_path / "links.csv").write_text("a,b\nd000,d001\nd001,d002\n")
     readings = write_readings(tmp_path / "readings.csv", [each | {"value": 1} for each in waves(ids(3), [0])])
@@ -54,8 +57,8 @@ def test_rounds_never_call_the_settled_engine_and_count_their_work(tmp_path, mon
         tick="1m",
         tolerance=1,
         strength="value",
-        engine="rounds",
         out=tmp_path / "out",
+        **ENGINES[engine],
     )
     replay([readings], flow, Interruption())
     [tick] = history(flow.out, ["ticks"])["ticks"]
@@ -68,7 +71,8 @@ def test_rounds_on_three_processes_with_or_without_a_device_on_each(tmp_path, sp
     readings = write_readings(tmp_path / "readings.csv", waves(ids(devices), range(40)))
     given = ["--devices", write_devices(tmp_path / "devices.csv", ids(devices)), "--tick", "1m", "--tolerance", 5]
     spacefluid("replay", readings, *given, "--no-hold", "--out", tmp_path / "settled")
-    spacefluid("replay", readings, *given, "--engine", "rounds", "--processes", 3, "--out", tmp_path / "rounds")
+    keyed = "--engine", "rounds", "--key-by-device"
+    spacefluid("replay", readings, *given, *keyed, "--processes", 3, "--out", tmp_path / "rounds")
     settled, rounds = (history(tmp_path / name, ["assignments", "samples"]) for name in ("settled", "rounds"))
     assert len(rounds["assignments"]) == 40 * devices
     assert rounds == settled

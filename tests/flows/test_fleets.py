@@ -63,7 +63,8 @@ def test_rounds_write_what_settled_writes(fleet, tmp_path):
     readings = tmp_path / "readings.csv"
     readings.write_text("\n".join([header, *(line for line in lines if line.split(",")[1] in times)]))
     written = []
-    for name, flags in ("settled", {}), ("one", {"engine": "rounds"}), ("two", {"engine": "rounds", "workers": 2}):
+    keyed = {"engine": "rounds", "key_by_device": True, "workers": 2}
+    for name, flags in ("settled", {}), ("one", {"engine": "rounds"}), ("two", keyed):
         assert replay([readings], settings_for(fleet, tmp_path / name, hold=False, **flags), Interruption()).ticks == 48
         written.append(history(tmp_path / name, ["assignments", "samples"]))
     assert written[0] == written[1] == written[2]

@@ -101,7 +101,8 @@ def test_each_tick_is_that_of_a_fixed_fleet_at_the_last_known_places(replay, pos
 def test_rounds_write_what_settled_writes(replay, positions):
     flags = "--positions", positions, "--no-hold", "--metric", "mix"
     settled, rounds = (replay(rides(8), name, *flags, "--engine", name) for name in ("settled", "rounds"))
-    assert history(settled, TABLES) == history(rounds, TABLES)
+    keyed = replay(rides(8), "keyed", *flags, "--engine", "rounds", "--key-by-device")
+    assert history(settled, TABLES) == history(rounds, TABLES) == history(keyed, TABLES)
 
 
 @pytest.mark.parametrize("flags", ["--hold", "--fewest", "--offsets --store changes", "--connect --above 20"])

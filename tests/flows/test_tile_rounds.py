@@ -73,7 +73,7 @@ def test_a_tile_counts_the_rounds_and_messages_of_the_engine_keyed_by_device(fle
         pyarrow.csv.write_csv(fleet.device_table(), folder / "devices.csv")
         pyarrow.csv.write_csv(fleet.link_table(), folder / "links.csv")
         pyarrow.parquet.write_table(fleet.reading_table(), folder / "readings.parquet")
-        keyed = flow(folder, engine="rounds", links=folder / "links.csv", **rule)
+        keyed = flow(folder, engine="rounds", key_by_device=True, links=folder / "links.csv", **rule)
         replay([folder / "readings.parquet"], keyed, Interruption())
         written = {table: rows(keyed.out, table) for table in ("ticks", "assignments")}
     ticks = [tick_of(hour, as_array(topology, tick)) for hour, tick in enumerate(fleet.ticks)]

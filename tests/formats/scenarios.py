@@ -106,7 +106,7 @@ STREAMS = {
     "hold-not-durable": ("--samples-on-change", STEADY, commit_is_not_durable, True),
     "hold-outbox": (f"--samples-on-change {MOVES}", STEADY, outbox_is_waiting, True),
     "rounds-barrier": (
-        f"--engine rounds {MOVES}",
+        f"--engine rounds --key-by-device {MOVES}",
         [phase(0, 5), phase(5, 40), phase(40, 44)],
         ticks_are_in_the_barrier,
         True,
@@ -123,7 +123,7 @@ STREAMS = {
 REPLAYS = {
     "replay-hold": ("", waves(ids(4), range(2100), silence=0.5), replay_is_part_way),
     "replay-rounds": (
-        "--engine rounds",
+        "--engine rounds --key-by-device",
         waves(ids(12), range(FIRST, FIRST + 40), silence=0.1),
         ticks_are_in_the_barrier,
     ),

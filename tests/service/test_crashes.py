@@ -11,15 +11,19 @@ from support.service import Service, Topic, fetch, free_address, history, ids, p
 
 @pytest.mark.parametrize(
     ("flags", "processes", "compact"),
-    [((), (1,), True), (("--engine", "rounds"), (1, 2), False), (("--client", "confluent"), (1, 2), False)],
+    [
+        ((), (1,), True),
+        (("--engine", "rounds", "--key-by-device"), (1, 2), False),
+        (("--client", "confluent"), (1, 2), False),
+    ],
     ids=["hold-with-compaction", "rounds-rescaled", "confluent-rescaled"],
 )
 def test_kills_leave_the_rows_of_an_undisturbed_run(readings_topic, tmp_path, flags, processes, compact):
     assert trial(readings_topic, tmp_path, kills=5, seed=1, flags=flags, processes=processes, compact=compact) == 4
 
 
-@pytest.mark.parametrize("engine", ["settled", "rounds"])
-def test_sigterm_keeps_open_ticks_open(service, assert_as_replayed, engine):
+@pytest.mark.parametrize(("engine", "later"), [("settled", ()), ("rounds", ("--key-by-device",))])
+def test_sigterm_keeps_open_ticks_open(service, assert_as_replayed, engine, later):
     readings = waves(ids(24), range(8))
     service.topic.send(readings[:130])
     service.start("--engine", engine).wait_for(received=130, ticks=3)
@@ -29,7 +33,7 @@ def test_sigterm_keeps_open_ticks_open(service, assert_as_replayed, engine):
     assert counts["open"] == 130 - 24 * counts["ticks"]
 
     service.topic.send(readings[130:])
-    service.drain("--engine", engine)
+    service.drain("--engine", engine, *later)
     assert_as_replayed(service.out, readings, "--engine", engine)
 
 

@@ -111,7 +111,11 @@ def test_a_cluster_across_addresses_stops_as_one_and_resumes_at_another_size(ser
     assert_as_replayed(service.out, readings)
 
 
-@pytest.mark.parametrize("flags", [(), ("--engine", "rounds", "--processes", "2")], ids=["settled", "rounds"])
+@pytest.mark.parametrize(
+    "flags",
+    [(), ("--engine", "rounds"), ("--engine", "rounds", "--key-by-device", "--processes", "2")],
+    ids=["settled", "rounds", "keyed"],
+)
 def test_the_fleet_is_edited_while_running(service, spacefluid, flags):
     links = service.devices.with_name("links.csv")
     chain = [f"{a},{b}\n" for a, b in zip(ids(24), ids(25)[1:], strict=True)]
