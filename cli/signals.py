@@ -21,7 +21,7 @@ OWN_SETTINGS = frozenset(
         ),
         *TOPICS,
         *("value_field", "value_part", "scale", "where", "valid", "missing", "unit"),
-        *("engine", "key_by_device", "store", "keep", "grace", "samples_on_change", "samples_format"),
+        *("engine", "key_by_device", "tiles", "store", "keep", "grace", "samples_on_change", "samples_format"),
     )
 )
 

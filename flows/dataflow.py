@@ -4,6 +4,8 @@ file ---------------------+
                           +-> close ticks -> elect -> episodes -> tally -> encode -> tables and outbox
 Kafka -> decode -> admit -+        ^                                                     |
                                    +--------------------- feedback <---------------------+
+
+With several tiles, tiles/wiring.py takes the place of the steps from "close ticks" to "encode".
 """
 
 from dataclasses import replace
@@ -14,6 +16,8 @@ from bytewax.dataflow import Dataflow, Stream
 
 from ..connectors.kafka.client import Client
 from ..connectors.kafka.reader import Survey
+from ..connectors.tiles.fleets import TiledFleets
+from ..schemas.settings import Settings
 from . import names
 from .moving.admission import OpenAdmission
 from .moving.placing import Placing
@@ -25,7 +29,7 @@ from .steps.closing import Closing
 from .steps.encode import Encode
 from .steps.episodes import Episodes
 from .steps.file_source import FileSource
-from .steps.items import Elected, Intake
+from .steps.items import Elected, Intake, Release
 from .steps.kafka_source import KafkaSource
 from .steps.operators import Call, calls, fleet_step, scoped, source
 from .steps.savings import Saving
@@ -33,13 +37,16 @@ from .steps.seating import Seating
 from .steps.settled import Settled
 from .steps.shared_source import SharedDecoding, SharedSource
 from .steps.sink import SinkFeedback, Tables, TableSink
+from .tiles.conducting import Conductor
+from .tiles.source import TickSource
+from .tiles.wiring import elect_in_tiles
 
 
 def replay_flow(process: ProcessContext) -> tuple[Dataflow, TableSink]:
     flow = Dataflow(names.FLOW)
-    intake = source(names.FILE, flow, process.control, _on_first(process), lambda _, state: FileSource(process, state))
-    groups, reports = _elect(flow, process, intake)
-    return flow, _write(process, groups, reports)
+    spool = TickSource if isinstance(process.fleets, TiledFleets) else FileSource
+    intake = source(names.FILE, flow, process.control, _on_first(process), lambda _, state: spool(process, state))
+    return flow, _write(process, *_elect(flow, process, intake))
 
 
 def stream_flow(
@@ -69,9 +76,8 @@ def _sample(flow: Dataflow, process: ProcessContext, decoded: Stream[Arrival | S
     """All that a stream does for one signal."""
     settings = process.stream
     gate = OpenAdmission if settings.moves else Admission
-    intake = fleet_step(names.ADMIT, [decoded], partial(gate, settings, process.given_fleets))
-    groups, reports = _elect(flow, process, intake)
-    return _write(process, fleet_step(names.ENCODE, [groups], partial(Encode, settings)), reports)
+    intake = fleet_step(names.ADMIT, [decoded], partial(gate, settings, process.given_fleets.directory))
+    return _write(process, *_elect(flow, process, intake))
 
 
 def _elect(
@@ -82,8 +88,24 @@ def _elect(
     beats = source(names.FEEDBACK, flow, process.control, _on_first(process), lambda *_: SinkFeedback(process.status))
     written = op.filter_map("written", beats, lambda beat: beat.written)
     inputs = [calls("intake", intake, Closing.take), calls("room", written, Closing.note_written)]
-    seating = partial(Placing, settings, process.given_fleets) if settings.moves else Seating
-    released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets, seating=seating))
+    if isinstance(fleets, TiledFleets):
+        released = fleet_step(names.CLOSE, inputs, partial(Conductor, settings, fleets))
+        groups = elect_in_tiles(process, fleets, released)
+    else:
+        seating = partial(Placing, settings, process.given_fleets) if settings.moves else Seating
+        released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets, seating=seating))
+        groups = _elect_whole(flow, process, released, written)
+    return groups, [
+        calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
+        calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),
+        calls("heartbeats", beats, Tables.note_heartbeat),
+    ]
+
+
+def _elect_whole(
+    flow: Dataflow, process: ProcessContext, released: Stream[Release], written: Stream[int]
+) -> Stream[Elected]:
+    settings, fleets = process.settings, process.fleets
     closed = op.flat_map("closed", released, lambda release: release.groups)
     if settings.engine == "rounds":
         groups = elect_in_rounds(flow, process, closed, written)
@@ -92,11 +114,8 @@ def _elect(
     if settings.moves:
         groups = fleet_step(names.TRACKS, [groups], partial(Tracks, settings, fleets))
     groups = fleet_step(names.EPISODES, [groups], partial(Episodes, settings, fleets))
-    return fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets)), [
-        calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
-        calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),
-        calls("heartbeats", beats, Tables.note_heartbeat),
-    ]
+    groups = fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets))
+    return fleet_step(names.ENCODE, [groups], partial(Encode, settings)) if isinstance(settings, Settings) else groups
 
 
 def _write(process: ProcessContext, groups: Stream[Elected], reports: list[Stream[Call[Tables]]]) -> TableSink:

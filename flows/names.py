@@ -6,6 +6,7 @@ FLEET = "fleet"
 KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
 ADMIT, CLOSE, SETTLE, TALLY, ENCODE, TABLES = "admit", "close", "settle", "tally", "tell", "tables"
 EPISODES, TRACKS = "episodes", "tracks"
+GATHER, TILE, JOIN = "gather", "tile", "join"
 BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
 
 

@@ -9,12 +9,15 @@ from typing import Any
 
 from ..connectors.files.spool import Spool
 from ..connectors.store.claim import begin, changed_setting, has_history, owning, start_afresh, stored_settings
+from ..connectors.store.commits import ASIDE
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
 from ..connectors.store.replacement import finish_replacing, replacement_of, swap_in_replacement
 from ..connectors.store.signals import owning_signals
 from ..connectors.store.tables import add_empty_files
 from ..connectors.store.upgrade import upgrade
 from ..connectors.store.upkeep import tidy
+from ..connectors.tiles.fleets import TiledFleets
+from ..connectors.tiles.spool import Shares
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from ..schemas.tables import tables_of
@@ -141,7 +144,7 @@ def _refusal(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -
 
 
 def _run(process: ProcessContext, others: LocalProcesses, watcher: Watcher) -> None:
-    total = Spool(process.folder.state / SPOOL).readings
+    total = (Shares if isinstance(process.fleets, TiledFleets) else Spool)(process.folder.state / SPOOL).readings
 
     def meanwhile() -> None:
         others.check()
@@ -162,7 +165,7 @@ def _finish(folder: Folder, interruption: Interruption) -> None:
     add_empty_files(folder, tables_of(folder.manifest().settings))
     tidy(folder, thorough=False, patience=_SECONDS_FOR_QUERIES, should_stop=lambda: bool(interruption))
     # A finished replay has nothing to recover.
-    for name in (SPOOL, PLACED, "recovery", "fleets", "staging", "signals"):
+    for name in (SPOOL, PLACED, "recovery", "fleets", "staging", ASIDE, "signals"):
         remove(folder.state / name)
 
 

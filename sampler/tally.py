@@ -39,7 +39,9 @@ class Changes:
 class Tally:
     """Devices go by their slots, which outlast edits of the fleet. Regions go by their places in `_region_ids`."""
 
-    def __init__(self, state: dict[str, Any] | None = None) -> None:
+    def __init__(self, state: dict[str, Any] | None = None, ticks_per_frame: int | None = None) -> None:
+        """With `ticks_per_frame`, key frames do not depend on the readings."""
+        self._ticks_per_frame = ticks_per_frame
         self._region_ids = pa.array([], pa.string())
         self._devices = {name: np.empty(0, type(absent)) for name, absent in _NEW_DEVICE.items()}
         self._samples = {name: np.empty(0, type(absent)) for name, absent in _NEW_REGION.items()}
@@ -101,6 +103,11 @@ class Tally:
         self._forget_ended()
         return Changes(updates, sent, frames, tables)
 
+    def hand_over(self, left: np.ndarray, came: np.ndarray, size: int) -> None:
+        """These slots go to another tally, or come from one. The tally that they come to writes their next row."""
+        self._devices = _grown(self._devices, _NEW_DEVICE, size)
+        self._devices["live"][left], self._devices["live"][came], self._devices["region"][came] = False, True, -1
+
     def _number(self, region_ids: pa.ChunkedArray, devices: int) -> np.ndarray:
         known = len(self._region_ids)
         encoded = pa.concat_arrays([self._region_ids, *region_ids.chunks]).dictionary_encode()
@@ -153,8 +160,9 @@ class Tally:
         return spread
 
     def _is_key_frame(self, tick: int, changes: int, size: int) -> bool:
-        self._changes += changes
-        if self._frame is None or self._changes >= _CHANGES_PER_FRAME * size or tick - self._frame >= _LONGEST_FRAME:
+        self._changes += 1 if self._ticks_per_frame else changes
+        enough = self._ticks_per_frame or _CHANGES_PER_FRAME * size
+        if self._frame is None or self._changes >= enough or tick - self._frame >= _LONGEST_FRAME:
             self._frame, self._changes = tick, 0
         return self._frame == tick
 

@@ -48,6 +48,9 @@ class FlowSettings(SettingsGroup):
         default="full",
         description="full keeps every device's value in each tick; changes, only what rebuilds its estimate.",
     )
+    tiles: int = Field(
+        default=1, ge=1, le=4096, description="Cut the fleet into this many tiles, which workers elect apart."
+    )
     workers: int = Field(default=1, ge=1, le=32, description="Worker threads in each process.")
     processes: int = Field(default=1, ge=1, le=MOST_PROCESSES, description="Processes to start on this machine.")
     snapshot_interval: Duration | None = Field(
@@ -162,6 +165,8 @@ class ReplaySettings(
             raise ValueError("--offsets cannot go with --engine rounds, which elects every tick afresh")
         if self.key_by_device and self.engine != "rounds":
             raise ValueError("--key-by-device needs --engine rounds")
+        if self.key_by_device and self.tiles > 1:
+            raise ValueError("--key-by-device cannot go with --tiles, which makes each tile a key")
         return self
 
     @model_validator(mode="after")

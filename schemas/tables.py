@@ -90,6 +90,8 @@ EPISODES = pa.schema(
 ASSIGNMENT_CHANGES = pa.schema(ASSIGNMENTS.field(name) for name in ("tick", "device_id", "region_id"))
 SAMPLE_CHANGES = pa.schema(SAMPLES.field(name) for name in ("tick", "region_id", "leader_id", "value", "sampled_at"))
 # A last column of `ticks` in a changes store, and one of assignments or their changes under --offsets.
+# The column of `devices` that says which tile a device is in, where there are several.
+TILE = "spacefluid_tile"
 KEY_FRAME = pa.field("key_frame", pa.bool_())
 DEVICE_OFFSET = pa.field("device_offset", pa.float64())
 

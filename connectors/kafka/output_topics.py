@@ -32,14 +32,17 @@ _NEWS = ("region_id", "device_offset", "leader_id", "value", "lat", "lon", "x", 
 _REFILLABLE = {b"refillable": b"1"}
 
 
+def signal_labels(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {"signal": settings.get("signal") or settings.get("value_field") or "value", "unit": settings.get("unit")}
+
+
 class SampleLabels:
     """Says where each sample was taken, and what it measures."""
 
     def __init__(self, devices: pa.Table, settings: Mapping[str, Any]) -> None:
         self._positions = devices.select(coordinate_columns(devices) or ())
         self._index = IdIndex(devices["device_id"].combine_chunks())
-        signal = settings.get("signal") or settings.get("value_field") or "value"
-        self.labels = {"signal": signal, "unit": settings.get("unit")}
+        self.labels = signal_labels(settings)
 
     def added_to(self, samples: pa.Table) -> pa.Table:
         leaders = self._index.find(samples["leader_id"].combine_chunks())

@@ -21,6 +21,7 @@ MEANING = (
     "aggregate",
     "engine",
     "store",
+    "tiles",
     *ElectionSettings.model_fields,
     *TopologySettings.model_fields,
 )

@@ -5,11 +5,14 @@
 3. Only then does `publish` rename the files into the tables and the outbox.
 
 After a crash, commits up to the snapshot's number are published and later ones deleted; the flow makes those again.
+Tiles stage their own rows aside, and the sink adopts each such folder as a commit.
+
 A rename is atomic and happens once, so each row is published exactly once, and never as part of a file.
 """
 
+import tempfile
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
@@ -22,8 +25,21 @@ from .outbox import Outbox
 from .tables import ParquetTables
 
 DESTINATIONS: tuple[Callable[[Folder], Destination], ...] = (LakeQueue, ParquetTables, Outbox)
+ASIDE = "tile-staging"
 _PROGRESS = "progress"
 _STAGE_ABOVE_BYTES = 16 << 20
+
+
+def stage_aside(folder: Folder, rows: dict[str, pa.Table]) -> str:
+    """Any process may call this. It gives the name for `Commits.adopt`."""
+    (folder.state / ASIDE).mkdir(exist_ok=True)
+    commit = Path(tempfile.mkdtemp(dir=folder.state / ASIDE))
+    # The first process may run as another user of the folder's group.
+    commit.chmod(commit.parent.stat().st_mode)
+    ParquetTables(folder).stage(commit, {table: [part] for table, part in rows.items() if len(part)})
+    for path in (*commit.iterdir(), commit):
+        sync(path)
+    return commit.name
 
 
 class Commits:
@@ -41,6 +57,8 @@ class Commits:
         for commit in self._staging.iterdir():
             if int(commit.name) > durable:
                 remove(commit)
+        # No tile works before the sink has spoken, so these are from before a stop.
+        remove(folder.state / ASIDE)
         self.publish(durable)
 
     def add(self, rows: dict[str, pa.Table]) -> None:
@@ -51,6 +69,14 @@ class Commits:
                 self._bytes += part.nbytes
         if self._bytes > _STAGE_ABOVE_BYTES:
             self._start_commit(None)
+
+    def adopt(self, names: Sequence[str]) -> None:
+        """They are published before what is added next, and in the same step."""
+        for name in names:
+            self._last += 1
+            (self._folder.state / ASIDE / name).rename(self._staging / f"{self._last:012d}")
+        if names:
+            sync(self._staging)
 
     def stage(self, progress: Progress | None) -> int:
         """Put all that was added on disk, and return the last commit's number."""

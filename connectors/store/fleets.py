@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ...sampler.fleet.lookup import IdIndex
 from ...sampler.fleet.topology import Topology
+from ...sampler.tiles.seating import without_tiles
 from .folder import FORMAT_VERSION, Folder, remove, replace_file, sync
 
 _CACHED = 3
@@ -50,9 +51,17 @@ class Fleet:
 
 class Fleets:
     def __init__(self, folder: Folder, name: str = "fleets") -> None:
-        self._path = folder.state / name
+        self.folder, self._path = folder, folder.state / name
         self._cache: dict[int, Fleet] = {}
         self._lock = threading.Lock()
+
+    @property
+    def directory(self) -> "Fleets":
+        """The same devices, for a reader that needs no links."""
+        return self
+
+    def path_of(self, revision: int) -> Path:
+        return self._path / str(revision)
 
     def newest(self) -> int:
         """0 before the first."""
@@ -66,6 +75,7 @@ class Fleets:
     def offer(self, topology: Topology) -> Fleet:
         """Store a topology as a new revision, unless it is the newest already."""
         previous = self[newest] if (newest := self.newest()) else None
+        topology = self._prepared(topology, previous)
         if previous is None:
             fleet = Fleet(1, topology, topology.ids, np.arange(len(topology), dtype=np.int32))
         elif is_same(previous.topology, topology):
@@ -87,6 +97,12 @@ class Fleets:
             if int(path.name) < revision:
                 remove(path)
 
+    def _prepared(self, topology: Topology, previous: Fleet | None) -> Topology:
+        return topology
+
+    def _write_beside(self, path: Path, fleet: Fleet) -> None:
+        pass
+
     def _remember(self, fleet: Fleet) -> Fleet:
         if len(self._cache) >= _CACHED:
             del self._cache[next(iter(self._cache))]
@@ -94,28 +110,32 @@ class Fleets:
         return fleet
 
     def _write(self, fleet: Fleet) -> None:
-        path = self._path / str(fleet.revision)
-        remove(path)
-        path.mkdir(parents=True)
-        _write_table(path / "devices.arrow", fleet.topology.devices)
-        _write_table(path / "roster.arrow", pa.table({"device_id": fleet.roster}))
-        a, b = fleet.topology.pairs()
-        np.savez(path / "links.npz", format_version=FORMAT_VERSION, a=a, b=b, slots=fleet.slots, given=fleet.given)
-        for written in (*path.iterdir(), path, self._path, self._path.parent):
+        remove(path := self.path_of(fleet.revision))
+        write_fleet(path, fleet)
+        self._write_beside(path, fleet)
+        for written in (*path.rglob("*"), path, self._path, self._path.parent):
             sync(written)
         replace_file(self._path / "newest", str(fleet.revision).encode())
 
     def _read(self, revision: int) -> Fleet:
-        path = self._path / str(revision)
+        path = self.path_of(revision)
         with np.load(path / "links.npz") as links:
             topology = Topology.from_pairs(_read_table(path / "devices.arrow"), links["a"], links["b"])
             roster = _read_table(path / "roster.arrow")[0].combine_chunks()
             return Fleet(revision, topology, roster, links["slots"], int(links.get("given", 0)))
 
 
+def write_fleet(path: Path, fleet: Fleet) -> None:
+    path.mkdir(parents=True)
+    _write_table(path / "devices.arrow", fleet.topology.devices)
+    _write_table(path / "roster.arrow", pa.table({"device_id": fleet.roster}))
+    a, b = fleet.topology.pairs()
+    np.savez(path / "links.npz", format_version=FORMAT_VERSION, a=a, b=b, slots=fleet.slots, given=fleet.given)
+
+
 def is_same(one: Topology, other: Topology) -> bool:
     return (
-        one.devices.equals(other.devices)
+        without_tiles(one.devices).equals(without_tiles(other.devices))
         and np.array_equal(one.starts, other.starts)
         and np.array_equal(one.neighbours, other.neighbours)
     )

@@ -1,19 +1,21 @@
 """Gives each closing tick its devices' places."""
 
 import logging
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...connectors.store.fleets import Fleet, Fleets
+from ...connectors.tiles.fleets import write_cuts
 from ...sampler.fleet.lookup import IdIndex
-from ...sampler.fleet.places import coordinate_columns
+from ...sampler.fleet.places import Places, coordinate_columns
 from ...sampler.moving.fixes import Fixes
 from ...sampler.moving.linking import places_in, unlinked, with_places
 from ...sampler.moving.roster import NO_IDS, packed, unpacked
 from ...sampler.readings.notes import say_once
+from ...sampler.tiles.cuts import Cuts, Tiles
 from ...sampler.time.ticks import Tick
 from ...schemas.settings import ReplaySettings
 from ...schemas.times import micros
@@ -30,12 +32,20 @@ class Placing(Seating):
         self._fixes = Fixes(micros(settings.tick), first=self._first, state=state and state["fixes"])
         self._revision: int = state["revision"] if state else 0
         self._axes: tuple[str, str] | None = state["axes"] if state else None
+        self._count, cuts = settings.tiles, state and state.get("cuts")
+        self._cuts = Cuts(**cuts) if cuts else None
         # Those not yet in a revision.
         self._new_ids = list(filter(len, [unpacked(state["new_ids"])])) if state else []
 
     def state(self) -> State:
         new_ids = packed(pa.concat_arrays([NO_IDS, *self._new_ids]))
-        return {"fixes": self._fixes.state(), "revision": self._revision, "axes": self._axes, "new_ids": new_ids}
+        return {
+            "fixes": self._fixes.state(),
+            "revision": self._revision,
+            "axes": self._axes,
+            "new_ids": new_ids,
+            "cuts": self._cuts and asdict(self._cuts),
+        }
 
     def add(self, admitted: Admitted) -> None:
         if (seen := admitted.sightings) is None:
@@ -80,7 +90,21 @@ class Placing(Seating):
         tick, rejects = left_out(
             fleet, tick, fleet.slots[nowhere], "is not in the device table, and has sent no position"
         )
-        return replace(tick, values=np.where(nowhere, np.nan, tick.values), places=places), rejects
+        values, tiles = np.where(nowhere, np.nan, tick.values), self._tiles(places, np.flatnonzero(~nowhere))
+        return replace(tick, values=values, places=places, tiles=tiles), rejects
+
+    def _tiles(self, places: NDArray[np.float64], placed: NDArray[np.intp]) -> Tiles | None:
+        """Space is cut in the first tick in which there is a placed device for each tile. Until then none has one."""
+        if self._count == 1:
+            return None
+        tiles = np.full(len(places), -1, np.int32)
+        if self._axes and (known := Places.of(pa.table(list(places[placed].T.copy()), list(self._axes)))):
+            if self._cuts is None and len(placed) >= self._count:
+                self._cuts, _ = Cuts.of(known, self._count)
+                write_cuts(self._fleets.folder, self._count, self._cuts)
+            if self._cuts:
+                tiles[placed] = self._cuts.find(known, np.arange(len(placed)))
+        return tiles
 
 
 def _or(places: NDArray[np.float64], others: NDArray[np.float64]) -> NDArray[np.float64]:

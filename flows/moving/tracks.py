@@ -12,6 +12,7 @@ from ...connectors.store.fleets import Fleet, Fleets
 from ...sampler.fleet.topology import Topology
 from ...sampler.moving.linking import places_in
 from ...schemas.settings import ReplaySettings
+from ...schemas.tables import TILE
 from ...schemas.times import DAY
 from ..steps.items import Elected
 from ..steps.operators import State
@@ -25,10 +26,13 @@ class Tracks:
         self._places: NDArray[np.float64] = state["places"]
         self._links: NDArray[np.int64] = state["links"]
         self._revision, self._day = state["revision"], state["day"]
+        # Whether the devices have their tiles yet.
+        self._is_cut: bool = state.get("is_cut", False)
         self._topology: Topology | None = None
 
     def state(self) -> State:
-        return {"places": self._places, "links": self._links, "revision": self._revision, "day": self._day}
+        fleet = {"places": self._places, "links": self._links, "is_cut": self._is_cut}
+        return fleet | {"revision": self._revision, "day": self._day}
 
     def handle(self, items: list[Elected]) -> Iterator[Elected]:
         for group in items:
@@ -51,6 +55,9 @@ class Tracks:
         changed = (places[:, 0] != before[:, 0]) | (places[:, 1] != before[:, 1]) | anew
         if self._revision and (old := self._fleets[self._revision]).given != fleet.given:
             changed |= changed_devices(old, fleet)
+        if not self._is_cut and TILE in topology.devices.column_names:
+            self._is_cut = topology.devices[TILE].null_count < len(topology)
+            changed |= self._is_cut
         last[fleet.slots] = places
         self._places, self._revision = last, fleet.revision
         here = ~np.isnan(places[:, 0])

@@ -11,8 +11,9 @@ from ...connectors.files.readings import read_signals
 from ...connectors.files.strangers import Strangers
 from ...connectors.fleet.devices import read_devices
 from ...connectors.fleet.positions import devices_from_readings
+from ...connectors.tiles.fleets import TiledFleets
 from ...sampler.fleet.lookup import IdIndex
-from ...sampler.fleet.topology import sorted_devices
+from ...sampler.fleet.topology import Topology, sorted_devices
 from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
@@ -38,6 +39,10 @@ class Files:
         # Reading needs only the ids, so the devices are linked meanwhile.
         linking = in_background(link_for_each, devices, [process.settings for process in signals])
 
+        if any(isinstance(process.fleets, TiledFleets) for process in signals):
+            # Readings are sorted by tile as they are read.
+            _offer(signals, watcher.awaited(linking))
+
         def on_progress(share: float) -> None:
             watcher.on_progress(share)
             if linking.done():
@@ -54,9 +59,9 @@ class Files:
         for batch in read_signals(self._paths, each, on_progress, strangers=strangers):
             for spool, decoded in zip(spools, batch, strict=True):
                 spool.add(decoded)
-        for process, spool, topology in zip(signals, spools, watcher.awaited(linking), strict=True):
+        for spool in spools:
             spool.seal()
-            process.given_fleets.offer(topology)
+        _offer(signals, watcher.awaited(linking))
 
     def _indexed_devices(self) -> tuple[pa.Table | None, IdIndex]:
         settings = self._settings
@@ -68,6 +73,12 @@ class Files:
             else devices_from_readings(self._paths, settings, settings)
         )
         return devices, IdIndex(devices["device_id"].combine_chunks())
+
+
+def _offer(signals: Sequence[ProcessContext], topologies: Sequence[Topology]) -> None:
+    for process, topology in zip(signals, topologies, strict=True):
+        if not process.given_fleets.newest():
+            process.given_fleets.offer(topology)
 
 
 def require_files(*paths: Path | None) -> None:

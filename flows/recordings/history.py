@@ -21,6 +21,7 @@ from ...sampler.fleet.topology import Topology, build_topology, sorted_devices
 from ...sampler.moving.linking import with_places
 from ...sampler.readings.batches import Decoded
 from ...sampler.rules.checks import check_rule
+from ...sampler.tiles.seating import without_tiles
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.inputs import InputSettings
@@ -125,7 +126,7 @@ class History:
             return
         if self._with_tracks:
             last = database.sql("SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE to_tick IS NULL")
-            devices = last.to_arrow_table()
+            devices = without_tiles(last.to_arrow_table())
             nowhere = np.full((len(devices), 2), np.nan)
             yield (
                 NO_TIME,
@@ -134,7 +135,7 @@ class History:
             return
         for number, (edit,) in enumerate(database.execute(_EDITS).fetchall()):
             query = f"SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE {_IN_FORCE}"
-            devices = sorted_devices(database.sql(query, params=[edit]).to_arrow_table())
+            devices = sorted_devices(without_tiles(database.sql(query, params=[edit]).to_arrow_table()))
             links = database.sql(f"SELECT a, b FROM links WHERE {_IN_FORCE}", params=[edit]).to_arrow_table()
             topology = (
                 link_devices(devices, settings) if settings.links or settings.moves else self._linked(devices, links)

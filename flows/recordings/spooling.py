@@ -8,10 +8,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...connectors.files.spool import SpoolWriter
+from ...connectors.tiles.fleets import TiledFleets
+from ...connectors.tiles.spool import ShareWriter
 from ...sampler.moving.roster import Roster, Sightings
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.screening import Screening, screen
 from ...schemas.errors import InputError
+from ...schemas.times import micros
 from ..runtime.context import ProcessContext
 from ..steps.file_source import SPOOL, UNCHANGING, write_fleet_notes
 from ..steps.items import Schedule
@@ -24,7 +27,12 @@ class Spooling:
         self, process: ProcessContext, slots_of: Callable[[Decoded], NDArray[np.int32]], extras: int = 0
     ) -> None:
         self._settings, self._slots_of, self._path = process.settings, slots_of, process.folder.state / SPOOL
-        self._writer, self._now, self._filtered = SpoolWriter(self._path, extras), time_ns() // 1000, 0
+        self._now, self._filtered = time_ns() // 1000, 0
+        self._writer: SpoolWriter | ShareWriter = (
+            ShareWriter(self._path, process.number, fleets, micros(self._settings.tick))
+            if isinstance(fleets := process.fleets, TiledFleets)
+            else SpoolWriter(self._path, extras)
+        )
 
     def add(self, decoded: Decoded) -> None:
         screening = screen(decoded, slots := self._slots_of(decoded), self._settings, self._now)
@@ -58,6 +66,7 @@ class MovingSpooling(Spooling):
                 raise InputError(
                     f"{decoded.origins.place(0)}: some readings have lat,lon and others x,y; use one kind."
                 )
+        assert isinstance(self._writer, SpoolWriter)
         self._writer.add(*screening.admitted(slots), places[screening.passed])
         self._count(decoded, screening)
 

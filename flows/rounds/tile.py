@@ -28,7 +28,7 @@ class TileRounds:
             topologies = [self._linker.at(fleet, tick) for tick in group.ticks]
             regions, rounds, messages = [], [], []
             for tick, topology in zip(group.ticks, topologies, strict=True):
-                end = self._lockstep_on(topology).settle(tick.values)
+                end = self._lockstep_on(self._linker.for_election(topology, tick)).settle(tick.values)
                 regions.append(Regions.elected(tick.start, tick.values, tick.times, end.leader, end.path_error, period))
                 rounds.append(end.rounds)
                 messages.append(end.messages)

@@ -7,6 +7,7 @@ from pathlib import Path
 from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder
 from ...connectors.store.signals import member_key
+from ...connectors.tiles.fleets import TiledFleets
 from ...schemas.settings import ReplaySettings, Settings
 from ..monitoring.status import SharedStatus
 from .control import Control
@@ -29,7 +30,8 @@ class ProcessContext:
         self.root: ProcessContext = self.parent or self
         self.folder = Folder(self.settings.out.parent if self.signals else self.settings.out)
         # The fleet as its files give it, and as ticks are elected on it. They differ where readings name the devices.
-        self.given_fleets = Fleets(self.folder)
+        is_tiled = self.settings.tiles > 1 and not self.settings.moves
+        self.given_fleets = TiledFleets(self.folder, self.settings.tiles) if is_tiled else Fleets(self.folder)
         self.fleets = Fleets(self.folder, PLACED) if self.settings.moves else self.given_fleets
         shared = self.control_folder if self.processes > 1 else None
         self.control: Control = self.parent.control if self.parent else Control(shared)

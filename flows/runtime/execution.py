@@ -31,7 +31,7 @@ _DEVICES_PER_SECOND = 250_000
 
 
 def snapshot_interval(process: ProcessContext, usual: float) -> timedelta:
-    given = [member.given_fleets for member in process.members]
+    given = [member.given_fleets.directory for member in process.members]
     devices = sum(len(fleets[fleets.newest()].slots) for fleets in given)
     return process.settings.snapshot_interval or timedelta(seconds=max(usual, devices / _DEVICES_PER_SECOND))
 

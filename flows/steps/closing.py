@@ -4,7 +4,7 @@ Groups are released only as the sink takes earlier ones. That is the flow's back
 `retain` fills with many ticks, never piles fleet-sized arrays up between steps.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
@@ -36,7 +36,8 @@ class Closing:
         if settings.key_by_device:
             # The rounds of a group share its links.
             self._group_limits = (1, 1) if settings.moves else _LIMITS_BY_DEVICE
-        self._ticks = OpenTicks(micros(settings.tick), settings.retain, settings.aggregate, settings.period)
+        self._tick = micros(settings.tick)
+        self._ticks = OpenTicks(self._tick, settings.retain, settings.aggregate, settings.period)
         self._schedule: Schedule = ()
         self._close_before = NO_TIME
         self._groups = self._taken = self._released = 0
@@ -62,9 +63,14 @@ class Closing:
         groups: list[Closed] = []
         counted: list[Counted] = []
         while self._is_due() and self._written is not None and self._groups - self._written < _GROUPS_IN_FLIGHT:
-            groups += self._release(counted)
+            while not self._ticks.is_due(before := self._end_of_revision()):
+                self._schedule = self._schedule[1:]
+            groups += self._close(self._schedule[0][1], before, counted)
+        return [Release(groups, self._report(counted))]
+
+    def _report(self, counted: list[Counted]) -> ClosingReport:
         behind = self._is_due()
-        report = ClosingReport(
+        return ClosingReport(
             taken=self._taken,
             released=self._released,
             open_readings=self._ticks.readings,
@@ -74,7 +80,6 @@ class Closing:
             ended=self._ended and not behind,
             counted=counted,
         )
-        return [Release(groups, report)]
 
     def state(self) -> State:
         return {
@@ -90,10 +95,14 @@ class Closing:
     def _is_due(self) -> bool:
         return self._ticks.is_due(self._close_before)
 
-    def _add(self, admitted: Admitted) -> None:
+    def _keep(self, admitted: Admitted) -> int:
+        """Gives the number of readings."""
         self._ticks.add(admitted.slots, admitted.times, admitted.values)
         self._seating.add(admitted)
-        self._taken += len(admitted.slots)
+        return len(admitted.slots)
+
+    def _add(self, admitted: Admitted) -> None:
+        self._taken += self._keep(admitted)
         self._close_before = max(self._close_before, admitted.close_before)
         # The sender forgets a revision once its ticks have closed; here they may not have been released yet.
         earlier = [entry for entry in self._schedule if entry[0] < admitted.schedule[0][0]]
@@ -103,11 +112,9 @@ class Closing:
         """How far ticks may close under the oldest revision in the schedule."""
         return min([self._close_before, *(start for start, _ in self._schedule[1:])])
 
-    def _release(self, counted: list[Counted]) -> Iterator[Closed]:
-        """Readings that go no further are added to `counted`."""
-        while not self._ticks.is_due(before := self._end_of_revision()):
-            self._schedule = self._schedule[1:]
-        fleet = self._seating.fleet(self._schedule[0][1])
+    def _close(self, revision: int, before: int, counted: list[Counted]) -> list[Closed]:
+        """One group, or none. Readings that go no further are added to `counted`."""
+        fleet = self._seating.fleet(revision)
         most_ticks, most_devices = self._group_limits
         count = min(most_ticks, max(1, most_devices // len(fleet.roster)))
         group: list[Tick] = []
@@ -120,6 +127,5 @@ class Closing:
                 self._released += tick.used + tick.superseded
             elif tick.superseded:
                 counted.append(Counted(superseded=tick.superseded))
-        if group:
-            self._groups += 1
-            yield Closed(fleet.revision, group)
+        self._groups += bool(group)
+        return [Closed(fleet.revision, group)] if group else []

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from ...connectors.kafka.alerts import alert_messages
-from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels
+from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels, signal_labels
 from ...connectors.kafka.outputs.rows import ipc_bytes
 from ...sampler.fleet.topology import Topology
 from ...schemas.settings import Settings
@@ -19,31 +19,39 @@ from .items import Elected
 from .operators import State
 
 
-class Encode:
-    def __init__(self, settings: Settings, state: State | None) -> None:
+class Labelling:
+    """Says of each sample where and what it is."""
+
+    def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._encoder = OutputEncoder(settings, state["feed"] if state else None)
         self._labels: dict[Topology, SampleLabels] = {}
 
-    def handle(self, items: list[Elected]) -> Iterator[Elected]:
-        for group in items:
-            samples = pa.concat_tables(self._labelled(group))
-            tolerances = group.rows["ticks"]["tolerance"].to_pylist()
-            outbox = self._encoder.messages(group.rows["assignments"], samples, tolerances)
-            if (topic := self._settings.alerts_topic) and "alerts" in group.rows:
-                alerts = alert_messages(topic, group.rows["alerts"], self._labels[group.topologies[-1]].labels)
-                outbox = pa.concat_tables([alerts, outbox])
-            yield replace(group, outbox=outbox)
-
-    def _labelled(self, group: Elected) -> Iterator[pa.Table]:
-        """The samples of each run of ticks in which the devices stay where they are."""
-        first = 0
+    def samples(self, group: Elected) -> pa.Table:
+        parts, first = [], 0
         for topology, ticks in groupby(zip(group.topologies, group.regions, strict=True), itemgetter(0)):
             if topology not in self._labels:
                 self._labels = {topology: SampleLabels(topology.devices, dict(self._settings))}
             count = sum(len(regions) for _, regions in ticks)
-            yield self._labels[topology].added_to(group.rows["samples"].slice(first, count))
+            parts.append(self._labels[topology].added_to(group.rows["samples"].slice(first, count)))
             first += count
+        return pa.concat_tables(parts)
+
+
+class Encode:
+    def __init__(self, settings: Settings, state: State | None) -> None:
+        self._settings, self._labelling = settings, Labelling(settings)
+        self._encoder = OutputEncoder(settings, state["feed"] if state else None)
+
+    def handle(self, items: list[Elected]) -> Iterator[Elected]:
+        for group in items:
+            yield self.told(group, group.rows["assignments"], self._labelling.samples(group))
+
+    def told(self, group: Elected, assignments: pa.Table, samples: pa.Table) -> Elected:
+        outbox = self._encoder.messages(assignments, samples, group.rows["ticks"]["tolerance"].to_pylist())
+        if (topic := self._settings.alerts_topic) and "alerts" in group.rows:
+            alerts = alert_messages(topic, group.rows["alerts"], signal_labels(dict(self._settings)))
+            outbox = pa.concat_tables([alerts, outbox])
+        return replace(group, outbox=outbox)
 
     def state(self) -> State:
         return {"feed": self._encoder.state()}

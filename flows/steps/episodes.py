@@ -1,10 +1,13 @@
 """The step that follows episodes. Without a limit it hands each group on untouched."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from ...connectors.store.fleets import Fleets
+import numpy as np
+
+from ...connectors.store.fleets import Fleet, Fleets
 from ...sampler.episodes.tracker import Tracker
+from ...sampler.fleet.topology import Topology
 from ...sampler.rules.bound import Bound
 from ...schemas.settings import ReplaySettings
 from ...schemas.times import micros
@@ -19,19 +22,23 @@ class Episodes:
         self._topic: str | None = getattr(settings, "alerts_topic", None)
         self._last_topic: str | None = state["alerts_topic"] if state else None
 
+    @property
+    def is_idle(self) -> bool:
+        return self._tracker.is_idle
+
     def handle(self, items: list[Elected]) -> Iterator[Elected]:
         for group in items:
-            yield group if self._tracker.is_idle else self._followed(group)
+            ticks = ((tick.tick, tick.values, at) for tick, at in zip(group.regions, group.topologies, strict=True))
+            yield group if self.is_idle else self.followed(group, ticks, self._fleets[group.revision])
 
     def state(self) -> State:
         return {"tracker": self._tracker.state(), "alerts_topic": self._last_topic}
 
-    def _followed(self, group: Elected) -> Elected:
+    def followed(self, group: Elected, ticks: Iterable[tuple[int, np.ndarray, Topology]], fleet: Fleet) -> Elected:
         if self._topic not in (None, self._last_topic):
             # So that no topic hears of the end of an episode without its beginning.
             self._tracker.restate_open()
-        fleet, self._last_topic = self._fleets[group.revision], self._topic
-        ticks = ((tick.tick, tick.values, links) for tick, links in zip(group.regions, group.topologies, strict=True))
+        self._last_topic = self._topic
         followed = self._tracker.advance(ticks, fleet.roster, fleet.slots)
         rows = {"episodes": followed.episodes, "alerts": followed.events} if followed else {}
         rows = group.rows | {name: part for name, part in rows.items() if len(part)}

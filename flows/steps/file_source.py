@@ -27,7 +27,7 @@ def write_fleet_notes(spool: Path, schedule: Schedule, roster: Sightings | None 
     replace_file(spool / _NOTES, json.dumps(notes).encode())
 
 
-def _read_fleet_notes(spool: Path) -> tuple[Schedule, Sightings | None]:
+def read_fleet_notes(spool: Path) -> tuple[Schedule, Sightings | None]:
     if not (spool / _NOTES).exists():
         return UNCHANGING, None
     notes = json.loads((spool / _NOTES).read_bytes())
@@ -42,7 +42,7 @@ class FileSource:
         self._status = process.status
         self._tick = micros(process.settings.tick)
         self._spool = Spool(process.folder.state / SPOOL)
-        self._schedule, self._roster = _read_fleet_notes(process.folder.state / SPOOL)
+        self._schedule, self._roster = read_fleet_notes(process.folder.state / SPOOL)
         state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
         self._reject_batches, self._slices = state["reject_batches"], state["slices"]
         # Readings sent to the open ticks, and readings of any fate that the sink has been told of.

@@ -29,6 +29,8 @@ class Admitted:
     times: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     values: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
     sightings: Sightings | None = None
+    # In place of the readings, where tiles read their own: the starts of some ticks, and how many readings each has.
+    spooled: tuple[NDArray[np.int64], NDArray[np.int64]] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Elected:
     savings: Savings | None = None
     episodes: EpisodeCounts | None = None
     outbox: pa.Table | None = None
+    filed: "Filed | None" = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,20 @@ class Counted:
     rejects: pa.Table | None = None
     # Those of the rejects that were only late, as rows of `late_readings`.
     late: pa.Table | None = None
+
+
+@dataclass(frozen=True)
+class Filed:
+    """The rows of a group that its tiles have staged themselves."""
+
+    folders: tuple[str, ...]
+    assignment_changes: int
+    sample_changes: int
+    max_error: float
+    # Readings of the group that are in none of its ticks.
+    left_out: list[Counted] = field(default_factory=list)
+    # The start of its first tick, which may have had no live device.
+    start: int = 0
 
 
 @dataclass(frozen=True)
@@ -121,6 +138,8 @@ class Intake:
 class Release:
     groups: list[Closed]
     report: ClosingReport
+    # In place of groups, where tiles close their own ticks: items, each with its tile.
+    mail: Sequence[tuple[int, Any]] = ()
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 No step uses a timer: after a resume, bytewax fires an overdue one inside an epoch that is already committed.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -51,6 +51,33 @@ def fleet_step(
     merged = op.merge(f"{name}_merge", *streams) if len(streams) > 1 else streams[0]
     keyed = op.key_on(f"{name}_key", merged, lambda _: FLEET)
     return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, guarded(lambda state: _Step(build(state)))))
+
+
+def numbered_step(
+    name: str,
+    stream: Stream[tuple[int, Item]],
+    keys: Sequence[str],
+    build: Callable[[int, State | None], Logic[Item, Given]],
+) -> Stream[Given]:
+    """A stateful step that is there once for each key. An item comes with the number of the one that it is for."""
+    keyed = op.map(f"{name}_key", stream, lambda pair: (keys[pair[0]], pair))
+    return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, lambda state: _Step(_Numbered(build, state))))
+
+
+class _Numbered:
+    """bytewax does not tell a step its key, so this one learns its number from its first item."""
+
+    def __init__(self, build: Callable[[int, State | None], Logic[Any, Any]], state: State | None) -> None:
+        self._build, self._stored = build, state
+        self._logic: Logic[Any, Any] | None = None
+
+    def handle(self, items: list[tuple[int, Any]]) -> Iterable[Any]:
+        if self._logic is None:
+            self._logic, self._stored = self._build(items[0][0], self._stored), None
+        return self._logic.handle([item for _, item in items])
+
+    def state(self) -> State:
+        return self._logic.state() if self._logic else self._stored or {}
 
 
 @operator

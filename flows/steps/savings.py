@@ -23,16 +23,23 @@ _READING = np.dtype([("slot", "<i4"), ("time", "<i8"), ("value", "<f8"), ("sent"
 
 
 class Saving:
-    def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
+    def __init__(
+        self,
+        settings: ReplaySettings,
+        fleets: Fleets,
+        state: State | None,
+        ticks_per_frame: int | None = None,
+        measuring: bool = True,
+    ) -> None:
         self._settings, self._fleets, self._bound = settings, fleets, Bound.of(settings)
-        self._tally = Tally(state and state["tally"])
+        self.tally, self._measuring = Tally(state and state["tally"], ticks_per_frame), measuring
         self._savings = Savings.model_validate(state["savings"] if state else {})
         self._first = state["first"] if state else np.empty(0, _READING)
 
     def handle(self, items: list[Elected]) -> Iterator[Elected]:
         for group in items:
             fleet, rows, wanted = self._fleets[group.revision], group.rows, self._settings.store == "changes"
-            changes = self._tally.advance(
+            changes = self.tally.advance(
                 group.regions, rows["samples"], self._bound, fleet.roster, fleet.slots, with_tables=wanted
             )
             ticks = rows["ticks"].append_column("tolerance", pa.repeat(self._settings.tolerance, len(rows["ticks"])))
@@ -42,12 +49,12 @@ class Saving:
             savings.readings += int(rows["ticks"]["used"].to_numpy().sum())
             savings.updates += changes.updates
             savings.deadband += sum(int(np.count_nonzero(sent)) for sent in changes.sent)
-            if savings.measured < _MEASURED:
+            if self._measuring and savings.measured < _MEASURED:
                 self._measure(fleet, list(map(_fresh, group.regions, changes.sent, [fleet] * len(changes.sent))))
             yield replace(group, rows=rows, savings=savings.model_copy())
 
     def state(self) -> State:
-        return {"tally": self._tally.state(), "savings": self._savings.model_dump(), "first": self._first}
+        return {"tally": self.tally.state(), "savings": self._savings.model_dump(), "first": self._first}
 
     def _measure(self, fleet: Fleet, readings: list[np.ndarray]) -> None:
         """At each power of two, so that the figures do not depend on how ticks were grouped."""

@@ -14,6 +14,8 @@ from ...schemas.times import iso
 from .items import Admitted
 from .operators import State
 
+REMOVED = "was removed from the device table before this reading's tick closed"
+
 
 class Seating:
     """For a fleet that is just as its files give it."""
@@ -35,13 +37,18 @@ class Seating:
         """The tick as this fleet sees it, and rejects for the readings that have no place in it."""
         if fleet.revision == 1:
             return tick, None
-        return left_out(
-            fleet, tick, fleet.absent, "was removed from the device table before this reading's tick closed"
-        )
+        return left_out(fleet, tick, fleet.absent, REMOVED)
 
 
 def left_out(fleet: Fleet, tick: Tick, slots: NDArray[np.integer], why: str) -> tuple[Tick, pa.Table]:
-    orphans = slots[tick.times[slots] >= tick.start]
+    rejects = orphans(fleet, tick, slots, why)
+    seen = replace(tick, values=tick.values[fleet.slots], times=tick.times[fleet.slots], used=tick.used - len(rejects))
+    return seen, rejects
+
+
+def orphans(fleet: Fleet, tick: Tick, slots: NDArray[np.integer], why: str) -> pa.Table:
+    """Rejects for the readings that these slots have in the tick."""
+    slots = slots[tick.times[slots] >= tick.start]
     rejects = [
         {
             "reason": "unknown_device",
@@ -51,7 +58,6 @@ def left_out(fleet: Fleet, tick: Tick, slots: NDArray[np.integer], why: str) -> 
                 {"device_id": device_id, "time": iso(int(tick.times[slot])), "value": tick.values[slot]}
             ),
         }
-        for slot, device_id in zip(orphans.tolist(), fleet.roster.take(orphans).to_pylist(), strict=True)
+        for slot, device_id in zip(slots.tolist(), fleet.roster.take(slots).to_pylist(), strict=True)
     ]
-    seen = replace(tick, values=tick.values[fleet.slots], times=tick.times[fleet.slots], used=tick.used - len(orphans))
-    return seen, pa.Table.from_pylist(rejects, REJECTS)
+    return pa.Table.from_pylist(rejects, REJECTS)

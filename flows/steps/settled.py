@@ -27,7 +27,7 @@ class Settled:
             began = time.perf_counter()
             topologies = [self._linker.at(fleet, tick) for tick in group.ticks]
             regions = [
-                self._election_on(topology).elect(tick.start, tick.values, tick.times)
+                self._election_on(self._linker.for_election(topology, tick)).elect(tick.start, tick.values, tick.times)
                 for tick, topology in zip(group.ticks, topologies, strict=True)
             ]
             yield elected(topologies, group, regions, time.perf_counter() - began)

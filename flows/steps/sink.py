@@ -24,7 +24,7 @@ from ..names import FLEET
 from ..runtime.backpressure import pace
 from ..runtime.context import ProcessContext
 from ..runtime.failures import guarded
-from .items import ClosingReport, Counted, Elected, Heartbeat, IntakeReport
+from .items import ClosingReport, Counted, Elected, Filed, Heartbeat, IntakeReport
 from .operators import Call, State, versioned
 
 _SECONDS_BETWEEN_HEARTBEATS = 0.05
@@ -155,35 +155,52 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
                 progress.late_by_grace = dict(Counter(progress.late_by_grace) + by_round_grace(counted.late))
 
     def write_group(self, group: Elected) -> None:
-        progress, status, rows = self._progress, self._status.now, group.rows
-        starts = rows["ticks"]["tick"].cast(pa.int64()).to_pylist()
-        ticks = rows["ticks"].drop_columns("tick").to_pydict()
-        # A fleet that moves brings its own rows.
-        if group.revision != progress.fleet_revision and not self._process.settings.moves:
-            old = self._fleets[progress.fleet_revision] if progress.fleet_revision else None
-            rows = rows | fleet_rows(old, self._fleets[group.revision], starts[0])
-        progress.fleet_revision = group.revision
+        progress, rows = self._progress, group.rows | self._fleet_rows(group)
         stored = {table: part for table, part in rows.items() if table in self._tables}
+        filed = group.filed or Filed(
+            folders=(),
+            assignment_changes=len(stored.get("assignment_changes", ())),
+            sample_changes=len(stored.get("sample_changes", ())),
+            max_error=float(rows["samples"]["max_error"].to_numpy().max()),
+        )
+        self._commits.adopt(filed.folders)
         self._commits.add(stored if group.outbox is None else stored | {OUTBOX: group.outbox})
-        progress.assignment_changes += len(stored.get("assignment_changes", ()))
-        progress.sample_changes += len(stored.get("sample_changes", ()))
+        self._count(filed.left_out)
+        self._in_ticks += sum(counted.superseded + len(counted.rejects or ()) for counted in filed.left_out)
+        self._groups += 1
+        progress.fleet_revision = group.revision
+        progress.assignment_changes += filed.assignment_changes
+        progress.sample_changes += filed.sample_changes
+        progress.max_error = max(progress.max_error, filed.max_error)
         progress.savings = group.savings or progress.savings
         progress.episodes = group.episodes or progress.episodes
-        self._groups += 1
+        if len(rows["ticks"]):
+            self._count_ticks(rows["ticks"], group.seconds)
+
+    def _fleet_rows(self, group: Elected) -> dict[str, pa.Table]:
+        """A fleet that moves brings its own rows, and tiles bring those of the first revision."""
+        last = self._progress.fleet_revision
+        if group.revision == last or self._process.settings.moves or (group.filed and not last):
+            return {}
+        start = group.filed.start if group.filed else group.rows["ticks"]["tick"][0].value
+        return fleet_rows(self._fleets[last] if last else None, self._fleets[group.revision], start)
+
+    def _count_ticks(self, rows: pa.Table, seconds: float) -> None:
+        progress, status, last = self._progress, self._status.now, rows["tick"][-1].value
+        ticks = rows.drop_columns("tick").to_pydict()
         self._in_ticks += sum(ticks["used"]) + sum(ticks["superseded"])
         progress.used += sum(ticks["used"])
         progress.superseded += sum(ticks["superseded"])
         progress.rounds += sum(filter(None, ticks["rounds"]))
         progress.messages += sum(filter(None, ticks["messages"]))
-        progress.ticks += len(starts)
-        progress.assignments += len(rows["assignments"])
-        progress.samples += len(rows["samples"])
-        progress.max_error = max(progress.max_error, float(rows["samples"]["max_error"].to_numpy().max()))
-        progress.last_tick = iso(starts[-1])
+        progress.ticks += len(rows)
+        progress.assignments += sum(ticks["devices"])
+        progress.samples += sum(ticks["regions"])
+        progress.last_tick = iso(last)
         self._status.update(
-            last_tick=starts[-1],
+            last_tick=last,
             regions=ticks["regions"][-1],
             live_devices=ticks["devices"][-1],
-            election_seconds=status.election_seconds + group.seconds,
-            ticks_elected=status.ticks_elected + len(starts),
+            election_seconds=status.election_seconds + seconds,
+            ticks_elected=status.ticks_elected + len(rows),
         )

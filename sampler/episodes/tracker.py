@@ -35,6 +35,13 @@ class Followed:
     events: pa.Table
 
 
+def releases_of(settings: EpisodeSettings, bound: Bound) -> np.ndarray:
+    """By side: none, above and below. NaN for a side that has no limit."""
+    limits = np.array([None, settings.above, settings.below], float)
+    margins = limit(bound, limits) if settings.episode_margin is None else settings.episode_margin
+    return np.array([0, 1, -1]) * limits - margins
+
+
 class Tracker:
     """Between groups of ticks, devices go by their slots, which outlast edits of the fleet."""
 
@@ -44,8 +51,7 @@ class Tracker:
         self._least, self._tick_length = settings.episode_size, tick_length
         # Both are indexed by side, and no value reaches NaN. A device stays while side × value exceeds its release.
         self._limits = np.array([None, settings.above, settings.below], float)
-        margins = limit(bound, self._limits) if settings.episode_margin is None else settings.episode_margin
-        self._releases = np.array([0, 1, -1]) * self._limits - margins
+        self._releases = releases_of(settings, bound)
         self._over = _Over(*state["over"]) if state else _Over(np.empty(0, int), np.empty(0, np.int8), np.empty(0, int))
         # Oldest first.
         self._open: np.ndarray = state["open"] if state else np.empty(0, EPISODE)

@@ -76,6 +76,13 @@ class Topology:
         """The device to which each entry of `neighbours` belongs."""
         return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))
 
+    def links_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The links that start at these devices: the place in `rows` of one end, and the device at the other."""
+        counts = self.starts[rows + 1] - self.starts[rows]
+        owners = np.repeat(np.arange(len(rows), dtype=np.int32), counts)
+        links = np.repeat(self.starts[rows] - (counts.cumsum() - counts), counts) + np.arange(len(owners))
+        return owners, self.neighbours.take(links)
+
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Each link once, as (a, b) with a < b, in order."""
         owners = self.owners()

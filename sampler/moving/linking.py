@@ -8,6 +8,7 @@ from ...schemas.settings import ReplaySettings
 from ..fleet.places import coordinate_columns
 from ..fleet.topology import Topology, build_topology, sorted_devices
 from ..rules.checks import check_rule
+from ..tiles.seating import with_tiles
 from ..time.ticks import Tick
 from .roster import NO_IDS
 
@@ -20,6 +21,7 @@ class Linker:
     def __init__(self, settings: ReplaySettings) -> None:
         self._settings = settings
         self._last: tuple[Topology, NDArray[np.float64], NDArray[np.bool_], Topology] | None = None
+        self._cut: tuple[Topology, Topology] | None = None
 
     def at(self, fleet: Topology, tick: Tick) -> Topology:
         """A tick with no places of its own has the fleet's links."""
@@ -30,14 +32,27 @@ class Linker:
         if not (
             last and last[0] is fleet and np.array_equal(last[2], linked) and np.array_equal(last[1], places, True)
         ):
-            self._last = last = fleet, places, linked, self._link(fleet, places, linked)
+            self._last = last = fleet, places, linked, self._link(fleet, places, linked, tick.tiles)
         return last[3]
 
-    def _link(self, fleet: Topology, places: NDArray[np.float64], linked: NDArray[np.bool_]) -> Topology:
+    def for_election(self, linked: Topology, tick: Tick) -> Topology:
+        """What `at` gave for the tick, without the links between tiles."""
+        if tick.tiles is None:
+            return linked
+        if self._cut is None or self._cut[0] is not linked:
+            inside = tick.tiles[linked.owners()] == tick.tiles[linked.neighbours]
+            starts = np.append(0, inside.cumsum())[linked.starts]
+            self._cut = linked, Topology(linked.ids, linked.devices, starts, linked.neighbours[inside])
+        return self._cut[1]
+
+    def _link(
+        self, fleet: Topology, places: NDArray[np.float64], linked: NDArray[np.bool_], tiles: NDArray[np.int32] | None
+    ) -> Topology:
         devices = with_places(fleet.devices, coordinate_columns(fleet.devices) or ("x", "y"), places)
         part = build_topology(devices if linked.all() else devices.filter(linked), None, self._settings)
         rows, starts = np.flatnonzero(linked).astype(np.int32), np.zeros(len(fleet) + 1, np.int64)
         starts[rows + 1] = np.diff(part.starts)
+        devices = devices if tiles is None else with_tiles(devices, tiles)
         return Topology(fleet.ids, devices, starts.cumsum(), rows.take(part.neighbours))
 
 

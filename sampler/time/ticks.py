@@ -29,6 +29,8 @@ class Tick:
     superseded: int
     # A row of coordinates for each device, where readings give them.
     places: NDArray[np.float64] | None = None
+    # The tile of each of those places, where there are several.
+    tiles: NDArray[np.int32] | None = None
 
 
 @dataclass
@@ -101,6 +103,11 @@ class OpenTicks:
                 if not self._ends_by(start, before):
                     return
                 yield self._close_tick(start)
+
+    def close_one(self, start: int, size: int) -> Tick:
+        """For a part of a fleet, which is told which ticks there are."""
+        self._grow(size)
+        return self._close_tick(start)
 
     def state(self) -> dict[str, Any]:
         return {

@@ -1,0 +1,1 @@
+"""What a flow with several tiles keeps on disk."""

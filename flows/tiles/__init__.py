@@ -1,0 +1,1 @@
+"""The flow with several tiles. `wiring.py` explains it."""
