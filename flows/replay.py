@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,14 @@ from .monitoring.rejects import why_nothing_was_used
 from .monitoring.status import Report
 from .recordings.files import Files
 from .recordings.recording import INTERRUPTED, Recording, Watcher
+from .recordings.sharing import SharedReading
 from .runtime.background import in_background
 from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
 from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
+from .runtime.memory import release_memory
 from .steps.file_source import SPOOL
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
@@ -81,7 +84,8 @@ def replay(
             report("Reading", 0, None)
             for process in fresh:
                 start_afresh(process.folder)
-            recording.prepare(fresh, watcher)
+            recording.prepare(fresh, replace(watcher, check=lambda: _check(jobs)))
+            release_memory()
             for process in fresh:
                 begin(process.folder, Manifest(settings=stored_settings(process.settings), source=source()))
         for job in jobs:
@@ -94,6 +98,12 @@ def replay(
             lake.start()
             lake.finish(interruption, report)
         return jobs[0].folder.progress()
+
+
+def _check(jobs: list[_Job]) -> None:
+    for job in jobs:
+        if job.others:
+            job.others.check()
 
 
 def _recording(paths: list[Path], settings: ReplaySettings, kind: str, signals: int) -> Recording:
@@ -181,5 +191,6 @@ def _replace(jobs: list[_Job]) -> None:
 
 def _follow(process: ProcessContext, interruption: Interruption) -> None:
     flow, _ = replay_flow(process)
-    if wait_for_first(process, interruption):
+    if wait_for_first(process, interruption, partial(SharedReading(process).help_if_invited, interruption)):
+        release_memory()
         execute(flow, process, snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS), interruption, lambda: None)

@@ -67,6 +67,13 @@ class Conflicts:
         self._parts.append((take(decoded.device_id, rows), decoded.time[rows], decoded.value[rows]))
         self._count += len(rows)
 
+    def absorb(self, other: "Conflicts") -> None:
+        """Take in what another reader of the same input kept."""
+        self._limit, parts, self._parts = min(self._limit, other._limit), self._parts + other._parts, []
+        for ids, times, values in parts:
+            kept = np.flatnonzero(times * _GOLDEN <= self._limit)
+            self._parts += [(take(ids, kept), times[kept], values[kept])] if len(kept) else []
+
     def explain(self, place: str, settings: InputSettings, again: SecondLook) -> None:
         if lesser := self.raise_a_mixture(place, settings, again):
             say_once(lesser, level=logging.WARNING)

@@ -18,9 +18,12 @@ from ...schemas.inputs import InputSettings
 from ..formats.format import Content, Format
 from ..formats.registry import format_of
 from ..formats.roles import Role, recognised
+from ..formats.tables.cells import Table
+from ..formats.turns import Turns
 from ..io.archives import UnreadableFile
 from ..io.files import OpenFile, open_files
 
+_LEAST_SHARED_BYTES = 4 << 20
 _A_TIME = re.compile(rb"\d[-/.]\d+[-/.]\d|\d:\d\d|\d{8}|(?:19|20)\d\d[,;\s]+\d\d?[,;\s]+\d")
 
 
@@ -33,7 +36,9 @@ class Source:
     cells: Iterator[Cells]
 
 
-def open_sources(path: Path, settings: InputSettings, roles: dict[str, Role]) -> Iterator[Source]:
+def open_sources(
+    path: Path, settings: InputSettings, roles: dict[str, Role], turns: Turns | None = None
+) -> Iterator[Source]:
     """Archives often come with notes. A file in one is passed over if it cannot be read and seems to hold no times."""
     score = partial(recognised, [role for name, role in roles.items() if not name.startswith("other ")])
     passed_over: list[InputError] = []
@@ -43,6 +48,8 @@ def open_sources(path: Path, settings: InputSettings, roles: dict[str, Role]) ->
             content = None
             try:
                 form, content = format_of(file, settings, score)
+                if isinstance(form, Table):
+                    form.turns = turns
                 cells = _cells(form, file, settings, roles)
                 source = Source(form, content, chain(list(islice(cells, 1)), cells))
             except InputError as error:
@@ -75,6 +82,15 @@ def first_source(path: Path, settings: InputSettings) -> Iterator[tuple[Format, 
                 yield form, content
                 return
     raise InputError(f"No file in {path} seems to hold readings; name those that do with --members.")
+
+
+def can_be_shared(path: Path, settings: InputSettings) -> bool:
+    """Whether several processes can each read some of it. A small file is not worth that."""
+    if not path.is_file() or path.stat().st_size < _LEAST_SHARED_BYTES:
+        return False
+    with first_source(path, settings) as (form, content):
+        is_table = isinstance(form, Table) and form.can_be_shared and content.file.kind != "workbook"
+        return is_table and not content.file.member
 
 
 def all_cells(paths: Iterable[Path], settings: InputSettings, roles: dict[str, Role]) -> Iterator[Cells]:

@@ -37,6 +37,14 @@ class Strangers:
             if not self._any_match and not self._ids:
                 self._ids = different_texts(decoded.device_id)[:_MOST_TRIED].to_pylist()
 
+    @property
+    def seen(self) -> tuple[bool, list[str]]:
+        return self._any_match, self._ids
+
+    def absorb(self, any_match: bool, ids: list[str]) -> None:
+        """Take in what another reader of the same input has `seen`."""
+        self._any_match, self._ids = self._any_match or any_match, self._ids or ids
+
     def explain(self, settings: InputSettings, again: SecondLook, paths: Sequence[Path] = ()) -> bool:
         """Whether there was anything to say."""
         if self._any_match or not self._ids:

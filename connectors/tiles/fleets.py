@@ -20,7 +20,6 @@ from numpy.typing import NDArray
 from ...sampler.fleet.topology import Topology
 from ...sampler.tiles.cuts import Cuts
 from ...sampler.tiles.seating import first_tiles, next_tiles, with_tiles
-from ...schemas.errors import InputError
 from ...schemas.tables import TILE
 from ..store.fleets import Fleet, Fleets, write_fleet
 from ..store.folder import FORMAT_VERSION, Folder, replace_file
@@ -64,8 +63,6 @@ class TiledFleets(Fleets):
         if previous:
             stored = json.loads((self.folder.state / _CUTS).read_bytes())["cuts"]
             tiles = next_tiles(topology, previous.topology.devices, stored and Cuts(**stored), self.count)
-        elif len(topology) < self.count:
-            raise InputError(f"--tiles is {self.count}, but the fleet has only {len(topology)} devices.")
         else:
             cuts, tiles = first_tiles(topology, self.count)
             write_cuts(self.folder, self.count, cuts)

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from ...schemas.tables import REJECTS
 from ..store.folder import FORMAT_VERSION, sync
-from .fleets import TiledFleets
 
 _RUN_ROWS = 1 << 20
 _REJECT_ROWS = 1 << 17
@@ -24,10 +23,9 @@ Columns = tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]
 
 
 class ShareWriter:
-    def __init__(self, spool: Path, number: int, fleets: TiledFleets, tick: int) -> None:
-        """The fleet's last revision must be stored."""
+    def __init__(self, spool: Path, number: int, seats: NDArray[np.void], tiles: int, tick: int) -> None:
         (path := spool / f"share-{number:04d}").mkdir(parents=True)
-        self._path, self._tiles, self._tick, self._seats = path, fleets.count, tick, fleets.seats(fleets.newest())
+        self._path, self._tiles, self._tick, self._seats = path, tiles, tick, seats
         self._rows = (path / "readings").open("wb")
         self._rejects = pa.ipc.new_file(str(path / "rejects"), REJECTS)
         self._waiting: list[Columns] = []
@@ -76,6 +74,14 @@ class ShareWriter:
             run["slot"], run["time"], run["value"] = own_slots, times.take(rows), values.take(rows)
             self._rows.write(run.data)
             self._edges[-1][tile + 1 :] += len(rows)
+
+
+def first_seats(tiles: NDArray[np.int32]) -> NDArray[np.void]:
+    """The homes in a first revision with these tiles."""
+    seats = np.empty(len(tiles), [("home", "<i4"), ("home_slot", "<i4")])
+    order, sizes = np.argsort(tiles.astype(np.int16), kind="stable"), np.bincount(tiles)
+    seats["home"], seats["home_slot"][order] = tiles, np.arange(len(tiles)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    return seats
 
 
 def by_home(

@@ -2,6 +2,8 @@
 
 import hashlib
 from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +13,21 @@ from ...connectors.files.readings import read_signals
 from ...connectors.files.strangers import Strangers
 from ...connectors.fleet.devices import read_devices
 from ...connectors.fleet.positions import devices_from_readings
+from ...connectors.formats.turns import NeedsOneReader
+from ...connectors.store.folder import remove
 from ...connectors.tiles.fleets import TiledFleets
 from ...sampler.fleet.lookup import IdIndex
-from ...sampler.fleet.topology import Topology, sorted_devices
+from ...sampler.fleet.topology import sorted_devices
 from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
+from ...schemas.tables import TILE
 from ..runtime.background import in_background
 from ..runtime.context import ProcessContext
 from ..runtime.fleet_files import link_for_each
+from ..runtime.memory import release_memory
 from .recording import Watcher
+from .sharing import SharedReading
 from .spooling import MovingSpooling, Spooling
 
 
@@ -36,17 +43,41 @@ class Files:
 
     def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
         devices, index = watcher.awaited(in_background(self._indexed_devices))
-        # Reading needs only the ids, so the devices are linked meanwhile.
-        linking = in_background(link_for_each, devices, [process.settings for process in signals])
+        release_memory()
+        first, tiled = signals[0], any(isinstance(process.fleets, TiledFleets) for process in signals)
+        if devices is None or not tiled:
+            # Reading needs only the ids, so the devices are linked meanwhile.
+            self._read(signals, devices, index, watcher, in_background(_store_fleets, signals, devices))
+            return
+        sharing = SharedReading(first, self._paths, watcher.heed) if len(signals) == 1 and first.processes > 1 else None
+        watcher.awaited(stored := in_background(_store_fleets, signals, devices, sharing))
+        release_memory()
+        if sharing:
+            if not sharing.path.exists():
+                # The links came from a table.
+                fleet = first.fleets.directory[1].topology
+                sharing.invite(fleet.ids, fleet.devices[TILE].to_numpy())
+            with suppress(InputError, NeedsOneReader):
+                self._read(signals, devices, index, watcher, stored, sharing)
+                remove(sharing.path)
+                return
+            sharing.reports()
+            remove(sharing.path.parent)
+        self._read(signals, devices, index, watcher, stored)
 
-        if any(isinstance(process.fleets, TiledFleets) for process in signals):
-            # Readings are sorted by tile as they are read.
-            _offer(signals, watcher.awaited(linking))
-
+    def _read(
+        self,
+        signals: Sequence[ProcessContext],
+        devices: pa.Table | None,
+        index: IdIndex,
+        watcher: Watcher,
+        stored: Future[None],
+        sharing: SharedReading | None = None,
+    ) -> None:
         def on_progress(share: float) -> None:
             watcher.on_progress(share)
-            if linking.done():
-                linking.result()
+            if stored.done():
+                stored.result()
 
         spools = [
             MovingSpooling(process, NO_IDS if devices is None else devices["device_id"].combine_chunks())
@@ -56,12 +87,12 @@ class Files:
         ]
         strangers = None if devices is None or self._settings.moves else Strangers(devices, index)
         each = [process.settings for process in signals]
-        for batch in read_signals(self._paths, each, on_progress, strangers=strangers):
+        for batch in read_signals(self._paths, each, on_progress, strangers=strangers, sharing=sharing):
             for spool, decoded in zip(spools, batch, strict=True):
                 spool.add(decoded)
         for spool in spools:
             spool.seal()
-        _offer(signals, watcher.awaited(linking))
+        watcher.awaited(stored)
 
     def _indexed_devices(self) -> tuple[pa.Table | None, IdIndex]:
         settings = self._settings
@@ -75,10 +106,13 @@ class Files:
         return devices, IdIndex(devices["device_id"].combine_chunks())
 
 
-def _offer(signals: Sequence[ProcessContext], topologies: Sequence[Topology]) -> None:
+def _store_fleets(
+    signals: Sequence[ProcessContext], devices: pa.Table | None, sharing: SharedReading | None = None
+) -> None:
+    each = [process.settings for process in signals]
+    topologies = link_for_each(devices, each, sharing and {each[0].neighbours: sharing})
     for process, topology in zip(signals, topologies, strict=True):
-        if not process.given_fleets.newest():
-            process.given_fleets.offer(topology)
+        process.given_fleets.offer(topology)
 
 
 def require_files(*paths: Path | None) -> None:

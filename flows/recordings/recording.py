@@ -1,6 +1,6 @@
 """What a replay asks of its input."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -22,15 +22,21 @@ class Watcher:
 
     interruption: Interruption
     report: Report
+    # Raises what made another process fail.
+    check: Callable[[], None] = lambda: None
 
     def awaited(self, future: Future[Result]) -> Result:
         if not all_done(self.interruption, future):
             raise SpacefluidError(INTERRUPTED)
         return future.result()
 
-    def on_progress(self, share: float) -> None:
+    def heed(self) -> None:
         if self.interruption:
             raise SpacefluidError(INTERRUPTED)
+        self.check()
+
+    def on_progress(self, share: float) -> None:
+        self.heed()
         self.report("Reading", share, 1)
 
 

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ...connectors.files.spool import SpoolWriter
 from ...connectors.tiles.fleets import TiledFleets
-from ...connectors.tiles.spool import ShareWriter
+from ...connectors.tiles.spool import ShareWriter, first_seats
 from ...sampler.moving.roster import Roster, Sightings
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.screening import Screening, screen
+from ...sampler.tiles.cuts import Tiles
 from ...schemas.errors import InputError
 from ...schemas.times import micros
 from ..runtime.context import ProcessContext
@@ -24,15 +25,20 @@ class Spooling:
     """For a fleet that is just as its files give it."""
 
     def __init__(
-        self, process: ProcessContext, slots_of: Callable[[Decoded], NDArray[np.int32]], extras: int = 0
+        self,
+        process: ProcessContext,
+        slots_of: Callable[[Decoded], NDArray[np.int32]],
+        extras: int = 0,
+        tiles: Tiles | None = None,
     ) -> None:
+        """With several tiles, the fleet must be stored already, or `tiles` must be those of its first revision."""
         self._settings, self._slots_of, self._path = process.settings, slots_of, process.folder.state / SPOOL
         self._now, self._filtered = time_ns() // 1000, 0
-        self._writer: SpoolWriter | ShareWriter = (
-            ShareWriter(self._path, process.number, fleets, micros(self._settings.tick))
-            if isinstance(fleets := process.fleets, TiledFleets)
-            else SpoolWriter(self._path, extras)
-        )
+        if isinstance(fleets := process.fleets, TiledFleets):
+            seats = fleets.seats(fleets.newest()) if tiles is None else first_seats(tiles)
+            self._writer = ShareWriter(self._path, process.number, seats, fleets.count, micros(self._settings.tick))
+        else:
+            self._writer = SpoolWriter(self._path, extras)
 
     def add(self, decoded: Decoded) -> None:
         screening = screen(decoded, slots := self._slots_of(decoded), self._settings, self._now)

@@ -5,6 +5,8 @@ import pyarrow as pa
 
 from ..compiled import Array, kernel
 
+_AHEAD, _FITS_THE_CACHE = 256, 1 << 17
+
 
 class HashTable:
     def __init__(self, texts: pa.StringArray) -> None:
@@ -36,9 +38,9 @@ def _buffers(texts: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _probe(slots: Array, known: tuple[Array, Array], texts: tuple[Array, Array], insert: bool, rows: Array) -> None:
+def _probe(slots: Array, known: tuple[Array, Array], texts: tuple[Array, Array], insert: bool, rows: Array) -> int:
     (known_offsets, known_letters), (offsets, letters) = known, texts
-    mask = len(slots) - 1
+    mask, total = len(slots) - 1, 0
     # Hashing first leaves the second loop short enough for its cache misses to overlap.
     for text in range(len(rows)):
         code = np.uint64(0xCBF29CE484222325)  # FNV-1a, with a last multiplication to mix the high bits.
@@ -46,18 +48,31 @@ def _probe(slots: Array, known: tuple[Array, Array], texts: tuple[Array, Array],
             code = (code ^ np.uint64(letters[place])) * np.uint64(0x100000001B3)
         code = (code ^ code >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
         rows[text] = np.int64(code >> np.uint64(33)) & mask
-    for text in range(len(rows)):
-        slot, start, length = np.int64(rows[text]), offsets[text], offsets[text + 1] - offsets[text]
-        while slots[slot] >= 0:
-            row = slots[slot]
-            known_start = known_offsets[row]
-            if known_offsets[row + 1] - known_start == length:
-                same = 0
-                while same < length and known_letters[known_start + same] == letters[start + same]:
-                    same += 1
-                if same == length:
-                    break
-            slot = (slot + 1) & mask
-        if insert:
-            slots[slot] = text
-        rows[text] = slots[slot]
+    # So does each of these loops, which only bring what the last one will need into the cache.
+    for first in range(0, len(rows), _AHEAD):
+        last, warmth = min(first + _AHEAD, len(rows)), 0
+        if len(slots) > _FITS_THE_CACHE:
+            for text in range(first, last):
+                warmth += slots[rows[text]]
+            for text in range(first, last):
+                warmth += known_offsets[max(slots[rows[text]], 0)]
+            for text in range(first, last):
+                warmth += known_letters[min(known_offsets[max(slots[rows[text]], 0)], len(known_letters) - 1)]
+        for text in range(first, last):
+            slot, start, length = np.int64(rows[text]), offsets[text], offsets[text + 1] - offsets[text]
+            while slots[slot] >= 0:
+                row = slots[slot]
+                known_start = known_offsets[row]
+                if known_offsets[row + 1] - known_start == length:
+                    same = 0
+                    while same < length and known_letters[known_start + same] == letters[start + same]:
+                        same += 1
+                    if same == length:
+                        break
+                slot = (slot + 1) & mask
+            if insert:
+                slots[slot] = text
+            rows[text] = slots[slot]
+        total += warmth
+    # Or the compiler would drop those loops.
+    return total

@@ -14,7 +14,7 @@ from .places import Places
 
 Search = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
-_CANDIDATES_AT_ONCE = 1_000_000
+_CANDIDATES_AT_ONCE = 250_000
 # Up to here, measuring every pair is quicker than importing scipy.
 _FEW_PAIRS = 1_200_000
 

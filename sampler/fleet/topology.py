@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 # Squares of x and y must not overflow.
 _COORDINATE_RANGES = {"lat": (-90, 90), "lon": (-180, 360), "x": (-1e150, 1e150), "y": (-1e150, 1e150)}
 _MOST_LINKS = 200_000_000
+# Up to here, sorting the links is quicker than loading a kernel.
+_SORTED_LINKS = 1 << 20
 _LENGTHS_AT_ONCE = 1_000_000
 
 
@@ -40,6 +42,11 @@ class Topology:
     def from_pairs(cls, sorted_devices: pa.Table, a: np.ndarray, b: np.ndarray) -> "Topology":
         """Link the rows a[i] and b[i]. Direction, repeats and self-links make no difference."""
         a, b = np.asarray(a, np.int32), np.asarray(b, np.int32)
+        ids = sorted_devices["device_id"].cast(pa.string()).combine_chunks()
+        if len(a) > _SORTED_LINKS:
+            from .adjacency import adjacency
+
+            return cls(ids, sorted_devices, *adjacency(len(ids), a, b))
         proper = a != b
         a, b = a[proper], b[proper]
         keys = np.concatenate([a, b], dtype=np.int64)
@@ -51,7 +58,6 @@ class Topology:
         is_first[1:] = keys[1:] != keys[:-1]
         keys = keys[is_first]
         starts = np.searchsorted(keys, np.arange(len(sorted_devices) + 1, dtype=np.int64) << 32)
-        ids = sorted_devices["device_id"].cast(pa.string()).combine_chunks()
         return cls(ids, sorted_devices, starts.astype(np.int64), keys.astype(np.int32))
 
     def __len__(self) -> int:

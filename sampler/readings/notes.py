@@ -7,8 +7,8 @@ _said: set[str] = set()
 
 def say_once(message: str, *, about: str | None = None, level: int = logging.INFO) -> None:
     """Messages with the same `about` count as one."""
-    if (key := about or message) not in _said:
-        _said.add(key)
+    if _said.isdisjoint(keys := (about or message, message)):
+        _said.update(keys)
         logging.getLogger(__name__).log(level, "%s", message)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.errors import InputError
 from ...schemas.tables import TILE
 from ..fleet.lookup import IdIndex
 from ..fleet.places import Places
@@ -10,7 +11,13 @@ from ..fleet.topology import Topology
 from .cuts import Cuts, Tiles
 
 
+def require_devices_for(tiles: int, devices: int) -> None:
+    if devices < tiles:
+        raise InputError(f"--tiles is {tiles}, but the fleet has only {devices} devices.")
+
+
 def first_tiles(topology: Topology, count: int) -> tuple[Cuts | None, Tiles]:
+    require_devices_for(count, len(topology))
     if (places := topology.places) and len(missing := places.missing()) * 2 < len(topology):
         placed = np.delete(np.arange(len(topology)), missing)
         tiles = np.full(len(topology), -1, np.int32)

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spacefluid.flows.tiles.keys import tile_keys
+from spacefluid.sampler.fleet.adjacency import adjacency
 from spacefluid.sampler.fleet.places import Places
 from spacefluid.sampler.fleet.topology import Topology
 from spacefluid.sampler.tiles.cuts import Cuts
@@ -67,3 +68,11 @@ def test_bytewax_gives_each_worker_as_many_tiles(workers):
     threads = [dict(seen)[key] for key in tile_keys(12)]
     assert len(set(threads)) == workers
     assert threads == threads[:workers] * (12 // workers)
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 40)), max_size=200))
+def test_a_large_fleet_s_links_are_listed_as_a_small_one_s_are(pairs):
+    a, b = np.array(pairs, np.int32).reshape(-1, 2).T
+    expected = Topology.from_pairs(pa.table({"device_id": list(map(str, range(42)))}), a, b)
+    starts, neighbours = adjacency(42, a, b)
+    assert (starts.tolist(), neighbours.tolist()) == (expected.starts.tolist(), expected.neighbours.tolist())

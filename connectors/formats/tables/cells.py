@@ -14,6 +14,7 @@ from ....sampler.readings.notes import say_once
 from ....schemas.conventions import Refusal, sentence
 from ....schemas.errors import InputError
 from ..roles import Role
+from ..turns import Turns
 from .layout import is_number_or_time
 from .mapping import Header, Mapping
 
@@ -29,6 +30,9 @@ class Table(Header):
     has_numbers: bool = True
     header_place: str
     mapping = ""
+    # Whether `batches` heeds `turns`.
+    can_be_shared = False
+    turns: Turns | None = None
 
     def batches(self, wanted: Sequence[int], time: int | None = None) -> Iterator[Cells]:
         """The wanted columns, by their numbers. Given the one of the `time`, it stops at the next section."""

@@ -8,6 +8,7 @@ its own line, not the rest of the file.
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import count as numbers_from
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ....schemas.reading import clean_text
 from ...io.text import whole_lines
 from ..format import Content
 from ..stated_zones import zone_in_names
+from ..turns import NeedsOneReader
 from .cells import Table
 from .layout import DATE_OR_CLOCK, Layout, find_layout, is_number_or_time, layout_at, split_row, squeeze_blanks
 from .notes import facts_in
@@ -42,6 +44,7 @@ _WIDTH = re.compile(r"\d*[sdn]", re.IGNORECASE)
 
 class DelimitedTable(Table):
     has_numbers = False
+    can_be_shared = True
 
     def __init__(self, content: Content) -> None:
         self._read_head(content, whole_lines(content.text.pieces()), content.settings.separator, "line")
@@ -123,9 +126,11 @@ class DelimitedTable(Table):
         line, held = self._lines_before + self._first_line + 1, b""
         watch = None if time is None else Watch(self._layout, time, self._score)
         block, self._head = self._head.split(b"\n", self._first_line)[-1], b""
-        while True:
+        for part in numbers_from(0):
             text = held + (squeeze_blanks(block) if block and self.separator == " " else block or b"")
-            if text:
+            if self.turns and not self.turns.reads(part):
+                line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+            elif text:
                 cells, lines, held = self._parse(text, line, list(dict.fromkeys(wanted)), last=block is None)
                 if watch and (found := watch.next_break(cells, last=block is None)):
                     numbers = cells.origins.numbers
@@ -134,6 +139,8 @@ class DelimitedTable(Table):
                     if found.header is not None:
                         self._next = line + lines, int(numbers[found.header])
                         self._ahead.extendleft(reversed(list(in_growing_pieces(held))))
+                if self.turns and (held or self._next):
+                    raise NeedsOneReader
                 line += lines
                 yield cells
             if block is None or self._next:

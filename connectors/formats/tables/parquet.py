@@ -21,6 +21,8 @@ _USUAL_TYPES = {pa.string_view().id: pa.string(), pa.binary_view().id: pa.binary
 
 
 class ParquetTable(Table):
+    can_be_shared = True
+
     def __init__(self, content: Content) -> None:
         self.settings, self.description = content.settings, "Parquet"
         self.name = self.header_place = content.file.name
@@ -40,13 +42,21 @@ class ParquetTable(Table):
         return content.file.kind == "parquet"
 
     def batches(self, wanted: Sequence[int], time: int | None = None) -> Iterator[Cells]:
-        return self._batches(wanted, _BATCH_ROWS)
+        if self.turns is None:
+            yield from self._batches(wanted, _BATCH_ROWS)
+            return
+        row, footer = 1, self._file.metadata
+        for group in range(footer.num_row_groups):
+            if self.turns.reads(group):
+                yield from self._batches(wanted, _BATCH_ROWS, [group], row)
+            row += footer.row_group(group).num_rows
 
-    def _batches(self, wanted: Sequence[int], size: int) -> Iterator[Cells]:
-        row = 1
+    def _batches(
+        self, wanted: Sequence[int], size: int, groups: list[int] | None = None, row: int = 1
+    ) -> Iterator[Cells]:
         outermost = list(dict.fromkeys(self._paths[number][0] for number in wanted))
         with self._as_input_errors():
-            for batch in self._file.iter_batches(size, columns=outermost, use_threads=False):
+            for batch in self._file.iter_batches(size, groups, columns=outermost, use_threads=False):
                 batch.validate(full=True)
                 columns = {number: _leaf(batch, self._paths[number]) for number in wanted}
                 slots = np.arange(len(batch))
