@@ -14,20 +14,40 @@ from typing import Annotated
 import typer
 
 from ..schemas.errors import SpacefluidError
-from .flags import with_settings
 from .logs import start_logging
 from .switches import Command, Group
 
 _INTERRUPTED = 130
 _COMMANDS = {
-    "Sample": ("demo", "replay", "run", "publish", "bridge"),
-    "Look at history": ("sql", "health", "report", "serve", "export", "follow", "schema", "check", "compact"),
-    "Prepare and experiment": ("inspect", "tune", "simulate", "reproduce"),
+    "Sample": {
+        "demo": "Run a simulated fleet through the real flow. Needs no broker and no network.",
+        "replay": "Sample recorded readings, in time order whatever their order in the files.",
+        "run": "Sample a Kafka topic, resuming from the state in --out.",
+        "publish": "Send recorded readings to a Kafka topic, in time order and keyed by device.",
+        "bridge": "Forward MQTT messages to a Kafka topic, keyed by device and at least once.",
+    },
+    "Look at history": {
+        "sql": "Query a folder's tables and views. With no query, list them.",
+        "health": "Name the sensors that are silent, stuck, drifted or biased.",
+        "report": "Write a map of the regions as one page, which works offline and can be mailed.",
+        "serve": "Serve a map of the regions that follows a running service. It only reads.",
+        "export": "Write a tick's regions as GeoJSON, for QGIS or kepler.gl.",
+        "follow": "Print whole ticks as they are published, in order and without repeats, from Kafka or a folder.",
+        "schema": "Print the JSON Schema of a Kafka message.",
+        "check": "Audit the promise on a folder's stored history. The exit status is 1 if it is broken.",
+        "compact": "Merge small files, within days and across old ones. Safe beside a running service.",
+    },
+    "Prepare and experiment": {
+        "inspect": "Show how a file or a topic is understood, what would be rejected, and a command to start from.",
+        "tune": "Try tolerances on your readings, beside simpler methods, and suggest a tolerance and a mode.",
+        "simulate": "Write a simulated fleet to a folder, or feed it to a Kafka topic.",
+        "reproduce": "Run the paper's experiments through this program's own election.",
+    },
 }
 
 
 def build_app(wanted: str | None = None) -> typer.Typer:
-    """Only the wanted command gets its flags, since building all of them would slow every start."""
+    """Only the wanted command is imported and gets its flags, since building all of them would slow every start."""
     app = typer.Typer(
         help="Divide a sensor fleet into regions of similar readings, with one sample each and a bounded error.",
         cls=Group,
@@ -37,11 +57,16 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     )
     app.callback()(_options)
     for panel, names in _COMMANDS.items():
-        for name in names:
-            command = getattr(import_module(f".commands.{name}", __package__), name)
-            built = with_settings(command) if name == wanted else lambda: None
-            app.command(name, cls=Command, help=command.__doc__, rich_help_panel=panel)(built)
+        for name, purpose in names.items():
+            built = _built(name) if name == wanted else lambda: None
+            app.command(name, cls=Command, help=purpose, rich_help_panel=panel)(built)
     return app
+
+
+def _built(name: str) -> Callable[..., None]:
+    from .flags import with_settings
+
+    return with_settings(getattr(import_module(f".commands.{name}", __package__), name))
 
 
 def _show_version(asked: bool) -> None:

@@ -34,7 +34,8 @@ from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
-from .runtime.memory import release_memory
+from .runtime.memory import keep_pandas_out, release_memory
+from .runtime.warming import warm_up
 from .steps.file_source import SPOOL
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
@@ -69,6 +70,7 @@ def replay(
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress:
     """`paths` are files of readings, or one folder of history. `settings` are those of the first of any `signals`."""
+    keep_pandas_out()
     recording, watcher = _recording(paths, settings, kind, len(signals)), Watcher(interruption, report)
     describing = in_background(recording.describe)
 
@@ -84,7 +86,9 @@ def replay(
             report("Reading", 0, None)
             for process in fresh:
                 start_afresh(process.folder)
+            warming = in_background(warm_up, fresh[0].settings)
             recording.prepare(fresh, replace(watcher, check=lambda: _check(jobs)))
+            watcher.awaited(warming)
             release_memory()
             for process in fresh:
                 begin(process.folder, Manifest(settings=stored_settings(process.settings), source=source()))

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import numba.core.event
 import numba.extending
 
+from .readings.notes import say_once
 from .rules.bound import difference, fits, limit, or_zero, towards, unwrapped
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,6 +27,18 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 shared: Any = numba.extending.register_jitable(forceinline=True, **_OPTIONS)
 for _function in difference, fits, limit, or_zero, towards, unwrapped:
     shared(_function)
+
+
+class _Notice(numba.core.event.Listener):
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func.__module__.startswith(str(__package__).partition(".")[0]):
+            say_once("Compiling for this machine. That takes a few seconds, and later runs reuse the result.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+numba.core.event.register("numba:compile", _Notice())
 
 
 def kernel(function: Function) -> Function:

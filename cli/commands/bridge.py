@@ -18,7 +18,6 @@ def bridge(
         typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new. Default: the broker's."),
     ] = None,
 ) -> None:
-    """Forward MQTT messages to a Kafka topic, keyed by device and at least once."""
     start_logging(settings.log_format, timestamps=True)
     address = parse_address(url)
     if not find_spec("paho"):

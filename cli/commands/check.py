@@ -13,7 +13,6 @@ from ..progress import show_progress
 def check(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
 ) -> None:
-    """Audit the promise on a folder's stored history. The exit status is 1 if it is broken."""
     from ...connectors.store.folder import Folder
 
     signals = Folder(folder.expanduser()).signals()

@@ -14,7 +14,6 @@ def compact(
         str | None, typer.Option(metavar="DURATION", help="Also drop days older than this, such as 90d.")
     ] = None,
 ) -> None:
-    """Merge small files, within days and across old ones. Safe beside a running service."""
     from ...connectors.store.folder import Folder
 
     try:

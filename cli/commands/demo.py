@@ -26,7 +26,6 @@ def demo(
     ),
     engine: Annotated[Literal["settled", "rounds"], typer.Option(help="The engine that elects.")] = "settled",
 ) -> None:
-    """Run a simulated fleet through the real flow. Needs no broker and no network."""
     from ...connectors.store.folder import Folder
     from ...flows.replay import replay
     from ...lab.simulate import plume_fleet, write_fleet

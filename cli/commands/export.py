@@ -18,7 +18,6 @@ def export(
         Path | None, typer.Option(metavar="FILE", help="The file to write. Default: standard output.")
     ] = None,
 ) -> None:
-    """Write a tick's regions as GeoJSON, for QGIS or kepler.gl."""
     from ...viewer import regions_as_geojson
 
     geojson = regions_as_geojson(folder, parse_time("--at", at))

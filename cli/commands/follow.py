@@ -37,7 +37,6 @@ def follow(
         typer.Option("--format", help="A line of text or JSON per tick. Default: text on a terminal, else json."),
     ] = None,
 ) -> None:
-    """Print whole ticks as they are published, in order and without repeats, from Kafka or a folder."""
     after = None if start in ("earliest", "latest") else _just_before(start)
     line = _json if style == "json" or (style is None and not sys.stdout.isatty()) else _text
     signal.signal(signal.SIGTERM, signal.default_int_handler)

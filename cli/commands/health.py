@@ -28,7 +28,6 @@ def health(
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Judge up to this time, in UTC by default.")] = None,
 ) -> None:
-    """Name the sensors that are silent, stuck, drifted or biased."""
     from ...connectors.store.folder import Folder
 
     signals = Folder(folder.expanduser()).signals()

@@ -16,7 +16,6 @@ def inspect(
         int, typer.Option(metavar="N", min=1, max=10_000_000, help="How many of a topic's newest messages to read.")
     ] = 20_000,
 ) -> None:
-    """Show how a file or a topic is understood, what would be rejected, and a command to start from."""
     from ..inspection import inspect_files, inspect_topic
 
     if readings and len(readings) == 1 and settings.brokers and not settings.topic and not Path(readings[0]).exists():

@@ -62,7 +62,6 @@ def publish(
         typer.Option(metavar="X", help="Play at X times the recorded pace. Default: as fast as Kafka takes it."),
     ] = None,
 ) -> None:
-    """Send recorded readings to a Kafka topic, in time order and keyed by device."""
     if speed is not None and not 0 < speed < math.inf:
         raise InputError(f"--speed is {speed:g}, but it must be above 0; without it, nothing is waited for.")
 

@@ -47,7 +47,6 @@ def replay(
     settings: _Settings,
     signals: Sequence[_Settings] = (),
 ) -> None:
-    """Sample recorded readings, in time order whatever their order in the files."""
     logs = partial(start_logging, settings.log_format)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:

@@ -22,7 +22,6 @@ def report(
     unit: Unit = None,
     zone: Zone = None,
 ) -> None:
-    """Write a map of the regions as one page, which works offline and can be mailed."""
     from ...viewer import write_report
 
     span = parse_span(start, end)

@@ -21,7 +21,6 @@ def reproduce(
         typer.Option(metavar="DIR", help="A PM10 fleet: devices.csv with lat, lon and country, and readings.csv."),
     ] = None,
 ) -> None:
-    """Run the paper's experiments through this program's own election."""
     if out.exists() and not out.is_dir():
         raise InputError(f"--out is {out}, but that is a file, not a folder.")
 

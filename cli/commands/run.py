@@ -8,7 +8,6 @@ from ..progress import show_progress
 
 
 def run(settings: Settings, signals: Sequence[Settings] = ()) -> None:
-    """Sample a Kafka topic, resuming from the state in --out."""
     logs = partial(start_logging, settings.log_format, timestamps=not settings.drain)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:

@@ -20,7 +20,6 @@ def serve(
     unit: Unit = None,
     zone: Zone = None,
 ) -> None:
-    """Serve a map of the regions that follows a running service. It only reads."""
     from ...connectors.store.folder import Folder
     from ...flows.runtime.interruption import interruptible
     from ...viewer import MapServer

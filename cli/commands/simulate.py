@@ -62,7 +62,6 @@ def simulate(
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another fleet's files in --out.")] = False,
 ) -> None:
-    """Write a simulated fleet to a folder, or feed it to a Kafka topic."""
     tick, signal = settings.tick_length(live), signal or ("gauss" if deployment else "plumes")
     kafka = None
     if settings.brokers or settings.topic or live or partitions:

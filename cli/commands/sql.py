@@ -35,7 +35,6 @@ def sql(
         bool, typer.Option("--definitions", help="Print the SQL that defines the views, for the DuckDB shell.")
     ] = False,
 ) -> None:
-    """Query a folder's tables and views. With no query, list them."""
     import duckdb
 
     from ... import sql as database

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from ...lab.drawing import NO_CHARTS, can_draw
 from ...lab.settings import TuneSettings
 from ...schemas.errors import InputError
 from ...schemas.times import format_duration, iso
@@ -43,11 +44,12 @@ def tune(
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Also draw a .png, .svg or .pdf file.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the unrounded figures.")] = None,
 ) -> None:
-    """Try tolerances on your readings, beside simpler methods, and suggest a tolerance and a mode."""
     share = None if budget is None else _share(budget)
     asked = None if tolerances is None else _tolerances(tolerances)
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot is {plot}, but it must end in {', '.join(_PICTURES)}.")
+    if plot and not can_draw():
+        raise InputError(NO_CHARTS)
     if aim and not settings.bounds_readings:
         raise InputError(
             f"--aim compares modes under one bound on the readings, but --metric {settings.metric} sets no such bound."

@@ -36,6 +36,10 @@ def health_problem(status: Status, interval: timedelta) -> str | None:
 
 
 def _problems(senders: dict[ProcessContext, OutboxSender], interval: timedelta) -> Iterator[str]:
+    if troubles := next(iter(senders)).root.troubles:
+        # All else that looks wrong follows from these.
+        yield from troubles
+        return
     for member, sender in senders.items():
         if problem := health_problem(member.status.now, interval) or sender.status().problem:
             yield f"{member.label}: {problem}" if member.label else problem

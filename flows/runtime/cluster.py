@@ -14,8 +14,9 @@ from ...connectors.store.folder import remove
 from ...schemas.errors import SpacefluidError
 from ...schemas.settings import ReplaySettings
 from .context import ProcessContext
-from .execution import PeerLost
 from .interruption import Interruption, interruptible
+from .memory import keep_pandas_out
+from .roll_call import PeerLost
 
 # The work of a process other than the first.
 Follow = Callable[[ProcessContext, Interruption], None]
@@ -42,7 +43,9 @@ def leading(process: ProcessContext) -> Iterator[None]:
 def wait_for_first(
     process: ProcessContext, interruption: Interruption, meanwhile: Callable[[], None] = lambda: None
 ) -> bool:
+    process.roll_call.hold_port()
     while not interruption:
+        process.roll_call.answer_probes()
         if (process.folder.state / "ready.lock").exists():
             with process.folder.lock("ready", shared=True, wait=False) as had:
                 if not had:
@@ -99,6 +102,7 @@ def _serve() -> None:
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     start_logging()
+    keep_pandas_out()
     status = 0
     with interruptible() as interruption:
         try:

@@ -9,8 +9,10 @@ from ...connectors.store.folder import Folder
 from ...connectors.store.signals import member_key
 from ...connectors.tiles.fleets import TiledFleets
 from ...schemas.settings import ReplaySettings, Settings
+from ..monitoring.clock import ClockWatch
 from ..monitoring.status import SharedStatus
 from .control import Control
+from .roll_call import RollCall
 
 PLACED = "placed"
 
@@ -35,6 +37,10 @@ class ProcessContext:
         self.fleets = Fleets(self.folder, PLACED) if self.settings.moves else self.given_fleets
         shared = self.control_folder if self.processes > 1 else None
         self.control: Control = self.parent.control if self.parent else Control(shared)
+        self.clock = ClockWatch()
+        self.roll_call = RollCall(self.folder, self.control_folder, self.number, self.addresses, self.settings.workers)
+        # What holds up the whole flow, as last seen while it ran.
+        self.troubles: list[str] = []
         self.members = [ProcessContext(each, self.number, self.addresses, parent=self) for each in self.signals] or [
             self
         ]

@@ -6,6 +6,7 @@ is abandoned, and the process exits.
 
 import faulthandler
 import gc
+import logging
 import os
 import re
 import sys
@@ -24,10 +25,13 @@ from ...schemas.errors import SpacefluidError
 from .context import ProcessContext
 from .failures import failures
 from .interruption import Interruption
-from .recovery import prepare_store
+from .recovery import can_grow, prepare_store
+from .roll_call import PeerLost
 
 # A snapshot's cost grows with the fleet, so big fleets take them less often.
 _DEVICES_PER_SECOND = 250_000
+
+_log = logging.getLogger(__name__)
 
 
 def snapshot_interval(process: ProcessContext, usual: float) -> timedelta:
@@ -56,6 +60,29 @@ def execute(
     meanwhile: Callable[[], None],
 ) -> bool:
     """True if the flow ended normally, so that its last epoch is durable."""
+
+    def goes_on() -> bool:
+        if interruption:
+            process.control.stop()
+        meanwhile()
+        return not process.control.stopping
+
+    with process.roll_call.attending(process.clock.trouble):
+        try:
+            return process.roll_call.gather(goes_on) and _execute(flow, process, interval, interruption, meanwhile)
+        except PeerLost:
+            if interruption or (process.control.stopping and not process.complete):
+                return False
+            raise
+
+
+def _execute(
+    flow: Dataflow,
+    process: ProcessContext,
+    interval: timedelta,
+    interruption: Interruption,
+    meanwhile: Callable[[], None],
+) -> bool:
     # Kafka clients run Python on other threads, and at the default of 5 ms each step would wait that long for its turn.
     sys.setswitchinterval(0.001)
     # Steps make many short-lived objects and hardly any cycles, so collections find little.
@@ -70,6 +97,9 @@ def execute(
             if process.is_first and any(member.status.now.groups_written is None for member in process.members):
                 # Nothing has begun, and the others may never join.
                 raise PeerLost
+        _note_troubles(process)
+        if not process.complete:
+            process.roll_call.check()
         meanwhile()
 
     # Other processes offer bytewax a folder with no store in it, so it sends their snapshots to the first.
@@ -102,28 +132,43 @@ def execute(
 
         thread = threading.Thread(target=work, name="spacefluid-flow", daemon=True)
         thread.start()
-        try:
-            return wait_for(thread, interruption, look_for_panic)
-        except PeerLost:
-            if interruption or (process.control.stopping and not process.complete):
-                return False
-            raise
+        return wait_for(thread, interruption, look_for_panic)
 
 
-class PeerLost(SpacefluidError):
-    """Another process of the cluster has gone."""
+def _note_troubles(process: ProcessContext) -> None:
+    before = process.troubles
+    process.troubles = [*filter(None, [process.clock.trouble()]), *process.roll_call.problems()]
+    for trouble in process.troubles:
+        if trouble not in before:
+            _log.warning("The flow is held up: %s.", trouble)
+    if before and not process.troubles:
+        _log.info("The flow goes on.")
 
 
 def _explained(process: ProcessContext, text: str) -> SpacefluidError:
-    if re.search("DiskFull|disk is full|No space left|SystemIoFailure|disk I/O error", text):
+    if re.search("DiskFull|disk is full|No space left|SystemIoFailure|disk I/O error", text) or (
+        # With several workers, bytewax does not say what failed.
+        process.is_first and not can_grow(process.folder.state / "recovery")
+    ):
         return SpacefluidError(
             f"The recovery state in {process.folder.state} cannot be written; the disk is full or failing. "
             "Nothing is lost: free some space and start again."
         )
     if process.processes > 1 and re.search("AddrInUse|already in use|Cannot assign requested", text):
         return SpacefluidError(f"This process cannot listen on {process.addresses[process.number]}; check --addresses.")
-    if process.processes > 1 and re.search("communication|PoisonError|poisoned|Clean shutdown|Broken pipe|reset", text):
-        return PeerLost("Another process of the cluster has stopped. Nothing is lost: start them all again.")
+    if lost := process.roll_call.loss():
+        return lost
+    if process.processes > 1 and re.search("handshake|fill whole buffer", text):
+        return SpacefluidError(
+            f"Something other than the cluster connected to {process.addresses[process.number]} just as it formed. "
+            "Nothing is lost: start again, and send probes to /healthz."
+        )
+    if process.processes > 1 and re.search(
+        "communication|PoisonError|poisoned|Clean shutdown|Broken pipe|reset|thread panic", text
+    ):
+        return PeerLost(
+            "The connection to another process of the cluster broke. Nothing is lost: start them all again."
+        )
     return SpacefluidError(f"bytewax failed: {text.strip()[-2000:]}")
 
 

@@ -1,12 +1,26 @@
-"""Gives freed memory back to the system. Allocators keep it for the thread that freed it, which may have ended."""
+"""Keeps a process small."""
 
 import ctypes
+import sys
 
 import pyarrow as pa
 
 
 def release_memory() -> None:
+    """Allocators keep freed memory for the thread that freed it, which may have ended."""
     pa.default_memory_pool().release_unused()
     # Only glibc has it.
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
+
+
+def keep_pandas_out() -> None:
+    """Where pandas is installed, Arrow imports it just to ask whether a list is a Series. It asks only once, and
+    imports it all the same when it is really needed.
+    """
+    if "pandas" not in sys.modules:
+        sys.modules["pandas"] = None  # pyright: ignore[reportArgumentType]
+        try:
+            pa.array([0])
+        finally:
+            del sys.modules["pandas"]

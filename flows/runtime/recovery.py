@@ -5,7 +5,9 @@ without touching the same key would adopt them, with offsets that do not match. 
 while no worker has the store open. The schema is private to bytewax, which is why its version is pinned.
 """
 
+import os
 import sqlite3
+import tempfile
 from contextlib import closing
 from pathlib import Path
 
@@ -34,6 +36,18 @@ def prepare_store(path: Path) -> None:
             store.execute(upgrade, [f"{names.FLOW}.{names.ENCODE}"])
     except sqlite3.Error as error:
         raise SpacefluidError(f"The recovery state in {file} cannot be opened: {error}.") from None
+
+
+def can_grow(path: Path) -> bool:
+    """Whether a file as large as the store's could take another megabyte."""
+    try:
+        with tempfile.TemporaryFile(dir=path, buffering=0) as trial:
+            trial.seek(max((file.stat().st_size for file in path.iterdir()), default=0))
+            written = trial.write(bytes(1 << 20))
+            os.fsync(trial.fileno())
+            return written == 1 << 20
+    except OSError:
+        return False
 
 
 def _resume_epoch(store: sqlite3.Connection) -> int:

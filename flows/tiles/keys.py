@@ -53,4 +53,4 @@ def _siphash(blocks: NDArray[np.uint64]) -> NDArray[np.uint64]:
     v[2] ^= 255
     for _ in range(3):
         mix()
-    return v[0] ^ v[1] ^ v[2] ^ v[3]
+    return np.bitwise_xor.reduce(v)

@@ -1,0 +1,39 @@
+"""The real program, on a machine with the fault that the variable MEDDLE names."""
+
+import errno
+import os
+import signal
+import socket
+import sys
+import time
+
+from spacefluid.cli import main
+
+
+def firewall():
+    def refuse(*_):
+        raise OSError(errno.EHOSTUNREACH, "No route to host")
+
+    socket.create_connection = refuse
+
+
+def slow():
+    from spacefluid.flows.steps.settled import Settled
+
+    def handle(*_):
+        print("In a long step.", file=sys.stderr, flush=True)
+        time.sleep(60)
+
+    Settled.handle = handle
+
+
+def clock():
+    """SIGUSR1 sets it back by an hour, and then right again."""
+    true_time, error = time.time, [0]
+    time.time = lambda: true_time() - error[0]
+    signal.signal(signal.SIGUSR1, lambda *_: error.insert(0, 3600 - error[0]))
+
+
+if __name__ == "__main__":
+    globals()[os.environ["MEDDLE"]]()
+    main()
