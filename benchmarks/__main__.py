@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import feed, files, health, kills, kinds, offsets, rounds, savings, schemas, soak, streams, views
+from . import feed, files, health, kills, kinds, offsets, rounds, savings, schemas, soak, streams, tiles, views
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -26,6 +26,7 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "backlog": streams.backlog,
     "size": files.size,
     "length": files.length,
+    "tiles": tiles.tiles,
     "rounds": rounds.rounds,
     "savings": savings.savings,
     "offsets": offsets.offsets,

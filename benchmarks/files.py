@@ -1,4 +1,4 @@
-"""Replays: against stock bytewax, and across fleet sizes and file lengths."""
+"""Replays: against DuckDB and stock bytewax, and across fleet sizes and file lengths."""
 
 import sys
 
@@ -13,6 +13,8 @@ def replay(bench: Bench) -> None:
         f"A CSV of {given.devices:,} devices × {given.ticks:,} ticks",
         {
             "`spacefluid replay`": given.replay,
+            "with `--store changes`": lambda scratch: given.replay(scratch, "--store", "changes"),
+            "DuckDB, mean per grid cell": lambda _: [sys.executable, PEERS / "duckdb_grid.py", given.folder],
             "bytewax, mean per grid cell": lambda _: [
                 sys.executable,
                 PEERS / "bytewax_grid.py",
@@ -21,7 +23,8 @@ def replay(bench: Bench) -> None:
             ],
         },
     )
-    ours, peer = runs.values()
+    ours, _, duck, peer = runs.values()
+    ratio("Rate against DuckDB", duck.time / ours.time)
     ratio("Times as fast as stock bytewax", peer.time / ours.time)
 
 
@@ -42,10 +45,17 @@ def length(bench: Bench) -> None:
 
 
 def startup(bench: Bench) -> None:
-    imports = "import typer, rich, pydantic_settings"
+    given = fleet(bench, 500, 5)
     contenders = {
+        "`import typer`": lambda _: [sys.executable, "-c", "import typer"],
         "`spacefluid --help`": lambda _: [PROGRAM, "--help"],
-        f"`{imports}`": lambda _: [sys.executable, "-c", imports],
+        "`spacefluid replay --help`": lambda _: [PROGRAM, "replay", "--help"],
+        f"A replay of {given.size:,} readings": given.replay,
+        "The same, with nothing compiled yet": lambda scratch: [
+            "env",
+            f"NUMBA_CACHE_DIR={scratch}",
+            *given.replay(scratch),
+        ],
     }
-    ours, floor = race(bench, "Start-up", contenders, repeats=5 * bench.repeats).values()
-    ratio("Time of `--help`, against the imports", ours.time / floor.time)
+    floor, ours, *_ = race(bench, "Start-up", contenders, repeats=2 * bench.repeats).values()
+    ratio("Time of `--help`, against the import", ours.time / floor.time)

@@ -1,4 +1,4 @@
-"""Streams on a real broker: against Quix Streams and a bare client loop, memory in a backlog, and delay."""
+"""Streams on a real broker: against Kafka Streams, Quix Streams and a bare client loop; backlogs; and delay."""
 
 import json
 import subprocess
@@ -14,7 +14,7 @@ from statistics import median
 from confluent_kafka import Consumer, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
-from scripts.broker import LocalBroker
+from scripts.broker import COPY_JARS, LocalBroker
 
 from .fleets import PEERS, SETTINGS, Fleet, fleet
 from .measuring import PROGRAM, Bench, Contender, measure, race, ratio
@@ -32,48 +32,41 @@ _BAD = (
 
 
 def drain(bench: Bench) -> None:
-    given, quix = fleet(bench, 10_000, bench.scaled(200)), _quix_python(bench)
+    given, quix, java = fleet(bench, 10_000, bench.scaled(400)), _quix_python(bench), _kafka_streams(bench)
     with LocalBroker() as broker:
-        clean, dirty = _fill(broker.address, given), _fill(broker.address, given, bad_every=100)
+        address = broker.address
+        clean, dirty = _fill(address, given), _fill(address, given, bad_every=100)
         (trial := bench.work / "trial").mkdir()
-        measure(_run(broker.address, clean, given, "--client", "confluent")(trial), trial)
+        measure(_run(address, clean, given, "--client", "confluent")(trial), trial)
         samples = json.loads((trial / "out" / "progress.json").read_text())["samples"]
 
         def bare(client: str) -> Contender:
-            return lambda _: [
-                sys.executable,
-                PEERS / "bare_loop.py",
-                client,
-                broker.address,
-                clean,
-                given.size,
-                samples,
-            ]
+            return lambda _: [sys.executable, PEERS / "bare_loop.py", client, address, clean, given.size, samples]
+
+        def streams(style: str) -> Contender:
+            return lambda _: [*java, style, address, clean, _topic(address), given.size]
 
         contenders = {
-            "`run --drain`": _run(broker.address, clean, given),
-            "with 1% bad messages": _run(broker.address, dirty, given),
-            "with `--processes 2`": _run(broker.address, clean, given, "--processes", "2"),
-            "with `--client confluent`": _run(broker.address, clean, given, "--client", "confluent"),
-            "A bare kafka-python loop": bare("kafka-python"),
+            "`run --drain`": _run(address, clean, given),
+            "with 1% bad messages": _run(address, dirty, given),
+            "with `--tiles 2 --processes 2`": _run(address, clean, given, "--tiles", "2", "--processes", "2"),
+            "with `--client confluent`": _run(address, clean, given, "--client", "confluent"),
+            "Kafka Streams, its windows": streams("windows"),
+            "Kafka Streams, a processor by hand": streams("processor"),
             "A bare confluent-kafka loop": bare("confluent"),
-            "Quix Streams, mean per grid cell": lambda _: [
-                quix,
-                PEERS / "quix_grid.py",
-                broker.address,
-                clean,
-                given.folder,
-                given.size,
-            ],
+            "A bare kafka-python loop": bare("kafka-python"),
+            "Quix Streams": lambda _: [quix, PEERS / "quix_grid.py", address, clean, given.size],
         }
-        title = f"{given.size:,} messages of one reading, giving {samples:,} samples"
-        ours, bad, two, confluent, bare_python, bare_confluent, peer = race(bench, title, contenders).values()
+        title = f"{given.size:,} messages of one reading, keyed by grid cell, giving {samples:,} samples"
+        runs = race(bench, title, contenders).values()
+    ours, bad, two, confluent, windows, by_hand, bare_confluent, bare_python, peer = runs
+    ratio("Times as fast as Kafka Streams with its windows", windows.time / ours.time)
+    ratio("Times as fast as Kafka Streams with a processor by hand", by_hand.time / ours.time)
     ratio("Times as fast as Quix Streams", peer.time / ours.time)
-    ratio("The same with `--client confluent`", peer.time / confluent.time)
     ratio("Rate against the bare kafka-python loop", bare_python.time / ours.time)
     ratio("Rate with confluent against its bare loop", bare_confluent.time / confluent.time)
     ratio("Rate with 1% bad messages, against clean", ours.time / bad.time)
-    ratio("Rate on 2 processes, against 1", ours.time / two.time)
+    ratio("Rate on 2 tiles and processes, against 1", ours.time / two.time)
 
 
 def backlog(bench: Bench) -> None:
@@ -149,6 +142,7 @@ def _topic(address: str, name: str | None = None, partitions: int = _PARTITIONS)
 
 def _fill(address: str, given: Fleet, *, bad_every: int = 0, skewed: bool = False) -> str:
     topic, producer = _topic(address), Producer({"bootstrap.servers": address, "linger.ms": 20})
+    cells = json.loads((given.folder / "cells.json").read_text())
     for table in given.readings():
         when = table["time"][0].as_py().isoformat().replace("+00:00", "Z")
         for row, (name, value) in enumerate(
@@ -157,7 +151,7 @@ def _fill(address: str, given: Fleet, *, bad_every: int = 0, skewed: bool = Fals
             message = f'{{"device_id": "{name}", "time": "{when}", "value": {value}}}'.encode()
             if bad_every and row % bad_every == 0:
                 message = _BAD[row // bad_every % len(_BAD)]
-            producer.produce(topic, message, name, partition=max(0, row % 6 - 2) if skewed else -1)
+            producer.produce(topic, message, cells[name], partition=max(0, row % 6 - 2) if skewed else -1)
         producer.flush()
     return topic
 
@@ -167,3 +161,11 @@ def _quix_python(bench: Bench) -> Path:
     subprocess.run([uv, "venv", "--quiet", "--python", sys.executable, environment], check=True)
     subprocess.run([uv, "pip", "install", "--quiet", "--compile-bytecode", "--python", environment, _QUIX], check=True)
     return environment / "bin" / "python"
+
+
+def _kafka_streams(bench: Bench) -> list[object]:
+    """The start of its command. Needs a JDK and Maven."""
+    jars, source = bench.work / "kafka-streams", PEERS / "kafka_streams"
+    subprocess.run(["mvn", "-q", "-B", "-f", source / "pom.xml", COPY_JARS, f"-DoutputDirectory={jars}"], check=True)
+    subprocess.run(["javac", "-cp", f"{jars}/*", "-d", jars, source / "GridMeans.java"], check=True)
+    return ["java", "-XX:+UseParallelGC", "-cp", f"{jars}:{jars}/*", "GridMeans"]

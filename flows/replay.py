@@ -34,7 +34,7 @@ from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
-from .runtime.memory import keep_pandas_out, release_memory
+from .runtime.memory import release_memory
 from .runtime.warming import warm_up
 from .steps.file_source import SPOOL
 
@@ -70,7 +70,6 @@ def replay(
     start_logging: Callable[[], None] = lambda: None,
 ) -> Progress:
     """`paths` are files of readings, or one folder of history. `settings` are those of the first of any `signals`."""
-    keep_pandas_out()
     recording, watcher = _recording(paths, settings, kind, len(signals)), Watcher(interruption, report)
     describing = in_background(recording.describe)
 

@@ -27,7 +27,6 @@ from .runtime.failures import failures
 from .runtime.fleet_watch import FleetWatch
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
-from .runtime.memory import keep_pandas_out
 from .runtime.resuming import open_stream, refuse_other_history, stored_start
 from .steps.kafka_source import first_source
 
@@ -52,7 +51,6 @@ def run(
     addresses = settings.addresses or local_addresses(settings)
     process = ProcessContext(settings, settings.process_id or 0, addresses, tuple(signals))
     process.roll_call.hold_port()
-    keep_pandas_out()
     if not process.is_first:
         _log.info("Waiting for process 0 to open %s, which all processes must share.", process.folder.path)
         _follow(process, interruption)

@@ -28,7 +28,7 @@ from typing import Self
 
 _FILES = Path(__file__).resolve().parent / "kafka"
 _POM = _FILES / "pom.xml"
-_COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
+COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 _READY = b"Kafka Server started"
 _START_SECONDS = 180
 # The first compiler tier alone starts much sooner, and a broker mostly copies bytes.
@@ -67,7 +67,7 @@ def jars() -> Path:
             print("Fetching Kafka's jars with Maven, once.", file=sys.stderr)
             partial = folder.with_suffix(".partial")
             shutil.rmtree(partial, ignore_errors=True)
-            _run(["mvn", "-q", "-B", "-f", str(_POM), _COPY_JARS, f"-DoutputDirectory={partial}"])
+            _run(["mvn", "-q", "-B", "-f", str(_POM), COPY_JARS, f"-DoutputDirectory={partial}"])
             partial.rename(folder)
     return folder
 

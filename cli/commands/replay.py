@@ -50,6 +50,9 @@ def replay(
     logs = partial(start_logging, settings.log_format)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:
+        from ...flows.runtime.memory import keep_pandas_out
+
+        keep_pandas_out()
         from ...connectors.io.files import expand
         from ...connectors.io.s3 import one_file
         from ...flows.replay import replay

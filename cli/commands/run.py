@@ -11,6 +11,9 @@ def run(settings: Settings, signals: Sequence[Settings] = ()) -> None:
     logs = partial(start_logging, settings.log_format, timestamps=not settings.drain)
     logs()
     with interruptible() as interruption, show_progress(settings.log_format) as report:
+        from ...flows.runtime.memory import keep_pandas_out
+
+        keep_pandas_out()
         from ...flows.service import run
         from ..summary import summarise_all
 

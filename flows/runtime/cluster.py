@@ -15,9 +15,9 @@ from ...schemas.errors import SpacefluidError
 from ...schemas.settings import ReplaySettings
 from .context import ProcessContext
 from .interruption import Interruption, interruptible
-from .memory import keep_pandas_out
 from .roll_call import PeerLost
 
+_START = f"from {__package__}.memory import keep_pandas_out as k; k(); from {__name__} import _serve; _serve()"
 # The work of a process other than the first.
 Follow = Callable[[ProcessContext, Interruption], None]
 
@@ -61,7 +61,7 @@ class LocalProcesses:
     def __init__(self, process: ProcessContext, follow: Follow, start_logging: Callable[[], None]) -> None:
         self._children: list[subprocess.Popen[bytes]] = []
         for number in range(1, process.settings.processes):
-            command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
+            command = [sys.executable, "-P", "-c", _START]
             child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
             self._children.append(child)
             # Through a pipe, since settings may hold a password and command lines are public.
@@ -102,7 +102,6 @@ def _serve() -> None:
 
     threading.Thread(target=end_with_parent, daemon=True).start()
     start_logging()
-    keep_pandas_out()
     status = 0
     with interruptible() as interruption:
         try:
