@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from statistics import median
@@ -33,7 +34,7 @@ def tiles(bench: Bench) -> None:
     if len(digests) != 1:
         raise SystemExit("The rows of 16 tiles depend on the processes.")
 
-    def middle(way: str, field: str, over=max) -> float:
+    def middle(way: str, field: str, over: Callable[..., float] = max) -> float:
         return median(over(getattr(usage, field) for usage in run) for run in runs[way])
 
     print(f"\n### {given.devices:,} devices × {given.ticks} ticks\n")

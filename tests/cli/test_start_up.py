@@ -37,7 +37,7 @@ def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
     assert len(list(tmp_path.glob("kernels/**/*.nbc"))) == len(list(tmp_path.glob("kernels/**/*.nbi"))) > 0
     modules, said = started(*replay(tmp_path), **cache)
     assert "Compiling" not in said
-    assert not modules & {"pandas.core", "matplotlib"}
+    assert not modules & {"pandas._libs", "matplotlib"}
 
 
 def test_a_picture_without_the_extra_gets_the_command_that_installs_it(tmp_path, monkeypatch):
