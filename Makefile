@@ -12,7 +12,7 @@ LINKED := build/linked-$(firstword $(shell find $(SOURCES) -type f ! -path '*/__
 unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo test test-quick test-browser test-cluster test-lowest test-stack container lint format broker bench schemas constraints
+.PHONY: help install demo test test-quick test-browser test-tiles test-cluster test-lowest test-stack container lint format broker bench schemas constraints
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -30,6 +30,9 @@ test-browser: .venv/.has-dev,confluent ## Test the map in Chromium or Chrome
 
 test-quick: .venv/.has-dev,confluent ## Run the tests that need no server or browser, but for a few slow ones
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal --quick $(ARGS)
+
+test-tiles: .venv/.has-dev,confluent ## Run the tests of tiles, and of clusters of our own processes
+	$(BIN)/pytest -n $(WORKERS) tests/tiles $(ARGS)
 
 test-cluster: .venv/.has-dev,confluent ## Run the tests on three real brokers; needs Java with Maven
 	$(BIN)/pytest tests/cluster $(ARGS)

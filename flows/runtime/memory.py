@@ -18,9 +18,14 @@ def keep_pandas_out() -> None:
     """Where pandas is installed, Arrow imports it just to ask whether a list is a Series. It asks only once, and
     imports it all the same when it is really needed.
     """
-    if "pandas" not in sys.modules:
-        sys.modules["pandas"] = None  # pyright: ignore[reportArgumentType]
-        try:
-            pa.array([0])
-        finally:
-            del sys.modules["pandas"]
+    sys.meta_path.insert(0, refusal := _NoPandas())
+    try:
+        pa.array([0])
+    finally:
+        sys.meta_path.remove(refusal)
+
+
+class _NoPandas:
+    def find_spec(self, fullname: str, path: object = None, target: object = None, /) -> None:
+        if fullname == "pandas":
+            raise ModuleNotFoundError(fullname)

@@ -8,7 +8,6 @@ from support.service import (
     MINUTE,
     START,
     Service,
-    Topic,
     assert_counts_add_up,
     history,
     ids,
@@ -21,11 +20,6 @@ from support.service import (
 from spacefluid.sql import connect
 
 TILE = "spacefluid_tile"
-
-
-@pytest.fixture
-def readings_topic(broker, topic):
-    return Topic(broker.address, topic).create()
 
 
 @pytest.mark.parametrize("moving", [False, True], ids=["fixed", "moving-signals"])

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from support.service import Service, fetch, free_address, ids, waves
+from support.service import Service, fetch, free_address, ids, waves, write_devices
 
 DEVICES = ids(24)
 MEDDLING = Path(__file__).parents[1] / "support" / "meddling.py"
@@ -34,7 +34,8 @@ class Cluster:
 
 
 @pytest.fixture
-def cluster(readings_topic, devices, tmp_path):
+def cluster(readings_topic, tmp_path):
+    devices = write_devices(tmp_path / "devices.csv", DEVICES)
     with ExitStack() as stack:
         yield lambda size: Cluster(
             [stack.enter_context(Service(readings_topic, devices, tmp_path / "out")) for _ in range(size)]
