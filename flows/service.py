@@ -140,7 +140,7 @@ def _lead(
             # Another process may have been the one that was told to stop.
             interruption.ask()
     for upkeep in () if interruption else upkeeps:
-        upkeep()
+        upkeep(hurried=True)
     sending = partial(report, "Sending samples", 0, None)
     if [
         sender for sender in senders.values() if not wait_for(sender.thread, interruption, sending) and sender.waiting()

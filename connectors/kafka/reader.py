@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...sampler.readings.batches import Decoded
 from ...schemas.errors import SpacefluidError
 from ...schemas.records import Records
 from ...schemas.settings import Settings
@@ -47,6 +48,8 @@ class Fetched:
     records: Records
     next_offset: int
     at: int
+    # Where the reader's own thread has decoded them.
+    decoded: Decoded | None = None
 
 
 @dataclass(frozen=True)
@@ -94,8 +97,15 @@ class _Partition:
 
 class Reader:
     def __init__(
-        self, client: Client, settings: Settings, lanes: int, paused: Callable[[], frozenset[int]], clock: Clock
+        self,
+        client: Client,
+        settings: Settings,
+        lanes: int,
+        paused: Callable[[], frozenset[int]],
+        clock: Clock,
+        decode: Callable[[Records], Decoded] | None = None,
     ) -> None:
+        self._decode = decode
         self._client, self._consumer = client, client.consumer(settings.topic)
         self._settings, self._lanes, self._paused, self._clock = settings, lanes, paused, clock
         self._starts: dict[int, dict[int, Position]] = {}
@@ -186,8 +196,9 @@ class Reader:
             elif len(records):
                 here.advance(int(records.offsets[-1]) + 1)
                 if len(records := records[: int(np.searchsorted(records.offsets, here.position.offset))]):
+                    fetched = Fetched(records, here.position.offset, at, self._decode and self._decode(records))
                     self._bytes_in += _size(records)
-                    self._queues[records.partition % self._lanes].append(Fetched(records, here.position.offset, at))
+                    self._queues[records.partition % self._lanes].append(fetched)
 
     def _survey(self) -> None:
         at, starts, topic = self._clock(), self._starts, self._consumer.describe()

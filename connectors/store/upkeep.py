@@ -14,6 +14,7 @@ from .retention import drop_old, record_drop
 
 # A replay has written most of its rows in large files already, and rewriting those would only slow it.
 _SMALL_AFTER_REPLAY = 512 << 10
+_FEW_FILES = 32
 _END_OF_TIME = "9999-99-99"
 
 
@@ -38,11 +39,14 @@ def tidy(
     keep: timedelta | None = None,
     merge: bool = True,
     thorough: bool = True,
+    hurried: bool = False,
     patience: float = 60,
     should_stop: Callable[[], bool] = lambda: False,
     on_step: Callable[[int], None] = lambda _: None,
 ) -> Upkeep:
-    """Unless `thorough`, files are merged only as far as pays off while history grows."""
+    """Unless `thorough`, files are merged only as far as pays off while history grows. If `hurried`, somebody
+    waits for the end, and a few large files are left for another time.
+    """
     done = Upkeep()
     with folder.lock("merge", wait=thorough) as had:
         if not had:
@@ -55,6 +59,8 @@ def tidy(
             for step in _merges(folder, thorough, done.damage) if merge else ():
                 if should_stop():
                     break
+                if hurried and _has_few_large_files(step):
+                    continue
                 try:
                     carry_out(folder, step, patience)
                 except Damaged as error:
@@ -92,6 +98,11 @@ def _merges(folder: Folder, thorough: bool, damage: list[Damaged]) -> Iterator[M
             may_grow = MOVING_DAY_COLUMN[table] == "time" or day.name[-10:] >= (progress.last_tick or "")[:10]
             if day not in avoided and (merge := within_day(day, growing and may_grow)).files:
                 yield merge
+
+
+def _has_few_large_files(merge: Merge) -> bool:
+    sizes = [file.stat().st_size for files in merge.files.values() for file in files]
+    return len(sizes) <= _FEW_FILES and sum(sizes) >= len(sizes) * _SMALL_AFTER_REPLAY
 
 
 def repair(folder: Folder) -> None:

@@ -19,14 +19,14 @@ class Upkeep:
         self._member, self._interruption = member, interruption
         self._reported: set[str] = set()
 
-    def __call__(self) -> None:
+    def __call__(self, hurried: bool = False) -> None:
         member = self._member
         if revision := member.folder.progress().fleet_revision:
             if member.settings.moves:
                 member.given_fleets.forget_before(member.fleets[revision].given)
             member.fleets.forget_before(revision)
         keep, should_stop = member.stream.keep, self._interruption.__bool__
-        done = tidy(member.folder, keep=keep, thorough=False, patience=2, should_stop=should_stop)
+        done = tidy(member.folder, keep=keep, thorough=False, hurried=hurried, patience=2, should_stop=should_stop)
         for damage in set(map(str, done.damage)) - self._reported:
             _log.error("%s", damage)
             self._reported.add(damage)

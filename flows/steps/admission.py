@@ -51,8 +51,10 @@ class Decoding(threading.local):
 
     @guarded
     def __call__(self, items: list[Fetched | Survey]) -> list[Arrival | Survey]:
-        decode = self._decoder.decode
-        return [Arrival.of(item, decode(item.records)) if isinstance(item, Fetched) else item for item in items]
+        return [self._arrival(item) if isinstance(item, Fetched) else item for item in items]
+
+    def _arrival(self, item: Fetched) -> Arrival:
+        return Arrival.of(item, self._decoder.decode(item.records) if item.decoded is None else item.decoded)
 
 
 class Admission:

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...connectors.kafka.client import Client
 from ...connectors.kafka.continuity import Position
+from ...connectors.kafka.decoder import MessageDecoder
 from ...connectors.kafka.reader import Fetched, Reader, Survey
 from ...schemas.errors import InputError
 from ...schemas.settings import Settings
@@ -75,7 +76,11 @@ class KafkaSource:
         self._process = process
         self._lanes: int = source["lanes"]
         self._first_offsets = {int(partition): offset for partition, offset in source["first_offsets"].items()}
-        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused(keys), _wall_clock)
+        # Decoding beside the worker uses a second core. The confluent client's reader is busy enough without it, and a
+        # schema registry may keep a decoder waiting, which must not stop the reader's surveys.
+        is_beside = not (process.signals or settings.schema_registry) and settings.client != "confluent"
+        decode = MessageDecoder(settings).decode if is_beside else None
+        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused(keys), _wall_clock, decode)
         self.reader.thread.start()
 
     def close(self) -> None:

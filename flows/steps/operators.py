@@ -129,11 +129,13 @@ class _Source(FixedPartitionedSource[Any, State]):
 class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[Any]):
     # A part that has been silent for a while is asked less often, so that an idle service costs little.
     _EAGER_FOR = timedelta(milliseconds=250)
+    # Asking again at once would keep a core busy while the part waits for another thread or process.
+    _NAP = timedelta(milliseconds=1)
     _DOZE = timedelta(milliseconds=20)
 
     def __init__(self, control: Control, part: Part[Any]) -> None:
         self._control, self._part = control, part
-        self._busy_at = datetime.now(UTC)
+        self._busy_at, self._had_items = datetime.now(UTC), True
 
     @guarded
     def next_batch(self) -> list[Any]:
@@ -141,11 +143,14 @@ class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[A
             raise StopIteration
         if items := self._part.take():
             self._busy_at = datetime.now(UTC)
+        self._had_items = bool(items)
         return items
 
     def next_awake(self) -> datetime | None:
         now = datetime.now(UTC)
-        return None if now - self._busy_at < self._EAGER_FOR else now + self._DOZE
+        if self._had_items:
+            return None
+        return now + (self._NAP if now - self._busy_at < self._EAGER_FOR else self._DOZE)
 
     @guarded
     def snapshot(self) -> State:
