@@ -13,7 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...sampler.readings.batches import Decoded
-from ...sampler.readings.buffers import as_mask, distinct, pc, take
+from ...sampler.readings.buffers import as_mask, bytes_of, distinct, pc, take
 from ...sampler.readings.notes import say_once
 from ...schemas.conventions import quoted
 from ...schemas.errors import InputError
@@ -25,6 +25,7 @@ from ..formats.tables.layout import is_number_or_time
 from .second_look import SecondLook, other_cells
 
 _MOST_KEPT = 2**13
+_MOST_UNTHINNED = 2**17
 _MOST_EXPLAINED = 100
 _MOST_ROWS = 100_000
 # Of devices' times. Fewer conflicts are taken for corrections, unless a column is named as one of signals.
@@ -48,10 +49,13 @@ class Conflicts:
         self._limit = np.iinfo(np.int64).max
         self._parts: list[_Readings] = []
         self._count, self._most = 0, _MOST_KEPT
+        self._is_thinned = False
 
     def add(self, decoded: Decoded) -> None:
         hashes = decoded.time * _GOLDEN
         if not len(rows := np.flatnonzero(hashes <= self._limit)):
+            return
+        if self._is_thinned and not len(rows := rows[_some_devices(take(decoded.device_id, rows))]):
             return
         if self._count + len(rows) > 2 * self._most:
             known = np.concatenate([hashes[rows], *(times * _GOLDEN for _, times, _ in self._parts)])
@@ -66,6 +70,16 @@ class Conflicts:
             self._most = max(_MOST_KEPT, self._count + len(rows))
         self._parts.append((take(decoded.device_id, rows), decoded.time[rows], decoded.value[rows]))
         self._count += len(rows)
+        if self._count > _MOST_UNTHINNED and not self._is_thinned:
+            self._thin()
+
+    def _thin(self) -> None:
+        """In a large fleet even one time has too many readings, so from now on only some devices count."""
+        parts, self._parts, self._is_thinned = self._parts, [], True
+        for ids, times, values in parts:
+            if len(kept := _some_devices(ids)):
+                self._parts.append((take(ids, kept), times[kept], values[kept]))
+        self._count = sum(len(times) for _, times, _ in self._parts)
 
     def absorb(self, other: "Conflicts") -> None:
         """Take in what another reader of the same input kept."""
@@ -73,6 +87,8 @@ class Conflicts:
         for ids, times, values in parts:
             kept = np.flatnonzero(times * _GOLDEN <= self._limit)
             self._parts += [(take(ids, kept), times[kept], values[kept])] if len(kept) else []
+        if self._is_thinned or other._is_thinned:
+            self._thin()
 
     def explain(self, place: str, settings: InputSettings, again: SecondLook) -> None:
         if lesser := self.raise_a_mixture(place, settings, again):
@@ -117,6 +133,12 @@ class Conflicts:
         earliest = np.argsort(firsts)[:_MOST_EXPLAINED]
         keys = zip(take(ids, firsts[earliest]).to_pylist(), times[firsts[earliest]].tolist(), strict=True)
         return dict(zip(keys, sizes[earliest].tolist(), strict=True)), float(differ.mean())
+
+
+def _some_devices(ids: pa.Array) -> NDArray[np.intp]:
+    """The rows of about one id in seven, by the sum of its bytes."""
+    data, bounds = bytes_of(ids)
+    return np.flatnonzero(np.diff(np.append(0, data.cumsum())[bounds]) % 7 == 0)
 
 
 def _groups(sizes: dict[_Key, int], names: list[str], again: SecondLook) -> list[_Group]:

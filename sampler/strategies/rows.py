@@ -28,7 +28,7 @@ def tabulate(topology: Topology, regions: Sequence[Regions]) -> tuple[pa.Table, 
     leaders, leader, values, errors = joined("leaders"), joined("leader"), joined("values"), joined("path_error")
     row_at = np.empty(len(leader), np.int32)
     row_at[leaders + np.repeat(starts, counts)] = np.arange(len(leaders))
-    rows = row_at.take((leader.reshape(-1, size) + starts[:, None]).ravel()).astype(np.intp)
+    rows = row_at.take((leader.reshape(len(starts), size) + starts[:, None]).ravel()).astype(np.intp)
     by_member = [values, errors, joined("times"), *([] if regions[0].offsets is None else [joined("offsets")])]
     if (live := leader >= 0).all():
         device_ids = pa.concat_arrays([topology.ids] * len(regions))

@@ -11,6 +11,7 @@ from support.service import HISTORY, START, progress, write_devices
 
 from spacefluid.connectors.files.readings import read_signals
 from spacefluid.connectors.files.strangers import Strangers
+from spacefluid.schemas.errors import InputError
 from spacefluid.schemas.inputs import InputSettings
 from spacefluid.sql import connect
 
@@ -105,3 +106,11 @@ def test_each_process_decodes_only_its_parts(tmp_path, kind):
     shares, whole = [read(EveryThird(number)) for number in range(3)], read(None)
     assert sorted(row for share in shares for row in share) == sorted(whole)
     assert all(0 < len(share) <= 0.6 * len(whole) for share in shares)
+
+
+def test_mixed_signals_are_found_in_a_fleet_too_large_to_keep_one_time_of(tmp_path):
+    names = [f"sensor-{number}-a" for number in range(150_000)]
+    rows = (f"{name},2024-03-01T00:00Z,{value},{kind}" for value, kind in enumerate(["no2", "o3"]) for name in names)
+    (path := tmp_path / "readings.csv").write_text("\n".join(["device_id,time,value,pollutant", *rows]))
+    with pytest.raises(InputError, match="--where pollutant=no2"):
+        list(read_signals([path], [InputSettings()]))

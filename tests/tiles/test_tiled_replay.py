@@ -2,6 +2,7 @@
 
 import csv
 import random
+from functools import partial
 
 import pytest
 from support.replays import command
@@ -10,6 +11,7 @@ from support.service import (
     MINUTE,
     START,
     assert_counts_add_up,
+    crash,
     history,
     ids,
     progress,
@@ -149,3 +151,19 @@ def test_the_number_of_tiles_is_a_part_of_the_history(replay):
         replay("out", "--tiles", 3)
     with pytest.raises(SpacefluidError, match="--tiles is 61, but the fleet has only 60 devices"):
         replay("other", "--tiles", 61)
+
+
+@pytest.mark.parametrize(
+    ("function", "call"),
+    [
+        ("spacefluid.connectors.tiles.spool:ShareWriter.seal", 1),
+        ("spacefluid.connectors.store.commits:Commits.adopt", 3),
+        ("spacefluid.connectors.store.commits:Commits._publish", 7),
+    ],
+)
+def test_a_killed_replay_resumes_on_another_number_of_processes(replay, spacefluid, tmp_path, function, call):
+    # Ticks enough for several groups.
+    write_readings(tmp_path / "readings.csv", waves(DEVICES[::5], range(1600)))
+    flags = "--tiles", 3, "--retain", 0, "--snapshot-interval", "20ms"
+    replay("killed", *flags, "--processes", 2, program=partial(crash, function, call))
+    assert history(replay("killed", *flags, "--processes", 3, program=spacefluid)) == history(replay("calm", *flags))

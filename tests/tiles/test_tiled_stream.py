@@ -68,3 +68,15 @@ def test_an_edit_moves_adds_and_removes_devices(readings_topic, tmp_path, spacef
     if store == "full":
         assert_counts_add_up(service.out, 294)
     spacefluid("check", service.out)
+
+
+@pytest.mark.parametrize("flags", ["", "--offsets --store changes", "--fewest --above 25", "--engine rounds"])
+def test_a_tile_loses_all_its_devices_and_gets_them_back(readings_topic, tmp_path, spacefluid, flags):
+    service = Service(readings_topic, tmp_path / "devices.csv", tmp_path / "out", "--tiles", 4, *flags.split())
+    fleets = ids(24), [name for number, name in enumerate(ids(24)) if number % 6 < 3], ids(24)
+    for stage, fleet in enumerate(fleets):
+        write_devices(service.devices, fleet)
+        readings_topic.send(waves(fleet, range(stage * 4, stage * 4 + 4)))
+        service.drain()
+    assert [tick["devices"] for tick in rows(service.out, "ticks")] == [24] * 4 + [12] * 4 + [24] * 4
+    spacefluid("check", service.out)
