@@ -3,14 +3,22 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from . import paper_charts
+from .drawing import NO_CHARTS, can_draw
 from .experiments import FIGURES, KEYS, averaged, run_experiments
 from .pollution import Pollution, run_pollution
 from .published import MARGINS, compare, read_published
 from .rows import Row, aligned, write_rows
 from .settling import CANDIDACY_BYTES, MOST_ROUNDS, PAPER_BYTES, POSITION_BYTES, run_settling
 
-_OPTIONAL_FILES = ("comparison.csv", "comparison.png", "pm10.csv", "pm10.png")
+_OPTIONAL_FILES = (
+    "comparison.csv",
+    "comparison.png",
+    "pm10.csv",
+    "pm10.png",
+    "results.png",
+    "regions.png",
+    "dynamic.png",
+)
 _MOST_EXCEPTIONS = 10
 
 
@@ -32,24 +40,30 @@ def reproduce_paper(
         (out / name).unlink(missing_ok=True)
     for name, rows in ("results", results), ("dynamic", settling.rounds), ("messages", settling.costs):
         write_rows(out / f"{name}.csv", rows, decimals=4)
-    paper_charts.draw_results(results, out / "results.png")
-    paper_charts.draw_regions(out / "regions.png")
-    paper_charts.draw_settling(settling.rounds, out / "dynamic.png")
     parts = [f"{len(results)} experiments, each averaged over {seeds:,} seed{'s' * (seeds > 1)}."]
-    if theirs:
-        comparison = compare(runs, theirs)
+    comparison = compare(runs, theirs) if theirs else None
+    if comparison is not None:
         write_rows(out / "comparison.csv", comparison, decimals=4)
-        paper_charts.draw_comparison(comparison, out / "comparison.png")
         parts += _comparison_summary(comparison)
     parts += _cost_summary(settling.costs)
     if pollution:
         write_rows(out / "pm10.csv", pollution.rows(), decimals=4)
-        paper_charts.draw_pollution(pollution, out / "pm10.png")
         parts += _pollution_summary(pollution)
     if not theirs:
         parts.append("To compare with the authors' results, add --published FILE.")
     if not pollution:
         parts.append("To run the PM10 experiment, add --pm10 DIR.")
+    if not can_draw():
+        return "\n\n".join([*parts, f"Tables are in {out}. {NO_CHARTS}"])
+    from . import paper_charts
+
+    paper_charts.draw_results(results, out / "results.png")
+    paper_charts.draw_regions(out / "regions.png")
+    paper_charts.draw_settling(settling.rounds, out / "dynamic.png")
+    if comparison is not None:
+        paper_charts.draw_comparison(comparison, out / "comparison.png")
+    if pollution:
+        paper_charts.draw_pollution(pollution, out / "pm10.png")
     return "\n\n".join([*parts, f"Tables and plots are in {out}."])
 
 

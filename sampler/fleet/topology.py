@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 
 # Squares of x and y must not overflow.
 _COORDINATE_RANGES = {"lat": (-90, 90), "lon": (-180, 360), "x": (-1e150, 1e150), "y": (-1e150, 1e150)}
-_MOST_LINKS = 200_000_000
+# A fleet in tiles is linked on a machine that was chosen for it.
+_MOST_LINKS, _MOST_LINKS_IN_TILES = 200_000_000, 1_000_000_000
 # Up to here, sorting the links is quicker than loading a kernel.
 _SORTED_LINKS = 1 << 20
 _LENGTHS_AT_ONCE = 1_000_000
@@ -192,9 +193,9 @@ def _nearest_pairs(
     count = min(settings.neighbours, len(everyone) - 1)
     if count == 0:
         return everyone[:0], everyone[:0]
-    if count * len(everyone) > _MOST_LINKS:
+    if count * len(everyone) > (most := _MOST_LINKS_IN_TILES if getattr(settings, "tiles", 1) > 1 else _MOST_LINKS):
         raise InputError(
-            f"{len(everyone):,} devices with {count} neighbours each exceed {_MOST_LINKS:,} links; lower --neighbours."
+            f"{len(everyone):,} devices with {count} neighbours each exceed {most:,} links; lower --neighbours."
         )
     ids = devices["device_id"].combine_chunks()
     found = known.find(ids, places, count) if known else nearest(places, everyone, everyone, count)

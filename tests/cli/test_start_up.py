@@ -44,3 +44,10 @@ def test_a_picture_without_the_extra_gets_the_command_that_installs_it(tmp_path,
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(InputError, match=r"pip install 'spacefluid\[charts\]'"):
         command("tune", *replay(tmp_path)[1:6], "--plot", tmp_path / "sweep.png")
+
+
+def test_reproduce_writes_its_tables_without_the_extra(tmp_path):
+    program = "import sys; sys.modules['matplotlib'] = None; from spacefluid.cli import main; main()"
+    line = [sys.executable, "-c", program, "reproduce", "--seeds", "1", "--out", tmp_path]
+    assert "spacefluid[charts]" in subprocess.run(line, capture_output=True, text=True, check=True).stdout
+    assert {file.name for file in tmp_path.iterdir()} == {"results.csv", "dynamic.csv", "messages.csv"}

@@ -14,9 +14,11 @@ from hypothesis import strategies as st
 from spacefluid.flows.tiles.keys import tile_keys
 from spacefluid.sampler.fleet.adjacency import adjacency
 from spacefluid.sampler.fleet.places import Places
-from spacefluid.sampler.fleet.topology import Topology
+from spacefluid.sampler.fleet.topology import Topology, build_topology
 from spacefluid.sampler.tiles.cuts import Cuts
 from spacefluid.sampler.tiles.seating import first_tiles
+from spacefluid.schemas.errors import InputError
+from spacefluid.schemas.settings import ReplaySettings
 
 POINTS = st.lists(st.tuples(st.integers(-5, 5), st.integers(-5, 5)), min_size=1, max_size=60)
 
@@ -76,3 +78,11 @@ def test_a_large_fleet_s_links_are_listed_as_a_small_one_s_are(pairs):
     expected = Topology.from_pairs(pa.table({"device_id": list(map(str, range(42)))}), a, b)
     starts, neighbours = adjacency(42, a, b)
     assert (starts.tolist(), neighbours.tolist()) == (expected.starts.tolist(), expected.neighbours.tolist())
+
+
+@pytest.mark.parametrize(("tiles", "most"), [(1, "200,000,000"), (2, "1,000,000,000")])
+def test_too_many_links_are_refused_and_tiles_allow_more(tiles, most):
+    devices = pa.table({"device_id": list(map(str, range(40_000))), "x": np.arange(40_000), "y": np.zeros(40_000)})
+    settings = ReplaySettings(tick="1m", tolerance=1, out="out", tiles=tiles).model_copy(update={"neighbours": 30_000})
+    with pytest.raises(InputError, match=f"exceed {most} links"):
+        build_topology(devices, None, settings)

@@ -42,6 +42,8 @@ def write(folder, kind):
         return sorted(folder.glob("part-*"))
     elif kind == "gzip":
         path.write_bytes(gzip.compress(text.replace("\n", "\r\n").encode(), 0))
+    elif kind == "old-mac-utf-16":
+        path.write_bytes(text.replace("\n", "\r").replace(f"broken,{NOTE}", f"broken,{NOTE}\r").encode("utf-16"))
     elif kind == "sections":
         turned = (",".join(line.split(",")[::-1]) for line in [HEADER, *lines(range(240, 360))])
         path.write_text("\n".join([text, *turned]))
@@ -95,7 +97,7 @@ class EveryThird:
         return None
 
 
-@pytest.mark.parametrize("kind", ["csv", "gzip", "parquet", "files"])
+@pytest.mark.parametrize("kind", ["csv", "gzip", "old-mac-utf-16", "parquet", "files"])
 def test_each_process_decodes_only_its_parts(tmp_path, kind):
     paths, strangers = write(tmp_path, kind), Strangers(pa.table({"device_id": DEVICES}))
 
