@@ -1,10 +1,9 @@
 """Replays a recording through the flow: sort it onto disk, then run the ticks. An interrupted replay resumes."""
 
 import logging
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ from .recordings.files import Files
 from .recordings.recording import INTERRUPTED, Recording, Watcher
 from .recordings.sharing import SharedReading
 from .runtime.background import in_background
-from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .runtime.cluster import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
 from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
@@ -67,7 +66,7 @@ def replay(
     overwrite: bool = False,
     kind: str = "files",
     report: Report = lambda *_: None,
-    start_logging: Callable[[], None] = lambda: None,
+    start_logging: Callable[[], None] = leave_logging,
 ) -> Progress:
     """`paths` are files of readings, or one folder of history. `settings` are those of the first of any `signals`."""
     recording, watcher = _recording(paths, settings, kind, len(signals)), Watcher(interruption, report)
@@ -86,8 +85,9 @@ def replay(
             for process in fresh:
                 start_afresh(process.folder)
             warming = in_background(warm_up, fresh[0].settings)
-            recording.prepare(fresh, replace(watcher, check=lambda: _check(jobs)))
-            watcher.awaited(warming)
+            with _abandoning_on_failure(jobs, watcher):
+                recording.prepare(fresh, replace(watcher, check=lambda: _check(jobs)))
+                watcher.awaited(warming)
             release_memory()
             for process in fresh:
                 begin(process.folder, Manifest(settings=stored_settings(process.settings), source=source()))
@@ -101,6 +101,19 @@ def replay(
             lake.start()
             lake.finish(interruption, report)
         return jobs[0].folder.progress()
+
+
+@contextmanager
+def _abandoning_on_failure(jobs: list[_Job], watcher: Watcher) -> Iterator[None]:
+    """The folders are about to be tidied and given up, so no thread or process may go on writing to them."""
+    try:
+        yield
+    except BaseException:
+        watcher.fence.close()
+        for job in jobs:
+            if job.others:
+                job.others.kill()
+        raise
 
 
 def _check(jobs: list[_Job]) -> None:
@@ -194,6 +207,7 @@ def _replace(jobs: list[_Job]) -> None:
 
 def _follow(process: ProcessContext, interruption: Interruption) -> None:
     flow, _ = replay_flow(process)
-    if wait_for_first(process, interruption, partial(SharedReading(process).help_if_invited, interruption)):
+    sharing = SharedReading(process, Watcher(interruption, lambda *_: None))
+    if wait_for_first(process, interruption, sharing.help_if_invited):
         release_memory()
         execute(flow, process, snapshot_interval(process, _SECONDS_BETWEEN_SNAPSHOTS), interruption, lambda: None)

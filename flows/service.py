@@ -20,7 +20,7 @@ from .monitoring.journal import Journal
 from .monitoring.status import Report
 from .runtime.background import all_done, in_background
 from .runtime.chores import Upkeep, repeating
-from .runtime.cluster import LocalProcesses, leading, local_addresses, wait_for_first
+from .runtime.cluster import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
 from .runtime.context import ProcessContext
 from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
@@ -42,7 +42,7 @@ def run(
     *,
     signals: Sequence[Settings] = (),
     report: Report = lambda *_: None,
-    start_logging: Callable[[], None] = lambda: None,
+    start_logging: Callable[[], None] = leave_logging,
 ) -> Progress | None:
     """`settings` are those of the first of any `signals`.
 

@@ -26,7 +26,7 @@ from ..runtime.background import in_background
 from ..runtime.context import ProcessContext
 from ..runtime.fleet_files import link_for_each
 from ..runtime.memory import release_memory
-from .recording import Watcher
+from .recording import Fence, Watcher
 from .sharing import SharedReading
 from .spooling import MovingSpooling, Spooling
 
@@ -47,10 +47,10 @@ class Files:
         first, tiled = signals[0], any(isinstance(process.fleets, TiledFleets) for process in signals)
         if devices is None or not tiled:
             # Reading needs only the ids, so the devices are linked meanwhile.
-            self._read(signals, devices, index, watcher, in_background(_store_fleets, signals, devices))
+            self._read(signals, devices, index, watcher, in_background(_store_fleets, signals, devices, watcher.fence))
             return
-        sharing = SharedReading(first, self._paths, watcher.heed) if len(signals) == 1 and first.processes > 1 else None
-        watcher.awaited(stored := in_background(_store_fleets, signals, devices, sharing))
+        sharing = SharedReading(first, watcher, self._paths) if len(signals) == 1 and first.processes > 1 else None
+        watcher.awaited(stored := in_background(_store_fleets, signals, devices, watcher.fence, sharing))
         release_memory()
         if sharing:
             if not sharing.path.exists():
@@ -107,12 +107,13 @@ class Files:
 
 
 def _store_fleets(
-    signals: Sequence[ProcessContext], devices: pa.Table | None, sharing: SharedReading | None = None
+    signals: Sequence[ProcessContext], devices: pa.Table | None, fence: Fence, sharing: SharedReading | None = None
 ) -> None:
     each = [process.settings for process in signals]
     topologies = link_for_each(devices, each, sharing and {each[0].neighbours: sharing})
     for process, topology in zip(signals, topologies, strict=True):
-        process.given_fleets.offer(topology)
+        with fence.writing():
+            process.given_fleets.offer(topology)
 
 
 def require_files(*paths: Path | None) -> None:

@@ -64,7 +64,7 @@ class History:
         self._warn_of_gaps()
         (process,), settings = signals, self._settings
         fleets, copy = process.given_fleets, process.folder.state / "readings.parquet"
-        schedule = watcher.awaited(in_background(self._copy, copy, fleets))
+        schedule = watcher.awaited(in_background(self._copy, copy, fleets, watcher))
         spool = (
             MovingSpooling(process, fleets[fleets.newest()].roster)
             if settings.moves
@@ -97,14 +97,24 @@ class History:
             said = "%s keeps one value per device and tick, so the new values are made without its %s other readings."
             _log.warning(said, path, f"{progress.superseded:,}")
 
-    def _copy(self, target: Path, fleets: Fleets) -> Schedule:
+    def _copy(self, target: Path, fleets: Fleets, watcher: Watcher) -> Schedule:
         """Of one moment, and quickly, since the folder's upkeep waits meanwhile."""
+        revisions: dict[int, int] = {}
+
+        def parts(rows: pa.RecordBatchReader) -> Iterator[pa.Table]:
+            for batch in rows:
+                # A stop waits at the fence, so it must cut the copy short.
+                watcher.heed()
+                yield pa.Table.from_batches([batch])
+
         try:
             with snapshot(self._folder.path) as database:
-                revisions = {start: fleets.offer(topology).revision for start, topology in self._fleets(database)}
+                for start, topology in self._fleets(database):
+                    with watcher.fence.writing():
+                        revisions[start] = fleets.offer(topology).revision
                 rows = database.sql(self._readings_query(database)).to_arrow_reader()
-                parts = (pa.Table.from_batches([batch]) for batch in rows)
-                write_groups(target, "readings", rows.schema, parts, by_series=False)
+                with watcher.fence.writing():
+                    write_groups(target, "readings", rows.schema, parts(rows), by_series=False)
         except (duckdb.Error, pa.ArrowException) as error:
             raise SpacefluidError(f"{self._folder.path} cannot be read: {str(error).splitlines()[0]}") from None
         return tuple(revisions.items())

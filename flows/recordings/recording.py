@@ -1,8 +1,10 @@
 """What a replay asks of its input."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from ...schemas.errors import SpacefluidError
@@ -16,6 +18,26 @@ INTERRUPTED = "The replay was interrupted; the same command goes on from where i
 Result = TypeVar("Result")
 
 
+class Fence:
+    """A replay that fails abandons its background work, which must then write no more to the folder."""
+
+    def __init__(self) -> None:
+        self._lock, self._is_closed = threading.Lock(), False
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        with self._lock:
+            if self._is_closed:
+                raise SpacefluidError(INTERRUPTED)
+            yield
+
+    def close(self) -> None:
+        """Waits for a write that has begun."""
+        self._is_closed = True
+        with self._lock:
+            pass
+
+
 @dataclass(frozen=True)
 class Watcher:
     """Tells of the work before a replay's flow starts, and heeds a stop meanwhile."""
@@ -24,6 +46,7 @@ class Watcher:
     report: Report
     # Raises what made another process fail.
     check: Callable[[], None] = lambda: None
+    fence: Fence = field(default_factory=Fence)
 
     def awaited(self, future: Future[Result]) -> Result:
         if not all_done(self.interruption, future):

@@ -10,7 +10,7 @@ import logging.handlers
 import os
 import pickle
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +30,9 @@ from ...sampler.tiles.cuts import Cuts, Tiles
 from ...sampler.tiles.seating import require_devices_for
 from ...schemas.errors import InputError
 from ..runtime.context import ProcessContext
-from ..runtime.interruption import Interruption
 from ..runtime.memory import release_memory
 from ..steps.file_source import SPOOL
+from .recording import Watcher
 from .spooling import Spooling
 
 _SECONDS_BETWEEN_LOOKS = 0.02
@@ -41,10 +41,8 @@ _SECONDS_BETWEEN_LOOKS = 0.02
 class SharedReading(Neighbourhoods):
     """It also shares the search for neighbours, which comes first."""
 
-    def __init__(
-        self, process: ProcessContext, paths: Sequence[Path] = (), meanwhile: Callable[[], None] = lambda: None
-    ) -> None:
-        self._process, self._paths, self._meanwhile = process, list(paths), meanwhile
+    def __init__(self, process: ProcessContext, watcher: Watcher, paths: Sequence[Path] = ()) -> None:
+        self._process, self._watcher, self._paths = process, watcher, list(paths)
         # What an earlier, killed replay left has another name.
         first = os.getpid() if process.is_first else os.getppid()
         self.path = process.folder.state / SPOOL / f"reading-{first}-{process.addresses[0].rpartition(':')[2]}"
@@ -53,12 +51,13 @@ class SharedReading(Neighbourhoods):
 
     def invite(self, ids: pa.Array, tiles: Tiles, places: Places | None = None, count: int = 0) -> None:
         """With `places`, the others first find that many neighbours for the devices of their tiles."""
-        self.path.mkdir(parents=True)
         coordinates = {"east": places.east, "north": places.north} if places else {}
         fleet = pa.record_batch({"id": ids, "tile": tiles} | coordinates)
-        with pa.ipc.new_file(str(self.path / "fleet"), fleet.schema) as file:
-            file.write_batch(fleet)
-        replace_file(self.path / "task", pickle.dumps((self._paths, count, places and places.on_earth)))
+        with self._watcher.fence.writing():
+            self.path.mkdir(parents=True)
+            with pa.ipc.new_file(str(self.path / "fleet"), fleet.schema) as file:
+                file.write_batch(fleet)
+            replace_file(self.path / "task", pickle.dumps((self._paths, count, places and places.on_earth)))
 
     def find(self, ids: pa.Array, places: Places, count: int) -> np.ndarray:
         settings = self._process.settings
@@ -75,12 +74,13 @@ class SharedReading(Neighbourhoods):
         process, everyone = self._process, np.arange(len(tiles), dtype=np.int32)
         seekers = everyone[tiles % process.processes == process.number]
         found = nearest(places, seekers, everyone, count).tobytes() if len(seekers) else b""
-        replace_file(self.path / f"nearest-{process.number}", found)
+        with self._watcher.fence.writing():
+            replace_file(self.path / f"nearest-{process.number}", found)
 
     def _awaited(self, name: str, first: int) -> Iterator[bytes]:
         for file in (self.path / f"{name}-{number}" for number in range(first, self._process.processes)):
             while not file.exists():
-                self._meanwhile()
+                self._watcher.heed()
                 time.sleep(_SECONDS_BETWEEN_LOOKS)
             yield file.read_bytes()
 
@@ -106,7 +106,7 @@ class SharedReading(Neighbourhoods):
         """Waits until the other processes have done with the spool."""
         return list(map(pickle.loads, self._awaited("report", 1)))
 
-    def help_if_invited(self, interruption: Interruption) -> None:
+    def help_if_invited(self) -> None:
         """For a process other than the first."""
         if self._has_helped or not (self.path / "task").exists():
             return
@@ -116,7 +116,7 @@ class SharedReading(Neighbourhoods):
         log.addHandler(notes)
         log.propagate = False
         try:
-            findings = self._read(interruption)
+            findings = self._read()
         except (InputError, NeedsOneReader):
             findings = None
         finally:
@@ -124,7 +124,7 @@ class SharedReading(Neighbourhoods):
             log.propagate = True
         replace_file(report, pickle.dumps((findings, [(note.levelno, note.getMessage()) for note in notes.buffer])))
 
-    def _read(self, interruption: Interruption) -> Findings | None:
+    def _read(self) -> Findings | None:
         fleet = pa.ipc.open_file(pa.memory_map(str(self.path / "fleet"))).get_batch(0)
         (paths, count, on_earth), tiles = pickle.loads((self.path / "task").read_bytes()), np.asarray(fleet["tile"])
         if count:
@@ -134,7 +134,7 @@ class SharedReading(Neighbourhoods):
         spool = Spooling(self._process, lambda decoded: index.find(decoded.device_id), tiles=tiles)
         strangers = Strangers(pa.table({"device_id": fleet["id"]}), index)
         for (decoded,) in read_signals(paths, [self._process.settings], strangers=strangers, sharing=self):
-            if interruption:
+            if self._watcher.interruption:
                 return None
             spool.add(decoded)
         spool.seal()

@@ -55,6 +55,10 @@ def wait_for_first(
     return False
 
 
+def leave_logging() -> None:
+    """The default `start_logging`. It is pickled for other processes, which a lambda cannot be."""
+
+
 class LocalProcesses:
     """The processes that --processes adds. They end when this one does, however it ends."""
 
@@ -77,6 +81,12 @@ class LocalProcesses:
             self.wait()
         if isinstance(error, PeerLost):
             self.check()
+
+    def kill(self) -> None:
+        """Only before a flow has started."""
+        for child in self._children:
+            child.kill()
+            child.wait()
 
     def wait(self) -> None:
         """Give them a moment to end."""
