@@ -2,6 +2,7 @@
 
 Signals may lie far apart, even in different files, and memory is bounded. So all readings are kept of those times
 whose hashes are least. That finds a mixture wherever it lies, though in a large input it may miss a stray repeat.
+In a very large fleet, only the readings of some devices are kept.
 """
 
 import logging
@@ -62,33 +63,30 @@ class Conflicts:
             # Every 16th is enough to place the limit.
             self._limit = np.sort(known[::16])[_MOST_KEPT // 16]
             rows = rows[hashes[rows] <= self._limit]
-            if self._parts:
-                ids, times, values = self._kept()
-                kept = np.flatnonzero(times * _GOLDEN <= self._limit)
-                self._parts, self._count = [(take(ids, kept), times[kept], values[kept])], len(kept)
+            self._sift()
             # One time of a large fleet may be more than is wanted.
             self._most = max(_MOST_KEPT, self._count + len(rows))
         self._parts.append((take(decoded.device_id, rows), decoded.time[rows], decoded.value[rows]))
         self._count += len(rows)
+        # In a large fleet even one time has too many readings, so from now on only some devices count.
         if self._count > _MOST_UNTHINNED and not self._is_thinned:
-            self._thin()
-
-    def _thin(self) -> None:
-        """In a large fleet even one time has too many readings, so from now on only some devices count."""
-        parts, self._parts, self._is_thinned = self._parts, [], True
-        for ids, times, values in parts:
-            if len(kept := _some_devices(ids)):
-                self._parts.append((take(ids, kept), times[kept], values[kept]))
-        self._count = sum(len(times) for _, times, _ in self._parts)
+            self._is_thinned = True
+            self._sift()
 
     def absorb(self, other: "Conflicts") -> None:
         """Take in what another reader of the same input kept."""
-        self._limit, parts, self._parts = min(self._limit, other._limit), self._parts + other._parts, []
+        self._limit, self._is_thinned = min(self._limit, other._limit), self._is_thinned or other._is_thinned
+        self._parts += other._parts
+        self._sift()
+
+    def _sift(self) -> None:
+        """Drop the kept readings whose time or device no longer counts."""
+        parts, self._parts = self._parts, []
         for ids, times, values in parts:
-            kept = np.flatnonzero(times * _GOLDEN <= self._limit)
-            self._parts += [(take(ids, kept), times[kept], values[kept])] if len(kept) else []
-        if self._is_thinned or other._is_thinned:
-            self._thin()
+            kept = _some_devices(ids) if self._is_thinned else np.arange(len(times))
+            if len(kept := kept[times[kept] * _GOLDEN <= self._limit]):
+                self._parts.append((take(ids, kept), times[kept], values[kept]))
+        self._count = sum(len(times) for _, times, _ in self._parts)
 
     def explain(self, place: str, settings: InputSettings, again: SecondLook) -> None:
         if lesser := self.raise_a_mixture(place, settings, again):

@@ -42,13 +42,13 @@ class SampleLabels:
     def __init__(self, devices: pa.Table, settings: Mapping[str, Any]) -> None:
         self._positions = devices.select(coordinate_columns(devices) or ())
         self._index = IdIndex(devices["device_id"].combine_chunks())
-        self.labels = signal_labels(settings)
+        self._labels = signal_labels(settings)
 
     def added_to(self, samples: pa.Table) -> pa.Table:
         leaders = self._index.find(samples["leader_id"].combine_chunks())
         for name in self._positions.column_names:
             samples = samples.append_column(name, self._positions[name].take(pa.array(leaders, mask=leaders < 0)))
-        for name, label in self.labels.items():
+        for name, label in self._labels.items():
             samples = samples.append_column(name, pa.repeat(pa.scalar(label, pa.string()), len(samples)))
         return samples
 

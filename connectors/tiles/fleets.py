@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from ...sampler.fleet.topology import Topology
 from ...sampler.tiles.cuts import Cuts
-from ...sampler.tiles.seating import first_tiles, next_tiles, with_tiles
+from ...sampler.tiles.seating import first_tiles, next_tiles, rows_by_tile, with_tiles
 from ...schemas.tables import TILE
 from ..store.fleets import Fleet, Fleets, write_fleet
 from ..store.folder import FORMAT_VERSION, Folder, replace_file
@@ -74,8 +74,8 @@ class TiledFleets(Fleets):
             before = self.seats(fleet.revision - 1)
             seats[: len(before)], seats["tile"] = before, -1
         tiles = topology.devices[TILE].to_numpy()
-        order, row_in_tile = np.argsort(tiles.astype(np.int16), kind="stable").astype(np.int32), np.empty_like(tiles)
-        for tile, rows in enumerate(np.split(order, np.bincount(tiles, minlength=self.count).cumsum()[:-1])):
+        row_in_tile = np.empty_like(tiles)
+        for tile, rows in enumerate(rows_by_tile(tiles, self.count)):
             slots, row_in_tile[rows] = fleet.slots[rows], np.arange(len(rows))
             known = TileFleets(self, tile).edge(fleet.revision - 1).members if fleet.revision > 1 else slots[:0]
             members = np.concatenate([known, slots[~np.isin(slots, known)]])
@@ -90,7 +90,7 @@ class TiledFleets(Fleets):
             starts = np.searchsorted(owners[inside], np.arange(len(rows) + 1))
             part = Topology(topology.ids.take(rows), devices, starts, row_in_tile[others[inside]])
             write_fleet(path / f"tile-{tile}", Fleet(fleet.revision, part, fleet.roster.take(members), own_slots))
-            edge = Edge(members, rows, owners[~inside], others[~inside])
+            edge = Edge(members, rows.astype(np.int32), owners[~inside], others[~inside])
             np.savez(path / f"tile-{tile}" / "edge.npz", format_version=FORMAT_VERSION, **vars(edge))
         np.save(path / "seats.npy", seats)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ...sampler.tiles.seating import rows_by_tile
 from ...schemas.tables import REJECTS
 from ..store.folder import FORMAT_VERSION, sync
 
@@ -64,9 +65,8 @@ class ShareWriter:
         if ((ticks := times // self._tick)[1:] < ticks[:-1]).any():
             order = np.argsort(ticks)
             slots, times, values, ticks = slots[order], times[order], values[order], ticks[order]
-        firsts = np.append(0, np.flatnonzero(ticks[1:] != ticks[:-1]) + 1)
-        counts = np.diff(firsts, append=len(ticks))
-        self._by_tick.update(dict(zip((ticks[firsts] * self._tick).tolist(), counts.tolist(), strict=True)))
+        distinct, counts = count_by_tick(ticks)
+        self._by_tick.update(dict(zip((distinct * self._tick).tolist(), counts.tolist(), strict=True)))
         self._spans.append((ticks[0] * self._tick, ticks[-1] * self._tick))
         self._edges.append(np.full(self._tiles + 1, self._rows.tell() // _ROW.itemsize))
         for tile, (own_slots, rows) in enumerate(by_home(self._seats, slots, self._tiles)):
@@ -76,11 +76,19 @@ class ShareWriter:
             self._edges[-1][tile + 1 :] += len(rows)
 
 
-def first_seats(tiles: NDArray[np.int32]) -> NDArray[np.void]:
+def count_by_tick(ticks: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Most batches hold long runs of one tick, so only the runs are sorted."""
+    firsts = np.flatnonzero(np.diff(ticks, prepend=ticks[:1] - 1))
+    distinct, places = np.unique(ticks[firsts], return_inverse=True)
+    return distinct, np.bincount(places, np.diff(firsts, append=len(ticks))).astype(np.int64)
+
+
+def first_seats(tiles: NDArray[np.int32], count: int) -> NDArray[np.void]:
     """The homes in a first revision with these tiles."""
     seats = np.empty(len(tiles), [("home", "<i4"), ("home_slot", "<i4")])
-    order, sizes = np.argsort(tiles.astype(np.int16), kind="stable"), np.bincount(tiles)
-    seats["home"], seats["home_slot"][order] = tiles, np.arange(len(tiles)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    seats["home"] = tiles
+    for rows in rows_by_tile(tiles, count):
+        seats["home_slot"][rows] = np.arange(len(rows))
     return seats
 
 
@@ -89,8 +97,7 @@ def by_home(
 ) -> Iterator[tuple[NDArray[np.int32], NDArray[np.intp]]]:
     """For each tile in turn: its own slots of the readings that it is home to, and their rows, in order."""
     seated = np.asarray(seats).take(slots)
-    homes = seated["home"].astype(np.int16)
-    for rows in np.split(np.argsort(homes, kind="stable"), np.bincount(homes, minlength=tiles).cumsum()[:-1]):
+    for rows in rows_by_tile(seated["home"], tiles):
         yield seated["home_slot"][rows], rows
 
 

@@ -35,7 +35,7 @@ class Spooling:
         self._settings, self._slots_of, self._path = process.settings, slots_of, process.folder.state / SPOOL
         self._now, self._filtered = time_ns() // 1000, 0
         if isinstance(fleets := process.fleets, TiledFleets):
-            seats = fleets.seats(fleets.newest()) if tiles is None else first_seats(tiles)
+            seats = fleets.seats(fleets.newest()) if tiles is None else first_seats(tiles, fleets.count)
             self._writer = ShareWriter(self._path, process.number, seats, fleets.count, micros(self._settings.tick))
         else:
             self._writer = SpoolWriter(self._path, extras)

@@ -71,7 +71,7 @@ class Counted:
 
 @dataclass(frozen=True)
 class Filed:
-    """The rows of a group that its tiles have staged themselves."""
+    """What the sink counts of a group's rows, and the folders in which its tiles have staged them."""
 
     folders: tuple[str, ...]
     assignment_changes: int
@@ -81,6 +81,15 @@ class Filed:
     left_out: list[Counted] = field(default_factory=list)
     # The start of its first tick, which may have had no live device.
     start: int = 0
+
+    @classmethod
+    def of(cls, stored: dict[str, pa.Table], samples: pa.Table, folders: tuple[str, ...] = ()) -> "Filed":
+        return cls(
+            folders,
+            assignment_changes=len(stored.get("assignment_changes", ())),
+            sample_changes=len(stored.get("sample_changes", ())),
+            max_error=float(samples["max_error"].to_numpy().max(initial=0)),
+        )
 
 
 @dataclass(frozen=True)

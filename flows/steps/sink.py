@@ -157,12 +157,7 @@ class Tables(StatefulSinkPartition[Call["Tables"], State]):
     def write_group(self, group: Elected) -> None:
         progress, rows = self._progress, group.rows | self._fleet_rows(group)
         stored = {table: part for table, part in rows.items() if table in self._tables}
-        filed = group.filed or Filed(
-            folders=(),
-            assignment_changes=len(stored.get("assignment_changes", ())),
-            sample_changes=len(stored.get("sample_changes", ())),
-            max_error=float(rows["samples"]["max_error"].to_numpy().max()),
-        )
+        filed = group.filed or Filed.of(stored, rows["samples"])
         self._commits.adopt(filed.folders)
         self._commits.add(stored if group.outbox is None else stored | {OUTBOX: group.outbox})
         self._count(filed.left_out)

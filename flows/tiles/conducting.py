@@ -4,10 +4,9 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...connectors.tiles.fleets import TiledFleets
-from ...connectors.tiles.spool import by_home
+from ...connectors.tiles.spool import by_home, count_by_tick
 from ...schemas.settings import ReplaySettings
 from ..steps.closing import Closing
 from ..steps.items import Admitted, Closed, ClosingReport, Counted, Release
@@ -39,7 +38,7 @@ class Conductor(Closing):
         return replace(super()._report(counted), open_readings=self._taken - self._released)
 
     def _keep(self, admitted: Admitted) -> int:
-        starts, counts = admitted.spooled or _counted(admitted.times // self._tick * self._tick)
+        starts, counts = admitted.spooled or count_by_tick(admitted.times // self._tick * self._tick)
         new = np.array([start for start in starts.tolist() if start not in self._counts], np.int64)
         self._ticks.add(np.zeros(len(new), np.int32), new, np.zeros(len(new)))
         for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
@@ -61,10 +60,3 @@ class Conductor(Closing):
         self._groups += 1
         self._mail += [(tile, Order(self._groups, revision, starts)) for tile in range(self._fleets.count)]
         return []
-
-
-def _counted(starts: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Most batches hold long runs of one tick, so only the runs are sorted."""
-    firsts = np.flatnonzero(np.diff(starts, prepend=starts[:1] - 1))
-    distinct, places = np.unique(starts[firsts], return_inverse=True)
-    return distinct, np.bincount(places, np.diff(firsts, append=len(starts))).astype(np.int64)

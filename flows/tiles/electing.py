@@ -64,12 +64,7 @@ class Electing:
         (group,) = self._saving.handle(list(self._engine.handle([Closed(order.revision, ticks)])))
         rows = group.rows | (self._fleet_rows(order) if is_first else {})
         stored = {table: part for table, part in rows.items() if table in self._tables and table != "ticks"}
-        filed = Filed(
-            folders=(stage_aside(self._fleets.folder, stored),),
-            assignment_changes=len(stored.get("assignment_changes", ())),
-            sample_changes=len(stored.get("sample_changes", ())),
-            max_error=float(rows["samples"]["max_error"].to_numpy().max(initial=0)),
-        )
+        filed = Filed.of(stored, rows["samples"], (stage_aside(self._fleets.folder, stored),))
         counted = [Counted(rejects=rejects) for piece in pieces for rejects in piece.rejects]
         assert group.savings
         hot, told = self._near_limits(ticks), self._for_topics(group)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ...schemas.errors import InputError
 from ...schemas.tables import TILE
@@ -39,6 +40,13 @@ def next_tiles(topology: Topology, before: pa.Table, cuts: Cuts | None, count: i
         moved = np.flatnonzero(~stayed & ~np.isnan(places.east + places.north))
         tiles[moved] = cuts.find(places, moved)
     return _beside_neighbours(topology, tiles, count)
+
+
+def rows_by_tile(tiles: Tiles, count: int) -> list[NDArray[np.intp]]:
+    """For each tile, the places at which it stands in `tiles`, in order."""
+    # numpy sorts numbers this short by counting.
+    short = tiles.astype(np.int16)
+    return np.split(np.argsort(short, kind="stable"), np.bincount(short, minlength=count).cumsum()[:-1])
 
 
 def with_tiles(devices: pa.Table, tiles: Tiles) -> pa.Table:
