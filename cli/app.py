@@ -13,6 +13,7 @@ from typing import Annotated
 
 import typer
 
+from ..flows.runtime.failures import workers_abandoned
 from ..schemas.errors import SpacefluidError
 from .logs import start_logging
 from .switches import Command, Group
@@ -90,7 +91,8 @@ def main(when_loaded: Callable[[], None] = lambda: None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     start_logging("plain")
     status = _run(when_loaded)
-    if any(thread.name.startswith("spacefluid-") and thread.daemon for thread in threading.enumerate()):
+    ours = [thread for thread in threading.enumerate() if thread.name.startswith("spacefluid-") and thread.daemon]
+    if ours or workers_abandoned.is_set():
         # An abandoned flow or query is not joined, and its native code aborts an interpreter that shuts down under it.
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):

@@ -23,7 +23,7 @@ from bytewax.run import cli_main  # pyright: ignore[reportPrivateImportUsage]
 
 from ...schemas.errors import SpacefluidError
 from .context import ProcessContext
-from .failures import failures
+from .failures import failures, workers_abandoned
 from .interruption import Interruption
 from .recovery import can_grow, prepare_store
 from .roll_call import PeerLost
@@ -118,10 +118,10 @@ def _execute(
                     epoch_interval=interval,
                     recovery_config=RecoveryConfig(recovery.absolute()),
                 )
-            except (SpacefluidError, OSError) as error:
-                failures.put(error)
             except BaseException as error:
-                failures.put(_explained(process, f"{error}\n{_read(output)}"))
+                workers_abandoned.set()
+                is_ours = isinstance(error, SpacefluidError | OSError)
+                failures.put(error if is_ours else _explained(process, f"{error}\n{_read(output)}"))
 
         def look_for_panic() -> None:
             # With several workers, a panic in one can leave the others waiting for ever.

@@ -14,6 +14,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 failures: queue.SimpleQueue[BaseException] = queue.SimpleQueue()
+# Set once bytewax has failed. Its other workers may live on, and Python does not list their threads.
+workers_abandoned = threading.Event()
 
 
 def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

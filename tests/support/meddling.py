@@ -1,5 +1,6 @@
 """The real program, on a machine with the fault that the variable MEDDLE names."""
 
+import atexit
 import errno
 import os
 import signal
@@ -32,6 +33,20 @@ def clock():
     true_time, error = time.time, [0]
     time.time = lambda: true_time() - error[0]
     signal.signal(signal.SIGUSR1, lambda *_: error.insert(0, 3600 - error[0]))
+
+
+def teardown():
+    """Shutting the interpreter down aborts it, as it does when one of bytewax's own threads asks for the GIL just then.
+
+    bytewax fails as it does when a peer is lost: its call ends, and its other workers may live on.
+    """
+    from spacefluid.flows.runtime import execution
+
+    def fail(*_, **__):
+        raise RuntimeError("timely communication error")
+
+    execution.cli_main = fail
+    atexit.register(os.abort)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from support.service import Service, fetch, free_address, ids, waves, write_devices
+from support.service import Service, fetch, free_address, ids, waves, write_devices, write_readings
 
 DEVICES = ids(24)
 MEDDLING = Path(__file__).parents[1] / "support" / "meddling.py"
@@ -56,6 +56,15 @@ def test_all_name_the_process_that_was_killed(cluster, victim, workers):
     services.pop(victim).kill()
     for service in services:
         assert f"Process {victim} at {formed.addresses[victim]} was killed" in last_words(service)
+
+
+def test_a_failed_flow_ends_the_process_without_shutting_python_down(spacefluid, tmp_path):
+    write_devices(tmp_path / "devices.csv", DEVICES)
+    write_readings(tmp_path / "readings.csv", waves(DEVICES, range(2)))
+    line = "replay readings.csv --devices devices.csv --tick 1m --tolerance 5 --workers 2 --out out"
+    done = spacefluid(*line.split(), script=MEDDLING, env={"MEDDLE": "teardown"}, cwd=tmp_path, check=False)
+    assert "timely communication error" in done.stderr
+    assert done.returncode == 1
 
 
 def test_all_name_a_failed_write_of_the_recovery_state(cluster):
