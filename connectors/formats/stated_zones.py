@@ -21,6 +21,10 @@ _ABOUT_TIMES = re.compile(
     r"\b(?:times|timestamps?|dates|all data|time ?zone|time (?:is|in)|zeitzone|zeiten|zeitangaben)\b(?!.*\d{4})(.*)",
     re.IGNORECASE,
 )
+# Cells that can hardly be anything but a zone. An abbreviation can: WEST may be a part of town.
+_PLAIN_ZONE = re.compile(rf"{_REGION}|(?i:utc|gmt)(?: ?[+\u2212-] ?[\d:.]+)?|[+\u2212-][01]?\d:[0-5]\d|[+-][01]\d[03]0")
+_NAMED_AS_ZONE = re.compile(r"time.?zone|(?<![a-z])tz|tz$|fuseau|fuso", re.IGNORECASE)
+_MAY_BE_NAMED_AS_ZONE = re.compile(r"zon[ae]|offset|utc|gmt", re.IGNORECASE)
 _LOCAL = re.compile(r"local|(?<![a-z])(?:lst|ldt|lt)(?![a-z])", re.IGNORECASE)
 _NEEDS_NO_ZONE = re.compile(r".*\d:?\d\d(?:[.,]\d+)? ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)|1\d{9}(?:\d{3})*(?:\.\d*)?")
 
@@ -32,6 +36,25 @@ def need_a_zone(times: Iterable[str]) -> bool:
 def zone_in_names(names: Sequence[str]) -> str | None:
     """As in `Date Time, GMT-05:00`, `time_utc` or `Zeit (MEZ)`."""
     return next(filter(None, (_zone_in(name, _IN_A_NAME) for name in names)), None)
+
+
+def zone_column(file: str, names: Sequence[str], rows: Sequence[Sequence[str]], settings: InputSettings) -> int | None:
+    """One of a usual name, or one whose name and first cells both say so. A doubtful one is named in a warning."""
+    for number in ZONE.candidates(names)[:1]:
+        return number
+    for number, name in enumerate(names):
+        if not (cells := {row[number].strip() for row in rows} - {"", "null"}):
+            continue
+        are_plain = all(map(_PLAIN_ZONE.fullmatch, cells))
+        may_be = all(_PLAIN_ZONE.fullmatch(cell) or cell in ZONE_ABBREVIATIONS for cell in cells)
+        is_hinted = bool(_MAY_BE_NAMED_AS_ZONE.search(name))
+        if (may_be and _NAMED_AS_ZONE.search(name)) or (are_plain and is_hinted):
+            return number
+        if (are_plain or (may_be and is_hinted)) and not settings.timezone:
+            doubt = f"In {file}, {quoted(name)} holds {quoted(min(cells))}, which may be the zone of its times"
+            advice = f"It is not used; give --zone-field {quoted(name)} or --timezone"
+            say_once(f"{doubt}. {advice}.", about=advice, level=logging.WARNING)
+    return None
 
 
 def zone_in_notes(facts: dict[str, str], lines: Sequence[str]) -> str | None:

@@ -18,7 +18,7 @@ from ....schemas.limits import MESSAGE_BYTES
 from ...io.text import whole_lines
 from ..format import Content
 from ..roles import TIME, ZONE, Role
-from ..stated_zones import is_obeyed, need_a_zone, zone_in_names
+from ..stated_zones import is_obeyed, need_a_zone, zone_column, zone_in_names
 from .cells import JsonCells
 from .glimpse import ROWS, glimpse_json
 from .structure import BLANKS, document_items
@@ -72,13 +72,15 @@ class JsonFile:
         """The role of a key such as `timezone`, if the first texts have one and their times lack an offset."""
         pairs, given = dict(reversed(_KEY_AND_SCALAR.findall(self._head))), self._settings.time_field
         keys, time = list(pairs), TIME.named(given and given.rpartition(".")[2])
-        zones, times = ([keys[number] for number in role.candidates(keys)] for role in (ZONE, time))
-        if self._settings.zone_field or not zones or zone_in_names(times) or pairs[zones[0]] == "null":
+        cells, times = [pairs[key].strip('"') for key in keys], time.candidates(keys)
+        if self._settings.zone_field or zone_in_names([keys[number] for number in times]):
             return {}
-        if times and not need_a_zone(pairs[key].strip('"') for key in times):
+        if times and not need_a_zone(cells[number] for number in times):
             return {}
-        is_used = is_obeyed(self.name, zones[0], pairs[zones[0]].strip('"'), self._settings)
-        return {ZONE_ROLE + zones[0]: ZONE.named(zones[0])} if is_used else {}
+        if (zone := zone_column(self.name, keys, [cells], self._settings)) is None or cells[zone] == "null":
+            return {}
+        is_used = is_obeyed(self.name, keys[zone], cells[zone], self._settings)
+        return {ZONE_ROLE + keys[zone]: ZONE.named(keys[zone])} if is_used else {}
 
     def _warn_of_one_among_many(self) -> None:
         if found := re.fullmatch(r"(.+?)\[\d+\]\..+", self._settings.id_field or ""):

@@ -104,7 +104,13 @@ class Fields:
         except Refusal as refusal:
             if "v" in keys and ("bn" in keys or "n" in keys) and self.roles["value"].given != "v":
                 return Refusal("malformed", "it looks like SenML, which needs --format senml")
+            if self._may_be_ids(keys):
+                return Refusal("malformed", f"{refusal.detail}, or give --format keyed if those are the devices")
             return refusal
+
+    def _may_be_ids(self, keys: tuple[str, ...]) -> bool:
+        roles = [self.roles.get(name) for name in ("device_id", "time", "value")]
+        return len(keys) > 0 and all(role and not role.given and not role.candidates(keys) for role in roles)
 
     def _getter(self, name: str, role: Role, keys: tuple[str, ...]) -> _Getter:
         whole = name.partition(" ")[0]

@@ -15,7 +15,15 @@ from ....schemas.inputs import InputSettings
 from ....schemas.spelled_numbers import MAY_BE_FLAGGED, flagged
 from ..joining import joined
 from ..roles import SIGNAL, ZONE, Role, listed, may_be_absent
-from ..stated_zones import is_obeyed, need_a_zone, notes_on_times, warn_of_local_times, zone_in_names, zone_in_notes
+from ..stated_zones import (
+    is_obeyed,
+    need_a_zone,
+    notes_on_times,
+    warn_of_local_times,
+    zone_column,
+    zone_in_names,
+    zone_in_notes,
+)
 from .layout import is_number_or_time
 from .wide import device_columns, lengthen, looks_wide, signals_in, sites_and_signals
 
@@ -147,10 +155,11 @@ class Mapping:
             return
         titles = [row[n] for row in (table.names, *table.units) for n in self.time]
         notes = [" ".join(filter(None, row)) for row in table.above]
-        zone, column = zone_in_names(titles), ZONE.candidates(table.names)[:1]
-        if column and not zone and (stated := next(filter(None, (row[column[0]].strip() for row in table.sample)), "")):
-            if is_obeyed(table.name, table.names[column[0]], stated, settings):
-                self._columns[ZONE_ROLE + table.names[column[0]]] = column
+        zone = zone_in_names(titles)
+        column = None if zone else zone_column(table.name, table.names, table.sample, settings)
+        if column is not None and (stated := next(filter(None, (row[column].strip() for row in table.sample)), "")):
+            if is_obeyed(table.name, table.names[column], stated, settings):
+                self._columns[ZONE_ROLE + table.names[column]] = [column]
         elif zone := zone or zone_in_notes(table.facts, notes):
             if is_obeyed(table.name, None, zone, settings):
                 self._constants[ZONE_ROLE] = zone
