@@ -1,7 +1,9 @@
 """The `rounds` engine for one tile: its devices run their rounds inside one step, apart from all other tiles."""
 
+import os
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from ...connectors.store.fleets import Fleets
 from ...sampler.fleet.topology import Topology
@@ -12,6 +14,9 @@ from ...schemas.settings import ReplaySettings
 from ..steps.elected import elected
 from ..steps.items import Closed, Elected
 from ..steps.operators import State
+
+# The ticks of a group do not depend on each other, and the kernel runs without Python's lock.
+_THREADS = min(8, os.cpu_count() or 1)
 
 
 class TileRounds:
@@ -26,12 +31,17 @@ class TileRounds:
             fleet, period = self._fleets[group.revision].topology, self._settings.period or 0.0
             began = time.perf_counter()
             topologies = [self._linker.at(fleet, tick) for tick in group.ticks]
-            regions, rounds, messages = [], [], []
-            for tick, topology in zip(group.ticks, topologies, strict=True):
-                end = self._lockstep_on(self._linker.for_election(topology, tick)).settle(tick.values)
-                regions.append(Regions.elected(tick.start, tick.values, tick.times, end.leader, end.path_error, period))
-                rounds.append(end.rounds)
-                messages.append(end.messages)
+            with ThreadPoolExecutor(_THREADS, thread_name_prefix="spacefluid-rounds") as threads:
+                running = [
+                    threads.submit(self._lockstep_on(self._linker.for_election(topology, tick)).prepare(tick.values))
+                    for tick, topology in zip(group.ticks, topologies, strict=True)
+                ]
+            ends = [each.result() for each in running]
+            regions = [
+                Regions.elected(tick.start, tick.values, tick.times, end.leader, end.path_error, period)
+                for tick, end in zip(group.ticks, ends, strict=True)
+            ]
+            rounds, messages = [end.rounds for end in ends], [end.messages for end in ends]
             yield elected(topologies, group, regions, time.perf_counter() - began, rounds, messages)
 
     def state(self) -> State:

@@ -27,22 +27,33 @@ class Said(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The nodes that have mail worth reading, with a mark on each, and a list of what the speakers have to say."""
+    """The nodes that have mail worth reading, with a mark on each, and a list of what the speakers have to say.
+
+    A node `has_lost` when the term that it follows has died. `mourners` are those who must bury what one speaker left.
+    """
 
     woken: Array
     is_woken: Array
+    has_lost: Array
+    mourners: Array
     speakers: Array
     tickets: Array
     errors: Array
 
 
 class Dead(NamedTuple):
-    """Each node's own hash table in `slots`, with the ticket of each leader's highest dead term."""
+    """Each node's own hash table in `slots`, with the ticket of each stronger leader's highest dead term.
+
+    `own` is the ticket with which a node would stand now. `newest` is the last that it buried: neighbours mostly leave
+    the same ticket one after another, and this spares them the table.
+    """
 
     slots: Array
     firsts: Array
     masks: Array
     counts: Array
+    own: Array
+    newest: Array
 
 
 @subkernel
@@ -54,13 +65,19 @@ def _slot(slots: Array, first: int, mask: int, rank: int) -> int:
 
 
 @subkernel
-def _last_dead(dead: Dead, node: int, ticket: int) -> int:
-    return dead.slots[_slot(dead.slots, dead.firsts[node], dead.masks[node], ticket >> 32)]
+def _is_alive(dead: Dead, node: int, ticket: int) -> bool:
+    if ticket == dead.newest[node]:
+        return False
+    return ticket < dead.slots[_slot(dead.slots, dead.firsts[node], dead.masks[node], ticket >> 32)]
 
 
 @subkernel
 def _bury(dead: Dead, node: int, ticket: int, used: int) -> int:
     """Returns how many slots all tables now take. If that is more than there are, the tables are spoilt."""
+    dead.newest[node] = ticket
+    if ticket >> 32 >= dead.own[node] >> 32:
+        dead.own[node] = min(dead.own[node], ticket - 1)
+        return used
     slots, first, mask = dead.slots, dead.firsts[node], dead.masks[node]
     slot = _slot(slots, first, mask, ticket >> 32)
     dead.counts[node] += slots[slot] == NOBODY
@@ -79,9 +96,9 @@ def _bury(dead: Dead, node: int, ticket: int, used: int) -> int:
 
 
 @kernel
-def run_rounds(field: Field, costs: Array, ranks: Array, said: Said, now: Round, dead: Dead) -> tuple[int, int]:
+def run_rounds(field: Field, costs: Array, said: Said, now: Round, dead: Dead) -> tuple[int, int]:
     starts, neighbours, values, bound = field.starts, field.neighbours, field.values, field.bound
-    band, used, woken, messages = len(costs) == 0, len(values) * FIRST_SLOTS, 0, 0
+    band, mourners, used, woken, messages = len(costs) == 0, now.mourners, len(values) * FIRST_SLOTS, 0, 0
     for node in range(len(values)):
         if said.tickets[node] != NOBODY:
             messages += 1
@@ -94,12 +111,14 @@ def run_rounds(field: Field, costs: Array, ranks: Array, said: Said, now: Round,
     while woken:
         speakers = 0
         for node in now.woken[:woken]:
-            now.is_woken[node] = False
-            value, own = values[node], ranks[node] << 32
-            best, least = min(own | FIRST_TERM, _last_dead(dead, node, own) - 1), 0.0
+            value, own = values[node], dead.own[node] >> 32 << 32
+            best, least = said.tickets[node], said.errors[node]
+            if now.has_lost[node]:
+                best, least = dead.own[node], 0.0
+            now.is_woken[node] = now.has_lost[node] = False
             for link in range(starts[node], starts[node + 1]):
                 ticket = said.tickets[neighbours[link]]
-                if ticket < own and (ticket < best or (not band and ticket == best)):
+                if ticket < min(own, best + (not band)):
                     error = (
                         difference(bound, value, said.samples[ticket >> 32])
                         if band
@@ -107,32 +126,33 @@ def run_rounds(field: Field, costs: Array, ranks: Array, said: Said, now: Round,
                     )
                     if ticket == best:
                         least = min(least, error)
-                    elif error < limit(bound, value) and ticket < _last_dead(dead, node, ticket):
+                    elif error < limit(bound, value) and _is_alive(dead, node, ticket):
                         best, least = ticket, error
-            if best != said.tickets[node] or least != said.errors[node]:
-                now.speakers[speakers], now.tickets[speakers], now.errors[speakers] = node, best, least
-                speakers += 1
+            now.speakers[speakers], now.tickets[speakers], now.errors[speakers] = node, best, least
+            speakers += (best != said.tickets[node]) | (least != said.errors[node])
         rounds, messages, woken = rounds + (speakers > 0), messages + speakers, 0
         for speaker in range(speakers):
             node = now.speakers[speaker]
             now.tickets[speaker], said.tickets[node] = said.tickets[node], now.tickets[speaker]
             said.errors[node] = now.errors[speaker]
         for speaker in range(speakers):
-            node, left = now.speakers[speaker], now.tickets[speaker]
-            ticket = said.tickets[node]
-            if left != ticket:
-                used = _bury(dead, node, left, used)
+            node, ticket = now.speakers[speaker], said.tickets[now.speakers[speaker]]
+            left = now.tickets[speaker] if now.tickets[speaker] != ticket else NOBODY
+            # Each list is written to first and then lengthened or not, since these branches cannot be predicted.
+            mourners[0], count = node, int(left != NOBODY and dead.newest[node] != left)
             for link in range(starts[node], starts[node + 1]):
                 other = neighbours[link]
                 held = said.tickets[other]
-                if held == NOBODY:
-                    continue
-                if left != ticket:
-                    used = _bury(dead, other, left, used)
-                if used > len(dead.slots):
-                    return 0, 0
-                wakes = (ticket < held + (not band)) | (left >> 32 == held >> 32)
+                loses = (left >> 32 == held >> 32) & (left <= held) & (held != NOBODY)
+                wakes = ((ticket < held + (not band)) & (held != NOBODY)) | loses
+                now.has_lost[other] |= loses
                 now.woken[woken] = other
                 woken += wakes & (not now.is_woken[other])
                 now.is_woken[other] |= wakes
+                mourners[count] = other
+                count += (dead.newest[other] != left) & (left >> 32 <= dead.own[other] >> 32) & (held != NOBODY)
+            for other in mourners[:count]:
+                used = _bury(dead, other, left, used)
+                if used > len(dead.slots):
+                    return 0, 0
     return rounds, messages

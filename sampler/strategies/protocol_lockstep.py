@@ -1,5 +1,7 @@
 """The protocol among all devices of one topology, in synchronous rounds."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,35 +33,42 @@ class Lockstep:
         self._strength = strength_on(self._graph, settings)
         self._costs = None if settings.metric == "band" else LinkCosts(settings)
         self._slots = 4 * FIRST_SLOTS * len(topology)
+        # numba tests each signed index for a wrap from the end.
+        self._links = self._graph.starts.astype(np.uint64), self._graph.neighbours.astype(np.uint32)
 
-    def settle(self, values: np.ndarray) -> Settlement:
-        graph, size = self._graph, len(self.topology)
+    def prepare(self, values: np.ndarray) -> Callable[[], Settlement]:
+        """A user's own rule runs here. The result runs the rounds, and may do so on any thread, beside others."""
+        graph = self._graph
         values = graph.by_node(np.array(values, np.float64))
-        live = values == values
-        field = Field(graph.starts, graph.neighbours, graph.index, values, self._strength(values), self._bound)
-        costs = (
-            np.empty(0)
-            if self._costs is None
-            else self._costs(values[graph.owners], values[graph.neighbours], graph.lengths)
-        )
+        field = Field(*self._links, graph.index, values, self._strength(values), self._bound)
+        if self._costs is None:
+            return partial(self._settle, field, np.empty(0))
+        return partial(self._settle, field, self._costs(values[graph.owners], values[graph.neighbours], graph.lengths))
+
+    def _settle(self, field: Field, costs: np.ndarray) -> Settlement:
+        graph, size, live = self._graph, len(self.topology), field.values == field.values
         order, ranks = graph.strongest_first(live, field.strengths), np.zeros(size, np.int64)
         ranks[order] = np.arange(len(order))
         while True:
-            said = Said(np.where(live, ranks << 32 | FIRST_TERM, NOBODY), np.where(live, 0.0, np.nan), values[order])
-            now = Round(
-                np.empty(size + 1, np.int32),
-                np.zeros(size, bool),
-                np.empty(size, np.int32),
-                np.empty(size, np.int64),
-                np.empty(size),
-            )
-            slots = np.empty(self._slots, np.int64)
-            slots[: size * FIRST_SLOTS] = NOBODY
-            dead = Dead(slots, np.arange(size) * FIRST_SLOTS, np.full(size, FIRST_SLOTS - 1), np.zeros(size, np.int32))
-            rounds, messages = run_rounds(field, costs, ranks, said, now, dead)
+            tickets, slots = np.where(live, ranks << 32 | FIRST_TERM, NOBODY), self._slots
+            said = Said(tickets, np.where(live, 0.0, np.nan), field.values[order])
+            rounds, messages = run_rounds(field, costs, said, _first_round(size), _none_dead(tickets, slots))
             if rounds:
                 break
-            self._slots *= 2
+            self._slots = 2 * slots
         leader = np.full(size, -1, np.int32)
         leader[live] = order[said.tickets[live] >> 32]
         return Settlement(graph.by_device(graph.as_devices(leader)), graph.by_device(said.errors), rounds, messages)
+
+
+def _first_round(size: int) -> Round:
+    woken, mourners, speakers = np.empty((3, size + 1), np.uint32)
+    is_woken, has_lost = np.zeros((2, size), bool)
+    return Round(woken, is_woken, has_lost, mourners, speakers, np.empty(size, np.int64), np.empty(size))
+
+
+def _none_dead(tickets: np.ndarray, room: int) -> Dead:
+    size, slots = len(tickets), np.empty(room, np.int64)
+    slots[: size * FIRST_SLOTS] = NOBODY
+    firsts, masks = np.arange(size) * FIRST_SLOTS, np.full(size, FIRST_SLOTS - 1)
+    return Dead(slots, firsts, masks, np.zeros(size, np.int32), tickets.copy(), np.full(size, NOBODY))
