@@ -14,7 +14,7 @@ from .cuts import Cuts, Tiles
 
 def require_devices_for(tiles: int, devices: int) -> None:
     if devices < tiles:
-        raise InputError(f"--tiles is {tiles}, but the fleet has only {devices} devices.")
+        raise InputError(f"--tiles is {tiles}, but the fleet has only {devices} device{'s' * (devices != 1)}.")
 
 
 def first_tiles(topology: Topology, count: int) -> tuple[Cuts | None, Tiles]:
