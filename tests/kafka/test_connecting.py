@@ -10,11 +10,13 @@ from functools import partial
 from itertools import chain
 
 import pytest
+from confluent_kafka import KafkaError, KafkaException
 from support.broker import PASSWORD, USER, make_certificate, secure_broker
 from support.service import ids, rows, wait_until, waves, write_devices, write_readings
 from support.tokens import CLIENT_ID, SECRET, TokenServer
 from support.topics import CLIENTS, connect, read_to, read_topic, send
 
+from spacefluid.connectors.kafka.backends.confluent_network import start_admin
 from spacefluid.connectors.kafka.errors import BrokerUnavailable
 from spacefluid.schemas import InputError, SpacefluidError
 
@@ -228,6 +230,13 @@ def test_run_logs_in_with_oauth_and_keeps_no_secret(secure, topic, tmp_path, spa
 def test_a_token_that_the_broker_refuses_is_reported(secure, library):
     with TokenServer() as server, pytest.raises(SpacefluidError, match=r"refused the token of .*--oauth-scope"):
         connect(secure.sasl_address, library, **oauth(secure, server, oauth_scope="other")).check()
+
+
+def test_a_request_that_is_caught_by_a_failed_renewal_is_an_outage(secure):
+    with TokenServer() as server:
+        handle = start_admin(connect(secure.sasl_address, "confluent", **oauth(secure, server)))
+        with pytest.raises(BrokerUnavailable), handle.asking("describe readings"):
+            raise KafkaException(KafkaError(KafkaError._AUTHENTICATION, "Failed while waiting for response"))
 
 
 def test_tokens_are_renewed_and_a_token_server_s_outage_is_sat_out(secure, topic):

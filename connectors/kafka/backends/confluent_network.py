@@ -16,9 +16,10 @@ from ....schemas.errors import InputError, SpacefluidError
 from ..client import Client
 from ..oauth import Tokens
 
+# A request fails with _AUTHENTICATION when any login on its connection does; `final_error` says if that is for good.
 _PASSING = re.compile(
     "TRANSPORT|NETWORK|TIMED_OUT|BROKERS_DOWN|DESTROY_BROKER|RESOLVE|LEADER|COORD|REPLICA|NOENT|NOT_AVAILABLE|STORAGE"
-    "|UNKNOWN_(TOPIC|PART|BROKER)"
+    "|UNKNOWN_(TOPIC|PART|BROKER)|^_AUTHENTICATION"
 )
 # Its own log repeats each retry and may hold credentials.
 _SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
