@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
+import numba.core.caching
 import numba.core.event
 import numba.extending
 
@@ -41,6 +42,19 @@ class _Notice(numba.core.event.Listener):
 numba.core.event.register("numba:compile", _Notice())
 
 
+class _QuickCache(numba.core.caching.FunctionCache):
+    """Before it loads a kernel, numba's own cache sets up the whole compiler, which takes 0.4 s and 50 MB.
+
+    Kernels that allocate nothing run without that, and a compilation sets the compiler up by itself.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return self._load_overload(sig, target_context)
+        except Exception:  # Such as from a numba whose private parts have changed.
+            return super().load_overload(sig, target_context)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls."""
     # The cache watches only the kernel's own file. So its name carries a checksum of those that the file imports from.
@@ -48,9 +62,12 @@ def kernel(function: Function) -> Function:
     files = [Path(str(sys.modules[home].__file__)) for home in sorted(homes) if home.startswith(str(__package__))]
     function.__qualname__ += f"_{zlib.crc32(b''.join(file.read_bytes() for file in files)):x}"
     try:
-        return _njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = _njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder can hold the cache, as in a read-only container.
         return _njit(nogil=True, **_OPTIONS)(function)
+    if hasattr(compiled, "_cache"):
+        compiled._cache = _QuickCache(function)
+    return compiled
 
 
 def subkernel(function: Function) -> Function:

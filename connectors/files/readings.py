@@ -1,7 +1,7 @@
 """Reads files of readings, a bounded batch at a time."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -73,7 +73,7 @@ def read_signals(
     on_read: Callable[[Format, Content], None] | None = None,
     strangers: Strangers | None = None,
     sharing: Sharing | None = None,
-) -> Iterator[list[Decoded]]:
+) -> Generator[list[Decoded], None, None]:
     """Every row of the files, in their order, as each signal sees it.
 
     `on_progress` gets the share done, and `on_read` each finished file. What shows only in the whole is raised or

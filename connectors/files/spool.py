@@ -74,7 +74,8 @@ class SpoolWriter:
             sync(path)
 
     def _write_run(self) -> None:
-        rows = np.concatenate(self._waiting) if self._waiting else np.empty(0, self._row)
+        # As bytes, since numpy joins records a field at a time.
+        rows = np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in self._waiting)]).view(self._row)
         self._waiting = []
         if not len(rows):
             return

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import TILE
-from ..runtime.background import in_background
+from ..runtime.background import in_background, worked_ahead
 from ..runtime.context import ProcessContext
 from ..runtime.fleet_files import link_for_each
 from ..runtime.memory import release_memory
@@ -87,9 +87,12 @@ class Files:
         ]
         strangers = None if devices is None or self._settings.moves else Strangers(devices, index)
         each = [process.settings for process in signals]
-        for batch in read_signals(self._paths, each, on_progress, strangers=strangers, sharing=sharing):
-            for spool, decoded in zip(spools, batch, strict=True):
-                spool.add(decoded)
+        batches = read_signals(self._paths, each, on_progress, strangers=strangers, sharing=sharing)
+        # Where processes share the reading, they use the other cores.
+        with closing(batches if sharing else worked_ahead(batches)) as batches:
+            for batch in batches:
+                for spool, decoded in zip(spools, batch, strict=True):
+                    spool.add(decoded)
         for spool in spools:
             spool.seal()
         watcher.awaited(stored)

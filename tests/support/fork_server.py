@@ -27,10 +27,8 @@ def preload():
                 importlib.import_module(".".join(["spacefluid", *file.relative_to(ROOT).with_suffix("").parts]))
     import pyarrow
     import typer.rich_utils  # noqa: F401
-    from numba.core.registry import cpu_target
 
-    # Both would be loaded on first use: numba's tables, and pandas by Arrow.
-    cpu_target.target_context.refresh()
+    # Arrow would load pandas on first use.
     pyarrow.array([0])
     gc.freeze()
     gc.enable()
