@@ -25,15 +25,24 @@ WITH neighbours AS (
     LEFT JOIN assignments other ON other.tick = s.tick AND other.device_id = n.neighbour_id
     WHERE s.size = 1 AND NOT stored.offsets()
     GROUP BY ALL
-), unmatched AS (
-    -- Lists cannot spill to disk, so they are made only for these few.
+), first_neighbours AS (
+    FROM neighbours QUALIFY neighbour_id = min(neighbour_id) OVER (PARTITION BY device_id, day)
+), doubtful AS MATERIALIZED (
+    -- One neighbour clears most readings. Joining every reading with all of them takes more memory than a query has.
     SELECT one.tick, one.device_id, one.value, tolerance
     FROM assignments one
-    JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
+    LEFT JOIN first_neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
         AND n.from_tick <= one.tick AND one.tick < n.to_tick
     LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
     LEFT JOIN ticks ON ticks.tick = one.tick
-    WHERE stored.offsets()
+    WHERE stored.offsets() AND (stored.difference(one.value, other.value) < stored.bound(one.value, tolerance)) IS NOT true
+), unmatched AS MATERIALIZED (
+    -- Lists cannot spill to disk, so they are made only for these few.
+    SELECT one.tick, one.device_id, one.value, tolerance
+    FROM doubtful one
+    JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
+        AND n.from_tick <= one.tick AND one.tick < n.to_tick
+    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
     GROUP BY one.tick, one.device_id, one.value, tolerance
     HAVING min(stored.difference(one.value, other.value)) >= stored.bound(one.value, tolerance)
 ), apart AS (
