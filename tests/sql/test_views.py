@@ -380,6 +380,15 @@ def test_with_offsets_an_outlier_is_told_by_its_values(tmp_path):
     assert ask(history, "SELECT sample, estimate, error FROM value_at('odd', ?)", START) == [(1, 61, 1)]
 
 
+@pytest.mark.parametrize(("first", "last", "lone"), [({}, 3, 1), ({"a": 1}, 3, 1), ({"a": 1}, 61, 0), ({}, 61, 0)])
+def test_with_offsets_any_one_neighbour_keeps_a_device_from_standing_alone(tmp_path, first, last, lone):
+    history = History(tmp_path, offsets=True, hold=True)
+    history.fleet(0, "a b c d odd", "a-b b-c c-d a-odd b-odd c-odd d-odd")
+    values = first | {"b": 2, "c": 4, "d": last, "odd": 62}
+    history.tick(0, Region(values, "one", offsets={"odd": 60, "d": last - 2}))
+    assert ask(history, "SELECT count(*) FROM lone_readings WHERE device_id = 'odd'") == [(lone,)]
+
+
 def test_every_view_and_macro_works_with_no_rows(history, tmp_path_factory):
     with connect(History(tmp_path_factory.mktemp("empty")).path) as empty, connect(history.path) as full:
         views = [name for (name,) in empty.execute("SHOW TABLES").fetchall()]
