@@ -19,6 +19,7 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from kafka import KafkaAdminClient, TopicPartition, errors
@@ -107,7 +108,9 @@ class Cluster:
             if self._file(node, "frozen").exists():
                 self.thaw(node)
         self.start(CONTROLLER, *BROKERS)
-        _wait(lambda: len(self._ask(lambda admin: admin.describe_cluster()["brokers"])) == 3, "three brokers")
+        # Each question goes to a broker at random, and one that was frozen may not know yet that it is back.
+        listed = partial(self._ask, lambda admin: admin.describe_cluster()["brokers"])
+        _wait(lambda: all(len(listed()) == 3 for _ in range(8)), "three brokers")
 
     def admin(self):
         return KafkaAdminClient(
@@ -117,13 +120,21 @@ class Cluster:
     def create_topic(self, name, replicas=((1, 2, 3), (2, 3, 1), (3, 1, 2)), config=None):
         """`replicas` has each partition's brokers, its leader first."""
         wanted = {"assignments": dict(enumerate(map(list, replicas))), "configs": config or {}}
-        with self.admin() as admin:
-            admin.create_topics({name: wanted}, timeout_ms=30_000)
+
+        def create(admin):
+            # An attempt that seemed to fail may have made it.
+            with suppress(errors.TopicAlreadyExistsError):
+                admin.create_topics({name: wanted}, timeout_ms=30_000)
+
+        self._ask(create)
         self._wait_for_all_to_list(name, len(replicas))
 
     def delete_topic(self, name):
-        with self.admin() as admin:
-            admin.delete_topics([name], timeout_ms=30_000)
+        def delete(admin):
+            with suppress(errors.UnknownTopicOrPartitionError):
+                admin.delete_topics([name], timeout_ms=30_000)
+
+        self._ask(delete)
         self._wait_for_all_to_list(name, 0)
 
     def partitions(self, topic):
