@@ -1,12 +1,12 @@
 """Settings that decide what the regions are: links, ticks and the election."""
 
 from contextlib import suppress
-from datetime import timedelta
+from datetime import timedelta, timezone
 from decimal import Decimal
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
 
 from .group import SettingsGroup, Shown, as_list
 from .times import Duration
@@ -14,6 +14,19 @@ from .times import Duration
 METRICS = ("band", "diff", "distance", "mix", "classes")
 METRICS_WITH_LENGTH = ("distance", "mix", "classes")
 STRENGTHS = ("agreement", "value", "mean", "variance")
+
+
+def _zone_name(given: str) -> str:
+    """One spelling for each zone: UTC, an offset such as +05:30, or the IANA name."""
+    from .spelled_times import zone_named
+
+    if (name := given.strip()) in ("localtime", "posixrules"):
+        raise ValueError("a time zone is a name such as Europe/Rome; this one would differ from machine to machine")
+    fixed = zone_named(name).utcoffset(None)
+    return name if fixed is None else str(timezone(fixed)).removeprefix("UTC") or "UTC"
+
+
+ZoneName = Annotated[str, AfterValidator(_zone_name), Shown("ZONE")]
 
 
 class TopologySettings(SettingsGroup):
@@ -37,6 +50,10 @@ class TickSettings(SettingsGroup):
     model_config = ConfigDict(title="Time")
 
     tick: Duration = Field(description="Length of a tick, such as 10s, 5m or 1h.")
+    day_zone: ZoneName = Field(
+        default="UTC",
+        description="Zone in which days begin and ticks are aligned, such as Asia/Kolkata, or -08:00 for standard time.",
+    )
     retain: int = Field(
         default=2, ge=0, le=1_000_000, description="Ticks for which a silent device's last value still stands."
     )
