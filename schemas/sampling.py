@@ -52,7 +52,7 @@ class TickSettings(SettingsGroup):
     tick: Duration = Field(description="Length of a tick, such as 10s, 5m or 1h.")
     day_zone: ZoneName = Field(
         default="UTC",
-        description="Zone in which days begin and ticks are aligned, such as Asia/Kolkata, or -08:00 for standard time.",
+        description="Zone in which days begin and ticks are aligned, such as Asia/Tokyo, or -08:00 for standard time.",
     )
     retain: int = Field(
         default=2, ge=0, le=1_000_000, description="Ticks for which a silent device's last value still stands."
