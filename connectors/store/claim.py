@@ -17,6 +17,7 @@ from .tables import add_empty_files
 # Stored rows mean something else under other values of these.
 MEANING = (
     "tick",
+    "day_zone",
     "retain",
     "aggregate",
     "engine",
