@@ -17,8 +17,8 @@ from confluent_kafka import Producer
 from scripts.broker import LocalBroker
 from spacefluid.connectors.kafka.client import open_client
 from spacefluid.connectors.store.fleet_rows import fleet_rows
-from spacefluid.flows.runtime.context import ProcessContext
-from spacefluid.flows.runtime.fleet_watch import FleetWatch
+from spacefluid.flows.cluster.context import ProcessContext
+from spacefluid.flows.sources.fleet import FleetWatch
 from spacefluid.schemas.broker import BrokerSettings
 from spacefluid.schemas.settings import Settings
 

@@ -19,24 +19,24 @@ from ..connectors.kafka.reader import Survey
 from ..connectors.tiles.fleets import TiledFleets
 from ..schemas.settings import Settings
 from . import names
-from .moving.admission import OpenAdmission
-from .moving.placing import Placing
-from .moving.tracks import Tracks
-from .rounds import elect_in_rounds
-from .runtime.context import ProcessContext
-from .steps.admission import Admission, Arrival, Decoding
-from .steps.closing import Closing
+from .by_device.wiring import elect_in_rounds
+from .cluster.context import ProcessContext
+from .engines.settled import Settled
+from .fleets.fixed import Seating
+from .fleets.moving import OpenAdmission
+from .fleets.placing import Placing
+from .fleets.tracks import Tracks
+from .items import Elected, Intake, Release
+from .runtime.operators import Call, calls, fleet_step, scoped, source
+from .sources.kafka import KafkaSource
+from .sources.signals import SharedDecoding, SharedSource
+from .sources.spool import FileSource
+from .steps.admit import Admission, Arrival, Decoding
+from .steps.commit import SinkFeedback, Tables, TableSink
 from .steps.encode import Encode
 from .steps.episodes import Episodes
-from .steps.file_source import FileSource
-from .steps.items import Elected, Intake, Release
-from .steps.kafka_source import KafkaSource
-from .steps.operators import Call, calls, fleet_step, scoped, source
-from .steps.savings import Saving
-from .steps.seating import Seating
-from .steps.settled import Settled
-from .steps.shared_source import SharedDecoding, SharedSource
-from .steps.sink import SinkFeedback, Tables, TableSink
+from .steps.release import Closing
+from .steps.tally import Saving
 from .tiles.conducting import Conductor
 from .tiles.source import TickSource
 from .tiles.wiring import elect_in_tiles

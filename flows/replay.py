@@ -21,21 +21,21 @@ from ..connectors.tiles.spool import Shares
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from ..schemas.tables import tables_of
+from .cluster.context import PLACED, ProcessContext
+from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
 from .dataflow import replay_flow
+from .engines.warming import warm_up
 from .monitoring.rejects import why_nothing_was_used
-from .monitoring.status import Report
 from .recordings.files import Files
 from .recordings.recording import INTERRUPTED, Recording, Watcher
 from .recordings.sharing import SharedReading
 from .runtime.background import in_background
-from .runtime.cluster import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
-from .runtime.context import PLACED, ProcessContext
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
 from .runtime.memory import release_memory
-from .runtime.warming import warm_up
-from .steps.file_source import SPOOL
+from .sources.spool import SPOOL
+from .status import Report
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
 _SECONDS_FOR_QUERIES = 2

@@ -14,21 +14,21 @@ from ..connectors.store.folder import Progress
 from ..connectors.store.replacement import finish_replacing
 from ..connectors.store.signals import owning_signals, shared_lanes
 from ..schemas.settings import Settings
+from .chores import Upkeep, repeating
+from .cluster.context import ProcessContext
+from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
 from .dataflow import stream_flow
 from .monitoring.endpoints import monitoring
 from .monitoring.journal import Journal
-from .monitoring.status import Report
+from .resuming import open_stream, refuse_other_history, stored_start
 from .runtime.background import all_done, in_background
-from .runtime.chores import Upkeep, repeating
-from .runtime.cluster import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
-from .runtime.context import ProcessContext
 from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
-from .runtime.fleet_watch import FleetWatch
 from .runtime.interruption import Interruption
 from .runtime.lake_copy import LakeCopy
-from .runtime.resuming import open_stream, refuse_other_history, stored_start
-from .steps.kafka_source import first_source
+from .sources.fleet import FleetWatch
+from .sources.kafka import first_source
+from .status import Report
 
 _SECONDS_BETWEEN_FLEET_LOOKS = 0.5
 _SECONDS_BETWEEN_MERGES = 10

@@ -15,9 +15,9 @@ from ...connectors.kafka.outbox_sender import OutboxSender
 from ...schemas.errors import InputError
 from ...schemas.settings import Settings, split_address
 from ...schemas.times import SECOND
-from ..runtime.context import ProcessContext
-from ..runtime.fleet_watch import FleetWatch
-from .status import Status
+from ..cluster.context import ProcessContext
+from ..sources.fleet import FleetWatch
+from ..status import Status
 
 _SECONDS_WITHOUT_BROKER = 15
 _SECONDS_WITHOUT_SNAPSHOT = 60

@@ -8,8 +8,8 @@ from typing import Any
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.times import format_duration, iso
+from ..status import Report, SharedStatus
 from .rejects import grace_advice
-from .status import Report, SharedStatus
 
 _SECONDS_BETWEEN_LINES = 10
 # A partition is named once it has held the same tick this long; they take turns at it for moments all the time.

@@ -13,9 +13,9 @@ from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.tables import REASONS
 from ...schemas.times import SECOND
-from ..runtime.context import ProcessContext
+from ..cluster.context import ProcessContext
+from ..status import Status
 from .lake_metrics import lake_metrics
-from .status import Status
 
 CONTENT_TYPE = CONTENT_TYPE_LATEST
 

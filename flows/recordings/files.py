@@ -22,9 +22,9 @@ from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import TILE
+from ..cluster.context import ProcessContext
+from ..fleets.files import link_for_each
 from ..runtime.background import in_background, worked_ahead
-from ..runtime.context import ProcessContext
-from ..runtime.fleet_files import link_for_each
 from ..runtime.memory import release_memory
 from .recording import Fence, Watcher
 from .sharing import SharedReading

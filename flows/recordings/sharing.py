@@ -29,9 +29,9 @@ from ...sampler.readings.notes import say_once
 from ...sampler.tiles.cuts import Cuts, Tiles
 from ...sampler.tiles.seating import require_devices_for
 from ...schemas.errors import InputError
-from ..runtime.context import ProcessContext
+from ..cluster.context import ProcessContext
 from ..runtime.memory import release_memory
-from ..steps.file_source import SPOOL
+from ..sources.spool import SPOOL
 from .recording import Watcher
 from .spooling import Spooling
 

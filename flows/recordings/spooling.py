@@ -16,9 +16,9 @@ from ...sampler.readings.screening import Screening, screen
 from ...sampler.tiles.cuts import Tiles
 from ...schemas.errors import InputError
 from ...schemas.times import micros
-from ..runtime.context import ProcessContext
-from ..steps.file_source import SPOOL, UNCHANGING, write_fleet_notes
-from ..steps.items import Schedule
+from ..cluster.context import ProcessContext
+from ..items import Schedule
+from ..sources.spool import SPOOL, UNCHANGING, write_fleet_notes
 
 
 class Spooling:

@@ -1,1 +1,1 @@
-"""Running a flow: recovery, clusters, stopping and backpressure."""
+"""What it takes to run plain classes on bytewax, and to start and stop them. It knows nothing of the steps."""

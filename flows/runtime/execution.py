@@ -22,11 +22,11 @@ from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main  # pyright: ignore[reportPrivateImportUsage]
 
 from ...schemas.errors import SpacefluidError
-from .context import ProcessContext
+from ..cluster.context import ProcessContext
+from ..cluster.roll_call import PeerLost
 from .failures import failures, workers_abandoned
 from .interruption import Interruption
 from .recovery import can_grow, prepare_store
-from .roll_call import PeerLost
 
 # A snapshot's cost grows with the fleet, so big fleets take them less often.
 _DEVICES_PER_SECOND = 250_000

@@ -9,7 +9,7 @@ from ...connectors.store.folder import Folder
 from ...connectors.store.upkeep import tidy
 from ...schemas.errors import SpacefluidError
 from ...schemas.settings import ReplaySettings, Settings
-from ..monitoring.status import Report
+from ..status import Report
 from .execution import wait_for
 from .failures import failures
 from .interruption import Interruption

@@ -15,8 +15,8 @@ from ...connectors.kafka.output_topics import OutputEncoder, SampleLabels, signa
 from ...connectors.kafka.outputs.rows import ipc_bytes
 from ...sampler.fleet.topology import Topology
 from ...schemas.settings import Settings
-from .items import Elected
-from .operators import State
+from ..items import Elected
+from ..runtime.operators import State
 
 
 class Labelling:

@@ -11,8 +11,8 @@ from ...sampler.fleet.topology import Topology
 from ...sampler.rules.bound import Bound
 from ...schemas.settings import ReplaySettings
 from ...schemas.times import micros
-from .items import Elected
-from .operators import State
+from ..items import Elected
+from ..runtime.operators import State
 
 
 class Episodes:

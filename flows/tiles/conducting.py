@@ -8,9 +8,9 @@ import numpy as np
 from ...connectors.tiles.fleets import TiledFleets
 from ...connectors.tiles.spool import by_home, count_by_tick
 from ...schemas.settings import ReplaySettings
-from ..steps.closing import Closing
-from ..steps.items import Admitted, Closed, ClosingReport, Counted, Release
-from ..steps.operators import Call, State
+from ..items import Admitted, Closed, ClosingReport, Counted, Release
+from ..runtime.operators import Call, State
+from ..steps.release import Closing
 from .items import Order, Readings
 
 # A tile writes a file for each group, so groups are larger than without tiles.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...connectors.store.folder import Savings
 from ...sampler.time.ticks import Tick
-from ..steps.items import Counted, Filed
+from ..items import Counted, Filed
 
 
 class Order(NamedTuple):

@@ -4,10 +4,10 @@ import pyarrow as pa
 
 from ...connectors.tiles.spool import Shares
 from ...sampler.time.quorum import NO_TIME
-from ..runtime.context import ProcessContext
-from ..steps.file_source import SPOOL, read_fleet_notes
-from ..steps.items import Admitted, Counted, Intake, IntakeReport
-from ..steps.operators import State
+from ..cluster.context import ProcessContext
+from ..items import Admitted, Counted, Intake, IntakeReport
+from ..runtime.operators import State
+from ..sources.spool import SPOOL, read_fleet_notes
 
 # Open ticks are in every snapshot, so they are named a few at a time.
 _TICKS_AT_ONCE = 2048

@@ -18,14 +18,14 @@ from ...connectors.tiles.fleets import TiledFleets, TileFleets
 from ...connectors.tiles.spool import Shares
 from ...schemas.settings import Settings
 from .. import names
-from ..runtime.context import ProcessContext
-from ..steps.file_source import SPOOL
-from ..steps.items import Elected, Release
-from ..steps.operators import State, fleet_step, numbered_step
-from .electing import Electing
-from .gathering import Gathering
-from .joining import Joining
-from .keys import tile_keys
+from ..cluster.context import ProcessContext
+from ..items import Elected, Release
+from ..runtime.keys import tile_keys
+from ..runtime.operators import State, fleet_step, numbered_step
+from ..sources.spool import SPOOL
+from ..steps.close import Gathering
+from ..steps.join import Joining
+from ..steps.stage import Electing
 
 
 def elect_in_tiles(process: ProcessContext, fleets: TiledFleets, released: Stream[Release]) -> Stream[Elected]:

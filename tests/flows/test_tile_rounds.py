@@ -15,11 +15,11 @@ from support.reference import fleets, rules
 from support.service import rows
 
 from spacefluid.connectors.store.fleets import Fleet
+from spacefluid.flows.engines.rounds import TileRounds
+from spacefluid.flows.engines.settled import Settled
+from spacefluid.flows.items import Closed
 from spacefluid.flows.replay import replay
-from spacefluid.flows.rounds.tile import TileRounds
 from spacefluid.flows.runtime.interruption import Interruption
-from spacefluid.flows.steps.items import Closed
-from spacefluid.flows.steps.settled import Settled
 from spacefluid.sampler.moving.linking import unlinked
 from spacefluid.sampler.time.ticks import Tick
 from spacefluid.schemas.settings import ReplaySettings

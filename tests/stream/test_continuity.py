@@ -7,7 +7,7 @@ from support.stream import LONG_AGO, Stream
 
 from spacefluid.connectors.kafka.backends.confluent_consumer import first_of_later_epoch
 from spacefluid.connectors.kafka.consumer import Offset
-from spacefluid.flows.steps.kafka_source import first_source
+from spacefluid.flows.sources.kafka import first_source
 from spacefluid.schemas import SpacefluidError
 from spacefluid.schemas.settings import Settings
 

@@ -19,7 +19,7 @@ def firewall():
 
 
 def slow():
-    from spacefluid.flows.steps.settled import Settled
+    from spacefluid.flows.engines.settled import Settled
 
     def handle(*_):
         print("In a long step.", file=sys.stderr, flush=True)

@@ -11,9 +11,9 @@ from support.memory_kafka import Clock, MemoryKafka
 
 from spacefluid.connectors.kafka.reader import Reader
 from spacefluid.connectors.store.fleets import Fleet
-from spacefluid.flows.steps.admission import Admission, Decoding
-from spacefluid.flows.steps.closing import Closing
-from spacefluid.flows.steps.kafka_source import Lane
+from spacefluid.flows.sources.kafka import Lane
+from spacefluid.flows.steps.admit import Admission, Decoding
+from spacefluid.flows.steps.release import Closing
 from spacefluid.sampler.fleet.topology import Topology
 from spacefluid.schemas.settings import Settings
 

@@ -11,7 +11,7 @@ from bytewax.testing import TestingSink, TestingSource, cluster_main
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spacefluid.flows.tiles.keys import tile_keys
+from spacefluid.flows.runtime.keys import tile_keys
 from spacefluid.sampler.fleet.adjacency import adjacency
 from spacefluid.sampler.fleet.places import Places
 from spacefluid.sampler.fleet.topology import Topology, build_topology

@@ -86,7 +86,7 @@ def test_offsets_keep_the_promise_within_each_tile(replay):
 
 
 def test_the_changes_store_rebuilds_the_same_estimates(replay, monkeypatch):
-    monkeypatch.setattr("spacefluid.flows.tiles.electing._TICKS_PER_FRAME", 7)
+    monkeypatch.setattr("spacefluid.flows.steps.stage._TICKS_PER_FRAME", 7)
     query = "SELECT tick, device_id, estimate, region_id FROM reconstructed WHERE tick >= $1 ORDER BY ALL"
     full, changes = replay("full", "--tiles", 4), replay("changes", "--tiles", 4, "--store", "changes")
     assert sum(tick["key_frame"] for tick in rows(changes, "ticks")) > 3

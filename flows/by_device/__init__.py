@@ -1,0 +1,1 @@
+"""The `rounds` engine with a bytewax key for each device. `wiring.py` explains it."""

@@ -1,0 +1,1 @@
+"""The two engines, which turn a group of closed ticks into regions."""

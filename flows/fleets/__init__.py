@@ -1,0 +1,1 @@
+"""The models of a fleet: fixed, or named and placed by its readings."""

@@ -1,0 +1,1 @@
+"""Where readings and edits of the fleet come from."""
