@@ -30,10 +30,10 @@ from ...schemas.settings import ReplaySettings
 from ...schemas.times import micros
 from ...sql import snapshot
 from ...sql.rule import read_rule
+from ..cluster.context import ProcessContext
+from ..fleets.files import link_devices, read_topology
+from ..items import Schedule
 from ..runtime.background import in_background
-from ..runtime.context import ProcessContext
-from ..runtime.fleet_files import link_devices, read_topology
-from ..steps.items import Schedule
 from .files import describe_fleet, require_files
 from .recording import Watcher
 from .spooling import MovingSpooling, Spooling
