@@ -18,7 +18,16 @@ Unit = Annotated[
 ]
 Zone = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The zone in which the map shows times, such as Asia/Taipei. Default: UTC."),
+    typer.Option(
+        metavar="NAME", help="The zone in which the map shows times, such as Asia/Taipei. Default: that of the days."
+    ),
+]
+BasemapUrl = Annotated[
+    str | None,
+    typer.Option(metavar="URL", help="Map tiles to draw under the fleet, such as https://HOST/{z}/{x}/{y}.png."),
+]
+BasemapAttribution = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="The credit that the tiles' licence asks for. Default: their host.")
 ]
 
 

@@ -52,12 +52,12 @@ def _features(history: History, folder: Path, tick: int) -> list[payloads.Payloa
         offsets = dict(zip(*assignments.select(["device_id", "device_offset"]).to_pydict().values(), strict=True))
         table["offsets"] = [[offsets[device_id] for device_id in region] for region in members]
     return [
-        {"type": "Feature", "properties": dict(zip(table, row, strict=True)), "geometry": _geometry(area, fleet)}
+        {"type": "Feature", "properties": dict(zip(table, row, strict=True)), "geometry": outline(area, fleet)}
         for area, *row in zip(fleet.areas.of_regions(region_of, len(samples)), *table.values(), strict=True)
     ]
 
 
-def _geometry(area: shapely.Geometry, fleet: Fleet) -> payloads.Payload | None:
+def outline(area: shapely.Geometry, fleet: Fleet) -> payloads.Payload | None:
     """Always a MultiPolygon, because QGIS splits a file of mixed types into layers."""
     pieces = [area]
     if fleet.plane.kind == "earth" and not shapely.is_empty(area):

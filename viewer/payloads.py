@@ -1,6 +1,7 @@
 """The JSON that the page reads: embedded by `report`, and sent piece by piece by `serve`."""
 
 import json
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ import shapely
 from ..connectors.store.folder import Folder
 from ..schemas.times import micros
 from ..sql.rule import read_rule
+from .findings import LISTS
 from .fleet import Fleet, index_of
 from .history import History, Span
 from .outlines import outlines_around
+from .plane import places_of
 
 Payload = dict[str, Any]
 
@@ -32,7 +35,7 @@ def columns(table: pa.Table) -> Payload:
 
 def setting(folder: Path, signals: list[str], signal: str, zone: str | None) -> Payload:
     """What is known before there are tables. An ordinary folder has no signals."""
-    return {"title": folder.resolve().name, "signals": signals, "signal": signal, "zone": zone or "UTC"}
+    return {"title": folder.resolve().name, "signals": signals, "signal": signal, "zone": zone}
 
 
 def about(folder: Path, unit: str | None) -> Payload:
@@ -41,6 +44,8 @@ def about(folder: Path, unit: str | None) -> Payload:
     return {
         "unit": (settings.get("unit") if unit is None else unit) or "",
         "tick_length": micros(rule.tick),
+        "day_zone": settings.get("day_zone") or "UTC",
+        "moves": rule.positions == "latest",
         "tolerance": rule.tolerance,
         "bounds_readings": rule.bounds_readings,
         "has_readings": rule.has_readings,
@@ -53,13 +58,18 @@ def about(folder: Path, unit: str | None) -> Payload:
     }
 
 
-def findings(history: History, span: Span) -> dict[str, Callable[[], Payload]]:
-    """The lists beside the map. Each takes a scan of the whole history."""
-    return {
-        "episodes": lambda: columns(history.episodes(span)),
-        "suspects": lambda: columns(history.suspects()),
-        "outliers": lambda: columns(history.outliers()),
-    }
+def listed(history: History, name: str, span: Span) -> Payload:
+    """One of the lists beside the map, with a stamp that changes when it does."""
+    rows = columns(LISTS[name](history, span))
+    return {"stamp": f"{zlib.crc32(encode(rows)):08x}", "rows": rows}
+
+
+def trail(places: pa.Table) -> list[list[float]]:
+    """A device's places as [tick, east, north]."""
+    if (points := places_of(places)) is None:
+        return []
+    steps = np.column_stack([places["from_tick"].to_numpy(), points])
+    return steps[np.isfinite(steps).all(axis=1)].tolist()
 
 
 def geometry(fleet: Fleet) -> Payload:
@@ -75,6 +85,7 @@ def geometry(fleet: Fleet) -> Payload:
         "kind": fleet.plane.kind,
         "ids": fleet.ids.to_pylist(),
         "points": flat(areas.sites[: len(fleet.ids)]),
+        "places": None if fleet.places is None else _numbers(fleet.places.round(max(digits, 6)).ravel()),
         "triangles": areas.triangles.ravel().tolist(),
         "corners": flat(areas.corners),
         "footprint": [flat(shapely.get_coordinates(ring)) for ring in rings],

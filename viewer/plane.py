@@ -40,6 +40,12 @@ def place(devices: pa.Table, links: np.ndarray) -> Plane:
     return Plane("schematic", lay_out(len(devices), links))
 
 
+def places_of(devices: pa.Table) -> np.ndarray | None:
+    """The coordinates as they were given: lon and lat, or else x and y."""
+    degrees = _coordinates(devices, "lon", "lat")
+    return _coordinates(devices, "x", "y") if degrees is None else degrees
+
+
 def to_mercator(degrees: np.ndarray) -> np.ndarray:
     latitude = np.radians(np.clip(degrees[:, 1], -_LAST_LATITUDE, _LAST_LATITUDE))
     return np.column_stack([degrees[:, 0], np.degrees(np.arcsinh(np.tan(latitude)))])

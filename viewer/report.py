@@ -7,7 +7,8 @@ from pathlib import Path
 from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError
 from ..schemas.times import iso
-from . import payloads
+from . import findings, payloads
+from .basemap import Basemap
 from .document import build_document
 from .fleet import Fleet, load_fleet
 from .history import History, Span, open_history
@@ -29,9 +30,10 @@ def write_report(
     max_ticks: int | None = None,
     unit: str | None = None,
     zone: str | None = None,
+    basemap: Basemap | None = None,
     on_progress: Callable[[float], None] | None = None,
 ) -> None:
-    """Write a page that needs no server and no network. A history too long for it is thinned evenly."""
+    """Write a page that needs no network, except for a basemap. A history too long for it is thinned evenly."""
     signals, parts = Folder(folder).signals(), []
     names = signals or [""]
     for done, name in enumerate(names):
@@ -49,10 +51,10 @@ def write_report(
             contents = _contents(
                 history, ticks, lambda share, done=done: on_progress and on_progress((done + share) / len(names))
             )
-            lists = {name: make() for name, make in payloads.findings(history, span).items()}
+            lists = {kind: payloads.listed(history, kind, span) for kind in findings.LISTS}
         parts.append((name, payloads.encode({"overview": overview, "lists": lists} | contents)))
     out.parent.mkdir(parents=True, exist_ok=True)
-    out.write_bytes(build_document(dict(parts)))
+    out.write_bytes(build_document(dict(parts), basemap))
 
 
 def _contents(history: History, ticks: list[int], on_progress: Callable[[float], object]) -> payloads.Payload:
@@ -73,6 +75,7 @@ def _contents(history: History, ticks: list[int], on_progress: Callable[[float],
         "links": links,
         "frames": frames,
         "outlines": payloads.outlines(fleet_from(starts[ticks[-1]])) if ticks else [],
+        "paths": findings.paths(history, sorted({episode for frame in frames for episode, _ in frame["episodes"]})),
         "lives": payloads.columns(history.lives(regions)),
     }
 

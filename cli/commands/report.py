@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ..map_options import End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
+from ..map_options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 from ..progress import show_progress
 
 
@@ -21,8 +21,10 @@ def report(
     ] = None,
     unit: Unit = None,
     zone: Zone = None,
+    basemap: BasemapUrl = None,
+    basemap_attribution: BasemapAttribution = None,
 ) -> None:
-    from ...viewer import write_report
+    from ...viewer import read_basemap, write_report
 
     span = parse_span(start, end)
     with show_progress() as progress:
@@ -33,6 +35,7 @@ def report(
             max_ticks=max_ticks,
             unit=unit,
             zone=parse_zone(zone),
+            basemap=read_basemap(basemap, basemap_attribution),
             on_progress=lambda done: progress("Drawing the map", done, 1),
         )
     logging.getLogger(__name__).info("Wrote %s (%.1f MB). Open it in a browser.", out, out.stat().st_size / 1e6)

@@ -32,6 +32,7 @@ class EmbeddedSource {
   links = (start) => this.data.links[start];
   outlines = () => this.data.outlines;
   list = (name) => this.data.lists[name];
+  path = (id) => (Object.hasOwn(this.data.paths, id) ? this.data.paths[id] : []);
 
   device(id, from, to) {
     const rows = { tick: [], value: [], estimate: [] };
@@ -84,7 +85,8 @@ class ServerSource {
   outlines = (start) => this.ask("outlines", { start });
   list = (name) => this.ask(name, {});
   device = (id, from, to) => this.remember("device", { id, from, to });
-  // A region's life grows with the history.
+  // An episode's path and a region's life grow with the history.
+  path = (id) => this.remember("path", { id, newest: this.newest });
   region = (id, from, to) => this.remember("region", { id, from, to, newest: this.newest });
 
   async ask(question, query) {

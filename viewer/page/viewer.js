@@ -70,7 +70,7 @@ export class Viewer {
 
   /** The one asked for, if the browser knows it. */
   get zone() {
-    return [this.state.zone, this.overview.zone, "UTC"].find(isZone);
+    return [this.state.zone, this.overview.zone, this.overview.day_zone, "UTC"].find(isZone);
   }
 
   get episode() {
@@ -86,7 +86,7 @@ export class Viewer {
   async loadLists() {
     await this.refreshing;
     for (const name of Object.keys(LISTS)) {
-      this.lists[name] = rowsOf(await this.source.list(name));
+      this.lists[name] = rowsOf((await this.source.list(name)).rows);
       // The chosen episode's path comes with its list.
       if (name === "episodes" && this.state.episode !== null) await this.change({});
       else if (this.scene) this.showLists();
@@ -185,7 +185,7 @@ export class Viewer {
       links,
       sheets,
       rule,
-      marks: traceMarks(mesh, frame, this.episode),
+      marks: traceMarks(mesh, frame, this.episode && { ...this.episode, path: await source.path(state.episode) }),
       borders: mesh.trace(frame.region),
       ...colouring(mesh, numbers, state.mode, scale),
     };
@@ -214,7 +214,7 @@ export class Viewer {
 
 function isZone(name) {
   try {
-    return name !== null && Number.isFinite(offsetAt(0, name));
+    return Boolean(name) && Number.isFinite(offsetAt(0, name));
   } catch {
     return false;
   }
