@@ -58,7 +58,7 @@ class LiveFolder:
                 self._start_over(edition)
             if edition and (progress := _stamp(self._folder.progress_file)) != self._progress:
                 self._connection = self._connection or connect(self._folder.path)
-                with self._history() as history:
+                with self.history() as history:
                     self._catch_up(history)
                 self._progress = progress
             ticks = self._timeline["tick"]
@@ -75,9 +75,9 @@ class LiveFolder:
         if (start := self._fleet_starts.get(tick)) is None:
             raise NotStored
         fleet = self.fleet(start)
-        with self._history() as history:
+        with self.history() as history:
             frame = next(payloads.frames(history, [tick], lambda _: fleet))
-        if not frame["regions"]["region_id"]:
+        if not frame["regions"]["region_id"] and all(value is None for value in frame["value"] or ()):
             raise NotStored
         return frame
 
@@ -86,11 +86,11 @@ class LiveFolder:
             return self._fleets(start)
 
     def device(self, device_id: str, span: Span) -> payloads.Payload:
-        with self._history() as history:
+        with self.history() as history:
             return payloads.columns(history.device(device_id, span))
 
     def region(self, region_id: str, span: Span) -> payloads.Payload:
-        with self._history() as history:
+        with self.history() as history:
             lives = history.lives([region_id]).to_pylist()
             return payloads.columns(history.region(region_id, span)) | {"life": lives[0] if lives else None}
 
@@ -99,12 +99,12 @@ class LiveFolder:
             started, progress = time.monotonic(), _stamp(self._folder.progress_file)
             known = self._lists.get(name)
             if known is None or (progress != known[1] and started >= known[2]):
-                with self._history() as history:
-                    rows = payloads.findings(history, self._span)[name]()
+                with self.history() as history:
+                    rows = payloads.listed(history, name, self._span)
                 self._lists[name] = rows, progress, started + (time.monotonic() - started) / _LIST_SHARE
             return self._lists[name][0]
 
-    def _history(self) -> AbstractContextManager[History]:
+    def history(self) -> AbstractContextManager[History]:
         return open_history(self._folder.path, self._connection)
 
     def _start_over(self, edition: str) -> None:

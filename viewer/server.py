@@ -2,7 +2,6 @@
 
 import ipaddress
 import logging
-import re
 import socket
 import socketserver
 import sys
@@ -15,7 +14,8 @@ from urllib.parse import parse_qsl, urlsplit
 
 from ..connectors.store.folder import Folder
 from ..schemas.errors import SpacefluidError
-from . import payloads
+from . import payloads, questions
+from .basemap import Basemap
 from .document import build_document
 from .history import Span
 from .live import LiveSignals, NotStored
@@ -44,11 +44,12 @@ class MapServer(socketserver.ThreadingTCPServer):
         span: Span = (None, None),
         unit: str | None = None,
         zone: str | None = None,
+        basemap: Basemap | None = None,
     ) -> None:
         if folder.is_file() or (Folder(folder).manifest_file.exists() and not Folder(folder).holds_signals):
             Folder(folder).manifest()
         self.live = LiveSignals(folder, span, unit, zone)
-        self.page = build_document(None)
+        self.page = build_document(None, basemap)
         self.host = host
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
@@ -73,10 +74,6 @@ class MapServer(socketserver.ThreadingTCPServer):
             logging.getLogger(__name__).exception("A request failed.")
 
 
-class _BadArgument(Exception):
-    pass
-
-
 class _Handler(BaseHTTPRequestHandler):
     server: MapServer  # pyright: ignore[reportIncompatibleVariableOverride]
     timeout = 60
@@ -90,8 +87,9 @@ class _Handler(BaseHTTPRequestHandler):
         if path == "/healthz":
             return self._send(HTTPStatus.OK, "ok")
         try:
-            answer = payloads.encode(_answer(self.server.live, path, dict(parse_qsl(query))))
-        except _BadArgument as error:
+            name = path.removeprefix("/api/")
+            answer = payloads.encode(questions.answer(self.server.live, name, dict(parse_qsl(query))))
+        except questions.BadArgument as error:
             return self._send(HTTPStatus.BAD_REQUEST, str(error))
         except NotStored:
             return self._send(HTTPStatus.NOT_FOUND, "The folder does not hold that.")
@@ -125,33 +123,6 @@ class _Handler(BaseHTTPRequestHandler):
         self.end_headers()
         if self.command != "HEAD":
             self.wfile.write(content)
-
-
-def _answer(signals: LiveSignals, path: str, query: dict[str, str]) -> object:
-    def time(name: str) -> int:
-        if not re.fullmatch(r"-?[0-9]{1,18}", query.get(name, "")):
-            raise _BadArgument(f"{name} must be a time in microseconds since 1970.")
-        return int(query[name])
-
-    live, setting = signals.of(query.get("signal"))
-    match path:
-        case "/api/overview":
-            return setting | live.overview(time("after") if "after" in query else None)
-        case "/api/frame":
-            return live.frame(time("tick"))
-        case "/api/fleet":
-            return payloads.geometry(live.fleet(time("start")))
-        case "/api/links":
-            return payloads.links(live.fleet(time("start")))
-        case "/api/outlines":
-            return payloads.outlines(live.fleet(time("start")))
-        case "/api/device":
-            return live.device(query.get("id", ""), (time("from"), time("to")))
-        case "/api/region":
-            return live.region(query.get("id", ""), (time("from"), time("to")))
-        case "/api/episodes" | "/api/suspects" | "/api/outliers":
-            return live.listed(path.removeprefix("/api/"))
-    raise NotStored
 
 
 def _is_loopback(host: str) -> bool:

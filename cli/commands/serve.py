@@ -7,7 +7,7 @@ import typer
 
 from ...schemas.errors import InputError
 from ...schemas.settings import split_address
-from ..map_options import End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
+from ..map_options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 
 
 def serve(
@@ -19,19 +19,22 @@ def serve(
     end: End = None,
     unit: Unit = None,
     zone: Zone = None,
+    basemap: BasemapUrl = None,
+    basemap_attribution: BasemapAttribution = None,
 ) -> None:
     from ...connectors.store.folder import Folder
     from ...flows.runtime.interruption import interruptible
-    from ...viewer import MapServer
+    from ...viewer import MapServer, read_basemap
 
     log = logging.getLogger(__name__)
     try:
         host, port = split_address(http)
     except ValueError as error:
         raise InputError(f"--http is {http!r}, but {error}.") from None
+    span, tiles = parse_span(start, end), read_basemap(basemap, basemap_attribution)
     with (
         interruptible() as stopped,
-        MapServer(folder, host, port, span=parse_span(start, end), unit=unit, zone=parse_zone(zone)) as server,
+        MapServer(folder, host, port, span=span, unit=unit, zone=parse_zone(zone), basemap=tiles) as server,
     ):
         log.info("The map of %s is at %s (Ctrl-C stops it).", folder, server.url)
         if not Folder(folder).manifest_file.exists():
