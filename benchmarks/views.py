@@ -18,7 +18,7 @@ _ARGUMENTS = {
     "(device, time)": "('air-0001', newest_tick())",
     "(first, last)": "(NULL, NULL)",
 }
-_NEED_READINGS = ("assignments", "readings", "lone_readings", "outliers", "redundant_devices", "device_health")
+_NEED_READINGS = ("assignments", "readings", "daily", "lone_readings", "outliers", "redundant_devices", "device_health")
 
 
 def views(bench: Bench) -> None:

@@ -53,6 +53,9 @@ SELECT tick, device_id, region_id, leader_id, stored.reading(NULL::DOUBLE) AS va
 FROM stored.members;
 COMMENT ON VIEW assignments IS 'Per tick and live device: its region and leader. Its value is not stored';
 
+CREATE OR REPLACE VIEW stored.live_values AS
+SELECT tick, device_id, value, read_at, 0::DOUBLE AS rounding FROM main.assignments;
+
 CREATE OR REPLACE VIEW samples AS
 SELECT tick, region_id, leader_id, value, sampled_at, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std,
     NULL::DOUBLE AS min, NULL::DOUBLE AS max, NULL::DOUBLE AS max_error
@@ -61,7 +64,7 @@ COMMENT ON VIEW samples IS 'Per tick and region: its sample and size. Statistics
 
 CREATE OR REPLACE VIEW reconstructed AS
 SELECT tick, device_id, NULL::DOUBLE AS value, sample, NULL::DOUBLE AS error, region_id,
-    sample + device_offset AS estimate, device_offset
+    sample + device_offset AS estimate, device_offset, 0::DOUBLE AS rounding
 FROM stored.members;
 COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
 

@@ -7,13 +7,17 @@ COMMENT ON VIEW assignments IS 'Per tick and live device: its region, its value,
 CREATE OR REPLACE VIEW samples AS SELECT * EXCLUDE (filename) FROM stored.samples WHERE tick <= newest_tick();
 COMMENT ON VIEW samples IS 'Per tick and region: its sample, and statistics of its members';
 
+-- Each live device's value in each tick, for what needs no regions.
+CREATE OR REPLACE VIEW stored.live_values AS
+SELECT tick, device_id, value, read_at, 0::DOUBLE AS rounding FROM main.assignments;
+
 CREATE OR REPLACE VIEW stored.all_assignments AS FROM main.assignments;
 CREATE OR REPLACE VIEW stored.all_samples AS FROM main.samples;
 
 CREATE OR REPLACE VIEW reconstructed AS
 SELECT tick, a.device_id, a.value, s.value AS sample,
     stored.difference(a.value, s.value + ${device_offset}) AS error, region_id,
-    s.value + ${device_offset} AS estimate, ${device_offset} AS device_offset
+    s.value + ${device_offset} AS estimate, ${device_offset} AS device_offset, 0::DOUBLE AS rounding
 FROM assignments a JOIN samples s USING (tick, region_id);
 COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
 

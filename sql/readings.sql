@@ -3,9 +3,11 @@
 -- Rows of format 1 have no read_at, so their time is their tick's start, and a value that repeats the one before may
 -- have been read again or merely retained. It is left out where the rest of history proves that it was retained. Keeping
 -- the doubtful ones means that a replay gives every device its value again.
-CREATE OR REPLACE VIEW readings AS
+CREATE OR REPLACE VIEW stored.used_readings AS
 WITH undated AS NOT MATERIALIZED (
-    SELECT tick, device_id, value, epoch_us(tick) // stored.tick_micros() AS step FROM assignments WHERE read_at IS NULL
+    SELECT tick, device_id, value, rounding, epoch_us(tick) // stored.tick_micros() AS step
+    FROM stored.live_values
+    WHERE read_at IS NULL
 ), runs AS (
     SELECT *, step - row_number() OVER by_device AS run, value IS DISTINCT FROM lag(value) OVER by_device AS differs
     FROM undated
@@ -24,14 +26,34 @@ WITH undated AS NOT MATERIALIZED (
 ), judged AS (
     SELECT *, is_new OR step IS NOT DISTINCT FROM last_read AS proven, count_if(proven) OVER (PARTITION BY tick) AS known
     FROM silences
-), answer AS (
-    SELECT device_id, read_at AS time, value, tick, false AS late FROM assignments WHERE read_at >= tick
+)
+SELECT device_id, read_at AS time, value, tick, rounding FROM stored.live_values WHERE read_at >= tick
+UNION ALL
+SELECT device_id, tick, value, tick, judged.rounding
+FROM judged LEFT JOIN ticks USING (tick)
+WHERE proven OR (known < used AND step < coalesce(last_read, step + 1));
+
+CREATE OR REPLACE VIEW readings AS
+WITH answer AS (
+    SELECT device_id, time, value, tick, false AS late, rounding FROM stored.used_readings
     UNION ALL
-    SELECT device_id, tick, value, tick, false
-    FROM judged LEFT JOIN ticks USING (tick)
-    WHERE proven OR (known < used AND step < coalesce(last_read, step + 1))
-    UNION ALL
-    SELECT device_id, time, value, tick_of(time), true FROM late_readings
+    SELECT device_id, time, value, tick_of(time), true, 0 FROM late_readings
 )
 FROM stored.from_readings('answer');
 COMMENT ON VIEW readings IS 'Per reading that was used or came late. Values that were merely retained are left out';
+
+-- The day comes from `ticks` alone, so a filter on it sinks to there, and other days' readings are skipped.
+CREATE OR REPLACE VIEW daily AS
+WITH answer AS (
+    SELECT day, device_id, count(*) AS count,
+        if(stored.period() IS NULL, least(greatest(avg(value), min(value)), max(value)), stored.mean(value)) AS mean,
+        min(value) AS min, max(value) AS max,
+        if(
+            coalesce(${above}, ${below}) IS NULL, NULL, count(*) FILTER (value >= ${above} OR value <= ${below})
+        ) AS ticks_past_limit,
+        max(rounding) AS rounding
+    FROM stored.used_readings JOIN (SELECT tick, stored.day_of(tick) AS day FROM ticks) USING (tick)
+    GROUP BY day, device_id
+)
+FROM stored.from_readings('answer');
+COMMENT ON VIEW daily IS 'Per day and device: the count, mean, least and greatest of its values, and those past the limit';

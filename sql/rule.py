@@ -14,6 +14,8 @@ class StoredRule(ElectionSettings, TickSettings, TopologySettings):
 
     store: Literal["full", "changes"] = "full"
     positions: Literal["fixed", "first", "latest"] = "fixed"
+    above: float | None = None
+    below: float | None = None
 
     @property
     def has_readings(self) -> bool:

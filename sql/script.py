@@ -65,6 +65,9 @@ def build_script(source: Source) -> str:
         "tolerance": _number(rule.tolerance),
         "period": _number(rule.period),
         "relative": _number(rule.relative or 0),
+        "above": _number(rule.above),
+        "below": _number(rule.below),
+        "local_tick": _local_tick(folder.manifest().settings.get("day_zone", "UTC")),
         "moving": str(rule.positions == "latest").lower(),
         "hold": str(rule.holds).lower(),
         "bounds_readings": str(rule.bounds_readings).lower(),
@@ -102,6 +105,14 @@ def literal(text: str) -> str:
 
 def _number(number: float | None) -> str:
     return "NULL::DOUBLE" if number is None else f"'{number!r}'::DOUBLE"
+
+
+def _local_tick(zone: str) -> str:
+    """`tick` on the clocks of a zone. DuckDB knows zones by name, but no fixed offsets."""
+    if offset := re.fullmatch(r"UTC|(?:UTC)?([+-])(\d\d):?(\d\d)", zone):
+        minutes = int(offset[2] or 0) * 60 + int(offset[3] or 0)
+        return f"make_timestamp(epoch_us(tick)) {offset[1] or '+'} to_minutes({minutes})"
+    return f"timezone({literal(zone)}, tick)"
 
 
 def _stored(table: str, schema: pa.Schema) -> str:

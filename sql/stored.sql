@@ -78,6 +78,9 @@ CREATE OR REPLACE MACRO tick_of(time) AS
 make_timestamptz(epoch_us(time_bucket(tick_length(), stored.in_utc(time), TIMESTAMP '1970-01-01')));
 COMMENT ON MACRO tick_of IS 'The tick that covers a time';
 
+-- The date in --day-zone.
+CREATE OR REPLACE MACRO stored.day_of(tick) AS (${local_tick})::DATE;
+
 CREATE OR REPLACE MACRO stored.newest() AS ${newest_tick};
 CREATE OR REPLACE MACRO newest_tick() AS stored.newest();
 COMMENT ON MACRO newest_tick IS 'The last tick that is published in full';

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ...schemas.tables import DAY_COLUMN, MOVING_DAY_COLUMN
 from ...schemas.times import DAY, iso, micros
-from ..lake.queue import newest_tick_to_spare
+from .destination import newest_tick_to_spare
 from .folder import DROPPING, Folder, days_of, move_in, remove, replace_file, sync
 from .parquet import Damaged, read_footer, read_groups, write_groups
 
@@ -75,7 +75,7 @@ def _cut(folder: Folder, keep: timedelta) -> int | None:
     if (last_tick := newest_tick_to_spare(folder)) is None:
         return None
     # Counted back from the newest tick too, so that a backfill is not dropped as it is written.
-    cut = (micros(min(datetime.fromisoformat(last_tick), datetime.now(UTC))) - micros(keep)) // DAY * DAY
+    cut = (micros(min(last_tick, datetime.now(UTC))) - micros(keep)) // DAY * DAY
     if folder.manifest().settings.get("store") != "changes":
         return cut
     # Changes mean nothing without the key frame before them.

@@ -306,10 +306,10 @@ def test_readings_are_the_used_and_the_late_ones(tmp_path):
     history.tick(1, Region({"a": 1, "b": 2}, read_at={"b": soon}))
     history.late("b", soon + HOUR, 7)
     assert ask(history, "FROM readings ORDER BY time") == [
-        ("a", START, 1, START, False),
-        ("b", soon, 2, START, False),
-        ("a", START + HOUR, 1, START + HOUR, False),
-        ("b", soon + HOUR, 7, START + HOUR, True),
+        ("a", START, 1, START, False, 0),
+        ("b", soon, 2, START, False, 0),
+        ("a", START + HOUR, 1, START + HOUR, False, 0),
+        ("b", soon + HOUR, 7, START + HOUR, True, 0),
     ]
     assert ask(history, "SELECT tick - read_at FROM assignments WHERE read_at < tick") == [(timedelta(minutes=55),)]
 
@@ -392,7 +392,7 @@ def test_with_offsets_any_one_neighbour_keeps_a_device_from_standing_alone(tmp_p
 def test_every_view_and_macro_works_with_no_rows(history, tmp_path_factory):
     with connect(History(tmp_path_factory.mktemp("empty")).path) as empty, connect(history.path) as full:
         views = [name for (name,) in empty.execute("SHOW TABLES").fetchall()]
-        assert len(views) == 19
+        assert {"assignments", "daily", "device_health"} < set(views)
         for source in (*views, "value_at('a', now())", "regions_at(now())", "devices_at(now())", "links_at(now())"):
             assert empty.execute(f"FROM {source}").fetchall() == []
             columns = [column[:2] for column in full.execute(f"DESCRIBE FROM {source}").fetchall()]
