@@ -94,12 +94,6 @@ class LakeQueue:
             remove(path)
 
 
-def newest_tick_to_spare(folder: Folder) -> str | None:
-    """--keep counts back from this, and so drops no tick that the lake still lacks."""
-    queue = LakeQueue(folder)
-    return queue.copy().last_tick if queue.path.exists() else folder.progress().last_tick
-
-
 def _link_whole(files: dict[str, Path], target: Path) -> None:
     partial = target.with_name("partial")
     remove(partial)
