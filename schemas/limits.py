@@ -13,3 +13,5 @@ LINES_PER_ROW = 100
 
 # How much of a refused message or row is kept in `rejects`.
 PAYLOAD_BYTES = 4096
+# Of x and y. The square of a distance must still be a float.
+FURTHEST_ON_A_PLANE = 1e150

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute
 
 from ...schemas.errors import InputError
+from ...schemas.limits import FURTHEST_ON_A_PLANE
 from ...schemas.sampling import TopologySettings
 from .islands import bridges
 from .nearest import nearest
@@ -19,7 +20,8 @@ from .places import Places, coordinate_columns
 log = logging.getLogger(__name__)
 
 # Squares of x and y must not overflow.
-_COORDINATE_RANGES = {"lat": (-90, 90), "lon": (-180, 360), "x": (-1e150, 1e150), "y": (-1e150, 1e150)}
+_PLANE = (-FURTHEST_ON_A_PLANE, FURTHEST_ON_A_PLANE)
+_COORDINATE_RANGES = {"lat": (-90, 90), "lon": (-180, 360), "x": _PLANE, "y": _PLANE}
 # A fleet in tiles is linked on a machine that was chosen for it.
 _MOST_LINKS, _MOST_LINKS_IN_TILES = 200_000_000, 1_000_000_000
 # Up to here, sorting the links is quicker than loading a kernel.

@@ -5,6 +5,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...schemas.conventions import Conventions, Refusal
+from ...schemas.limits import FURTHEST_ON_A_PLANE
 from .angles import parse_angle
 from .batches import Cells
 from .buffers import Indices, as_strings, pc, take
@@ -42,7 +43,8 @@ def places_in(cells: Cells, rows: Indices, conventions: Conventions) -> tuple[ND
         column = cells.columns[name] if len(rows) == len(cells) else take(cells.columns[name], rows)
         found = degrees_in(column, name) if name in BOUNDS else Converter(plain).values(column)
         found.results[found.refused] = np.nan
-        places[:, number] = np.where(np.abs(found.results) <= BOUNDS.get(name, ("", np.inf))[1], found.results, np.nan)
+        furthest = BOUNDS[name][1] if name in BOUNDS else FURTHEST_ON_A_PLANE
+        places[:, number] = np.where(np.abs(found.results) <= furthest, found.results, np.nan)
     first, second = places.T
     places[np.isnan(first) | np.isnan(second) | ((first == 0) & (second == 0))] = np.nan
     return places, axes

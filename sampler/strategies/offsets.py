@@ -5,11 +5,13 @@ and offset for its return. offsets_kernels.py decides who is where, and forecast
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ...schemas.inputs import split_range
 from ..fleet.lookup import IdIndex
 from .forecast import SUMS, Habits
 from .hold import Held, Hold
@@ -19,12 +21,17 @@ from .strategy import ClosedTick, State
 
 
 class Offsets(Hold):
+    @cached_property
+    def _valid(self) -> tuple[float, float]:
+        # Settings for an election alone say nothing of the input.
+        return split_range(getattr(self.settings, "valid", None))
+
     def divide(self, tick: ClosedTick, state: State) -> tuple[Regions, State]:
         graph, state = self.graph, state or _first_state(len(tick.values))
         held = Held.of(state["held"], len(tick.values))
         by_node = {name: column.take(graph.index, axis=0) for name, column in state["devices"].items()}
         habits = Habits(*(by_node[name] for name in Habits._fields))
-        memory = Memory(by_node["offset"], habits, state["sums"].copy(), state["ticks"])
+        memory = Memory(by_node["offset"], habits, state["sums"].copy(), state["ticks"], self._valid)
         held = held.followed_by(graph, tick, follow(graph, tick.field, held.by_node(graph), memory))
 
         devices, live = {name: graph.by_device(column) for name, column in by_node.items()}, tick.values == tick.values

@@ -1,6 +1,7 @@
 """How --offsets turns the last tick's regions into this tick's, with as few updates as it can.
 
-A misfit is a device that is new to its region, or whose estimate would break the bound. It costs an update.
+A misfit is a device that is new to its region, or whose estimate would break the bound or leave --valid. It costs an
+update.
 
 1. Each region keeps its largest connected part. A free device joins the smallest adjacent region that has room, or else
    founds one.
@@ -52,6 +53,8 @@ class Memory(NamedTuple):
     habits: Habits
     sums: Array
     ticks: int
+    # The least and the greatest estimate that may be given.
+    valid: tuple[float, float]
 
 
 class _Work(NamedTuple):
@@ -82,7 +85,7 @@ def follow(graph: Graph, whole: Field, last: Mended, memory: Memory) -> Mended:
     mended.samples[:known], ends = last.samples, np.zeros(count + 1, np.int64)
     work = _Work(last.region, queue, sizes, np.zeros(count), np.zeros((count, RECENT), np.int32))
     group(region, graph.node, ends, members)
-    _sample(field, members, ends, mended, memory, work, np.empty((_OVERFULL, 2)))
+    _sample(field, members, ends, mended, memory, work, np.empty((_OVERFULL, 4)))
     learn(field, mended, memory.habits, memory.ticks % RECENT, memory.sums, np.zeros((count, 2)))
     _refit(field, mended, memory, work)
 
@@ -159,6 +162,8 @@ def _sample(
         for node in own:
             if work.was[node] == number:
                 ideal[count, 0], ideal[count, 1] = values[node] - memory.offset[node], limit(bound, values[node])
+                low, high = _allowed(memory, values[node])
+                ideal[count, 2], ideal[count, 3] = low - memory.offset[node], high - memory.offset[node]
                 count += 1
         least = np.inf
         if leaders[number] >= 0 and region[leaders[number]] == number:
@@ -185,10 +190,11 @@ def _sample(
 
 @subkernel
 def _cost(ideal: Array, sample: float, bound: Bound, cost: float, enough: float) -> float:
-    """Add the cost of a sample, given for each member the one at which its estimate would be exact, and its bound."""
+    """Add a sample's cost, given each member's exact sample, its bound, and its least and greatest valid sample."""
     for member in range(len(ideal)):
         error = difference(bound, ideal[member, 0], sample) / ideal[member, 1]
-        cost += _STRAIN * error * error if error < 1 else 1 + _STRAIN
+        suits = error < 1 and ideal[member, 2] <= sample <= ideal[member, 3]
+        cost += _STRAIN * error * error if suits else 1 + _STRAIN
         if cost >= enough:
             break
     return cost
@@ -204,7 +210,8 @@ def _refit(field: Field, mended: Mended, memory: Memory, work: _Work) -> None:
         own, value = region[node], field.values[node]
         if own < 0:
             continue
-        misfit = work.was[node] != own or not fits(bound, value, samples[own] + offset[node])
+        (low, high), estimate = _allowed(memory, value), samples[own] + offset[node]
+        misfit = work.was[node] != own or not (fits(bound, value, estimate) and low <= estimate <= high)
         # A lone device's new sample is an update too.
         if (misfit or resampled[own]) if work.sizes[own] == 1 else (misfit and leaders[own] != node):
             host = _most_alike(field, node, region, memory.habits.changes[node], work)
@@ -219,8 +226,25 @@ def _refit(field: Field, mended: Mended, memory: Memory, work: _Work) -> None:
             grid = max(math.ldexp(1 / _GRID, math.frexp(limit(bound, value))[1] - 1), 5e-324)
             wanted = towards(bound, value, samples[own]) + aim * limit(bound, value)
             offset[node] = np.rint(wanted / grid) * grid + 0.0  # Adding 0 turns -0 into 0.
+            if not low <= samples[own] + offset[node] <= high:
+                # Not round the circle, since under a period that may be what left the range.
+                wanted = value - samples[own] + aim * limit(bound, value)
+                offset[node] = _on_grid_between(wanted, grid, samples[own], low, high)
             if not fits(bound, value, samples[own] + offset[node]):  # Only at the very ends of the range of floats.
                 offset[node] = value - samples[own]
+
+
+@subkernel
+def _allowed(memory: Memory, value: float) -> tuple[float, float]:
+    """A value can itself lie outside --valid, as a mean of angles may, and its estimate must be able to follow it."""
+    return min(memory.valid[0], value), max(memory.valid[1], value)
+
+
+@subkernel
+def _on_grid_between(offset: float, grid: float, sample: float, low: float, high: float) -> float:
+    """The nearest multiple of `grid` whose sum with the sample, as a consumer computes it, is from `low` to `high`."""
+    offset = np.rint(min(max(offset, low - sample), high - sample) / grid) * grid
+    return offset + (grid if sample + offset < low else -grid if sample + offset > high else 0.0)
 
 
 @subkernel

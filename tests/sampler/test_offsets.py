@@ -123,3 +123,27 @@ def test_updates_beside_a_deadband_on_fleets_of_different_kinds(kind, most):
 def test_a_combination_without_meaning_is_refused_with_the_reason(other, named):
     with pytest.raises(ValidationError, match=f"--offsets cannot go with {named}"):
         ReplaySettings(out="out", tick="1h", tolerance=1, offsets=True, **other)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("low", "high", "rule"),
+    [(0, 1000, {}), (0.1, 30.3, {}), (15, 15.3, {}), (0, 360, {"period": 360}), (-180, 180, {"period": 360})],
+)
+def test_estimates_stay_inside_the_valid_range(low, high, rule):
+    chance, fleet = np.random.default_rng(5), chain([f"d{number:02d}" for number in range(30)])
+    walks = min(low, 0) + chance.uniform(0, 25, 30) + chance.normal(0, 4, (80, 1)).cumsum(0) + chance.normal(0, 2, (80, 30))
+    ticks = (walks - low) % 360 + low if rule else walks.clip(low, high)
+
+    def estimates(valid):
+        settings = ReplaySettings(out="out", tolerance=10, tick="1h", offsets=True, valid=valid, **rule)
+        election, times = Election(fleet, settings), np.full(30, START)
+        regions = [election.elect(START + hour * HOUR, values, times) for hour, values in enumerate(ticks)]
+        assignments, samples = tabulate(fleet, regions)
+        rows = assignments.join(samples, ["tick", "region_id"], right_suffix="_sampled")
+        assert rows["path_error"].to_numpy().max() < 10
+        return rows["value_sampled"].to_numpy() + rows["device_offset"].to_numpy()
+
+    free, kept = estimates(None), estimates(f"{low}:{high}")
+    assert ((free < low) | (free > high)).any() or high - low < 1
+    assert ((kept >= low) & (kept <= high)).all()
