@@ -2,22 +2,27 @@
 
 Each scenario's folder holds `plan.json`, the stopped folder `out`, the release's `undisturbed` run, and the input
 files. A stream's plan has its `flags`, its `phases` (the device table and the messages of each), the messages `sent`
-before the stop, and those `expected` in all. The stop fell in the last phase but one.
+before the stop, and those `expected` in all. The stop fell in the last phase but one. A scenario with several signals
+has their tables in `signals.toml`.
 """
 
+import base64
 import hashlib
 import json
 import re
 import sqlite3
+import uuid
 import zlib
 from contextlib import closing
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from kafka import KafkaConsumer, TopicPartition
+from support import feed_reader
 from support.service import Service, Topic, fetch, free_address, progress
 
 TABLES = ("assignments", "samples", "rejects", "ticks", "devices", "links")
+FEED = ".feed"
 # The scenario that has rows in every table.
 EXAMPLE = "hold-late"
 # A reject with no time of its own takes that of its record.
@@ -39,7 +44,8 @@ class Stream:
         self.plan = json.loads(text.replace(self.recorded_topic, topic))
 
     def service(self, out):
-        return Service(self.topic, self.folder / "devices.csv", self.folder / out, *self.plan["flags"])
+        flags = [*self.plan["flags"], *config_of(self.folder)]
+        return Service(self.topic, self.folder / "devices.csv", self.folder / out, *flags)
 
     def edit_fleet(self, phase):
         """Says whether that changed a table that was there."""
@@ -63,16 +69,16 @@ class Stream:
                     service.wait(lambda edits=edits: service.log.count("edited fleet holds") > edits)
                 self.send(phase["messages"], producer)
                 received += len(phase["messages"])
-                service.wait_for(received=received, ticks=phase["ticks"])
+                service.wait(lambda counts=(received, phase["ticks"]): _has_reached(service.out, *counts))
             assert fetch(address, "/healthz")[0] == 200
             metrics = fetch(address, "/metrics")[1]
             service.stop().drain()
         return metrics
 
     def resume(self):
-        self._rename_topics()
         with self.topic.producer() as producer:
             self._restore_output(producer)
+            self._rename_topics()
             # What was read before must come from the stored state, so here it is only stood in for.
             read = {int(partition): offset for partition, offset in self.plan["offsets"].items()}
             messages = []
@@ -92,13 +98,15 @@ class Stream:
                 end, logs[name] = consumer.end_offsets([partition])[partition], []
                 while consumer.position(partition) < end:
                     for record in consumer.poll(100, 50_000).get(partition, ()):
-                        logs[name].append([record.key.decode(), record.value and record.value.decode()])
+                        logs[name].append([record.key.decode(), record.value and record.value.decode(_encoding(name))])
         return logs
 
     def assert_as_released(self, out, *, upgraded=False):
         """After an upgrade, a change topic may state one whole tick anew, exactly as the release's tables have it."""
         assert_same_history(self.folder / out, self.folder / "undisturbed")
         found, expected = self.output(), self.plan["expected"]
+        for name in [name for name in expected if name.endswith(FEED)]:
+            assert _estimates(found.pop(name)) == _estimates((expected := dict(expected)).pop(name)) != []
         for name, log in expected.items():
             fields = {field for _, value in log if value for field in json.loads(value)}
             sent, wanted = _distinct(found[name], fields), _distinct(log, fields)
@@ -115,13 +123,29 @@ class Stream:
                 assert gained <= whole <= sent, f"{name} has gained {sorted(gained)}"
         assert whole_ticks(found) == whole_ticks(expected)
 
+    def topic_ids(self):
+        with self.topic.admin() as admin:
+            topics = admin.describe_topics([self.topic.name, *self.plan["outputs"]])
+        ids = {topic["name"]: uuid.UUID(str(topic["topic_id"])).bytes for topic in topics}
+        return {name: base64.urlsafe_b64encode(found).decode().rstrip("=") for name, found in ids.items()}
+
     def _rename_topics(self):
-        old, new, out = self.recorded_topic.encode(), self.topic.name.encode(), self.folder / "out"
-        assert len(old) == len(new)
-        for file in (out / "spacefluid.json", *out.glob("state/outbox/*"), *out.glob("state/staging/*/outbox")):
-            file.write_bytes(file.read_bytes().replace(old, new))
+        """The folder knows its topics by name, and from format 2 on by the id that the broker gave them."""
+        today, out = self.topic_ids(), self.folder / "out"
+        renames = {self.recorded_topic: self.topic.name}
+        renames |= {recorded: today[name] for name, recorded in self.plan.get("topic_ids", {}).items()}
+
+        def renamed(content):
+            for old, new in renames.items():
+                assert len(old) == len(new)
+                content = content and content.replace(old.encode(), new.encode())
+            return content
+
+        for file in out.rglob("*"):
+            if file.is_file() and (file.suffix in (".json", ".arrow") or "outbox" in file.parts[-2:]):
+                file.write_bytes(renamed(file.read_bytes()))
         with closing(sqlite3.connect(out / "state/recovery/part-0.sqlite3")) as store, store:
-            store.create_function("renamed", 1, lambda state: state and state.replace(old, new))
+            store.create_function("renamed", 1, renamed)
             store.execute("UPDATE snaps SET ser_change = renamed(ser_change)")
 
     def _restore_output(self, producer):
@@ -137,11 +161,36 @@ class Stream:
 
 def _send(producer, records, timestamp_ms=None):
     futures = [
-        producer.send(topic, value and value.encode(), key=key.encode(), partition=home, timestamp_ms=timestamp_ms)
+        producer.send(
+            topic, value and value.encode(_encoding(topic)), key=key.encode(), partition=home, timestamp_ms=timestamp_ms
+        )
         for topic, home, key, value in records
     ]
     for future in futures:
         future.get()
+
+
+def _encoding(topic):
+    """A plan is JSON, and the feed's values are bytes."""
+    return "latin-1" if topic.endswith(FEED) else "utf-8"
+
+
+def _estimates(feed):
+    return list(feed_reader.estimates((key.encode(), value.encode("latin-1")) for key, value in feed))
+
+
+def _has_reached(out, received, ticks):
+    counts = [progress(history) for history in histories(out)]
+    return all(count["received"] >= received and count["ticks"] >= ticks for count in counts)
+
+
+def histories(folder):
+    """Each signal's folder, or the folder itself."""
+    return sorted(file.parent for file in folder.glob("*/spacefluid.json")) or [folder]
+
+
+def config_of(folder):
+    return ["--config", folder / "signals.toml"] if (folder / "signals.toml").exists() else []
 
 
 def _as_sent(time):
@@ -158,7 +207,8 @@ def _distinct(log, fields):
 
 
 def _without_sums(marker):
-    return json.dumps(marker | {name: sorted(marker[name]) for name in ("offsets", "checksums")}, sort_keys=True)
+    by_topic = marker.keys() & {"offsets", "checksums", "topic_ids"}
+    return json.dumps(marker | {name: sorted(marker[name]) for name in by_topic}, sort_keys=True)
 
 
 def whole_ticks(logs):
@@ -176,7 +226,8 @@ def whole_ticks(logs):
 
 def replay_arguments(folder, out):
     flags = json.loads((folder / "plan.json").read_text())["flags"]
-    return ["replay", folder / "readings.csv", "--devices", folder / "devices.csv", *flags, "--out", folder / out]
+    inputs = [folder / "readings.csv", "--devices", folder / "devices.csv", *config_of(folder)]
+    return ["replay", *inputs, *flags, "--out", folder / out]
 
 
 def stored(folder, table):
@@ -185,11 +236,19 @@ def stored(folder, table):
 
 
 def columns_of(folder):
-    return {table: stored(folder, table).column_names for table in TABLES}
+    return {table: stored(folder, table).column_names for table in tables_in(folder)}
+
+
+def tables_in(folder):
+    return sorted({*TABLES, *(file.relative_to(folder).parts[0] for file in folder.rglob("*.parquet"))} - {"state"})
 
 
 def assert_same_history(folder, released, released_columns=None):
     """Only in the release's own tables, columns and counts."""
+    if histories(released) != [released]:
+        for signal in histories(released):
+            assert_same_history(folder / signal.name, signal)
+        return
     for table, names in (released_columns or columns_of(released)).items():
         found, expected = stored(folder, table), stored(released, table)
         columns = [name for name in names if name not in UNPROMISED]

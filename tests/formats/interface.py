@@ -22,7 +22,7 @@ from spacefluid.schemas.messages import json_schemas
 from spacefluid.sql import connect
 from spacefluid.viewer import MapServer
 
-from .folders import TABLES
+from .folders import tables_in
 
 PUBLIC_MODULES = ("connectors", "lab", "sampler", "schemas", "sql", "sql.audit", "viewer")
 # Public functions return these, though no `__all__` names them.
@@ -162,7 +162,7 @@ def messages():
 
 
 def tables(folder):
-    for table in TABLES:
+    for table in tables_in(Path(folder)):
         for file in Path(folder, table).rglob("*.parquet"):
             for place, field in enumerate(pq.read_schema(file), 1):
                 yield f"table {table}: column {place} is {field.name} {field.type}"

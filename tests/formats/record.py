@@ -1,10 +1,12 @@
 """Records what a release stores and offers, under releases/NAME. Run it with the Python that has the release installed:
 
-    PYTHONPATH=tests RELEASE/bin/python -P -m formats.record NAME BROKER REFERENCE_FLEETS
+    PYTHONPATH=tests RELEASE/bin/python -P -m formats.record NAME BROKER REFERENCE_FLEETS [SCENARIO...]
 
-A recording is never rewritten. The release itself has to resume each folder before it is kept.
+With scenarios named, it records only their folders. A recording is never rewritten.
+ The release itself has to resume each folder before it is kept.
 """
 
+import csv
 import json
 import os
 import shutil
@@ -15,7 +17,7 @@ import tempfile
 import uuid
 from pathlib import Path
 
-from support.service import PROGRAM, ids, write_readings
+from support.service import PROGRAM, ids
 
 from . import folders, interface, scenarios
 
@@ -61,7 +63,10 @@ def write_plan(folder, plan):
 
 def record_stream(folder, address, flags, phases, wanted, killed):
     topic = new_topic()
-    outputs = {f"{topic}.samples": "--samples-on-change" in flags}
+    stems = [f"{topic}.{signal}" for signal in scenarios.SIGNALS] if folders.config_of(folder) else [topic]
+    outputs = {f"{stem}.samples": "--samples-on-change" in flags for stem in stems}
+    if "--feed-topic" in flags:
+        outputs[f"{topic}{folders.FEED}"] = False
     if "--assignments-topic" in flags:
         outputs[f"{topic}.moves"] = True
     plan = {"topic": topic, "flags": [*flags.format(topic=topic).split(), "--idle", "1h"], "phases": phases}
@@ -77,14 +82,15 @@ def record_stream(folder, address, flags, phases, wanted, killed):
             stream.send(phase["messages"], producer)
             if killed and phase is phases[-2]:
                 place = ["--brokers", address, "--topic", fresh, "--devices", service.devices, "--out", service.out]
-                rule = ["--tick", "1m", "--tolerance", 5, *stream.plan["flags"]]
+                rule = ["--tick", "1m", "--tolerance", 5, *stream.plan["flags"], *folders.config_of(folder)]
                 kill_when(wanted, service.out, ["run", *place, *rule, "--drain", "--keep-open"])
             else:
                 service.drain("--keep-open")
     state = scenarios.durable(service.out)
     assert wanted(service.out, state)
     plan = json.loads(json.dumps(plan).replace(topic, fresh))
-    write_plan(folder, plan | {"sent": stream.output(), "offsets": state["admit"]["offsets"]})
+    plan |= {"sent": stream.output(), "offsets": state["admit"]["offsets"], "topic_ids": stream.topic_ids()}
+    write_plan(folder, plan)
     for log in folder.glob("*.log"):
         log.unlink()
 
@@ -97,7 +103,10 @@ def record_stream(folder, address, flags, phases, wanted, killed):
 
 def record_replay(folder, flags, readings, wanted):
     write_plan(folder, {"flags": ["--tick", "1m", "--tolerance", "5", *flags.split()]})
-    write_readings(folder / "readings.csv", readings)
+    with (folder / "readings.csv").open("w") as file:
+        writer = csv.DictWriter(file, readings[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(readings)
     (folder / "devices.csv").write_text(scenarios.device_table(ids(12)))
     run(*folders.replay_arguments(folder, "undisturbed"))
     kill_when(wanted, folder / "out", folders.replay_arguments(folder, "out"))
@@ -114,14 +123,16 @@ def record_fleets(fleets, scratch):
             yield f"{fleet} {flags} {rule}", folders.digests(out)
 
 
-def record(name, address, fleets, scratch):
+def record(name, address, fleets, scratch, only):
     release = Path(__file__).with_name("releases") / name
     assert not release.exists(), f"{release} is recorded already"
     made, lines = scratch / name, {*interface.commands(), *interface.python_names(), *interface.messages()}
     made.mkdir()
-    for scenario in (*scenarios.STREAMS, *scenarios.REPLAYS):
+    for scenario in only or (*scenarios.STREAMS, *scenarios.REPLAYS):
         print(f"Recording {scenario}.", flush=True)
         (folder := scratch / scenario).mkdir()
+        if "signals" in scenario:
+            (folder / "signals.toml").write_text(scenarios.SIGNAL_TABLES)
         if scenario in scenarios.STREAMS:
             metrics = record_stream(folder, address, *scenarios.STREAMS[scenario])
         else:
@@ -131,11 +142,12 @@ def record(name, address, fleets, scratch):
             lines |= {*interface.tables(out), *interface.views(out), *interface.routes(out)}
             lines |= set(folders.metric_lines(metrics))
         shutil.make_archive(made / scenario, "xztar", folder, owner="root", group="root")
-    (made / "interface.txt").write_text("".join(f"{line}\n" for line in sorted(lines)))
-    (made / "fleets.json").write_text(json.dumps(dict(record_fleets(fleets, scratch)), indent=1) + "\n")
+    if not only:
+        (made / "interface.txt").write_text("".join(f"{line}\n" for line in sorted(lines)))
+        (made / "fleets.json").write_text(json.dumps(dict(record_fleets(fleets, scratch)), indent=1) + "\n")
     shutil.copytree(made, release)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as directory:
-        record(sys.argv[1], sys.argv[2], Path(sys.argv[3]), Path(directory))
+        record(sys.argv[1], sys.argv[2], Path(sys.argv[3]), Path(directory), sys.argv[4:])

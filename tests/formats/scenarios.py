@@ -1,6 +1,7 @@
 """The runs that record.py stops, and the state in which each must be caught."""
 
 import json
+import math
 import pickle
 import shutil
 import sqlite3
@@ -50,7 +51,7 @@ def durable(out):
                 WHERE state_key = 'fleet' AND snap_epoch < (SELECT max(worker_frontier) FROM fronts)
                 ORDER BY snap_epoch"""
             ).fetchall()
-    return {step.removeprefix("spacefluid."): state and pickle.loads(state) for step, state in rows}
+    return {step.rpartition(".")[2]: state and pickle.loads(state) for step, state in rows}
 
 
 def staged(out, table):
@@ -63,14 +64,6 @@ def commit_is_unpublished(out, state):
 
 def commit_is_half_published(out, state):
     return state["tables"]["commit"] in staged(out, "ticks") - staged(out, "assignments")
-
-
-def commit_is_not_durable(out, state):
-    return max(staged(out, "ticks"), default=0) > state["tables"]["commit"]
-
-
-def outbox_is_waiting(out, state):
-    return any(out.glob("state/outbox/*"))
 
 
 def ticks_are_in_the_barrier(out, state):
@@ -89,9 +82,48 @@ def readings_were_late(out, state):
     return state["tables"]["progress"]["rejected"]["late"] == 4
 
 
+def ticks_are_open(out, state):
+    return state["tables"]["progress"]["open"] > 0
+
+
+def changes_are_unpublished(out, state):
+    return state["tables"]["commit"] in staged(out, "assignment_changes")
+
+
+def ticks_are_staged(out, state):
+    return state["tables"]["commit"] in staged(out, "ticks")
+
+
+def riding(reading):
+    """Every third device circles its place, and each reading says where it was taken."""
+    number, turn = int(reading["device_id"][1:]), int(reading["time"][14:16]) / 3
+    reach = 2 * (number % 3 == 0)
+    x, y = number % 6 + reach * math.cos(turn), number // 6 + reach * math.sin(turn)
+    return reading | {"lat": round(48 + y / 150, 5), "lon": round(11 + x / 100, 5)}
+
+
+def with_wind(reading):
+    return reading | {"wind": round(reading["value"] * 9 + 200) % 360}
+
+
+def with_each(change, phases):
+    return [
+        each | {"messages": [(home, json.dumps(change(json.loads(text)))) for home, text in each["messages"]]}
+        for each in phases
+    ]
+
+
+def joining(phases):
+    """The device table lacks half of the fleet."""
+    return [each | {"devices": device_table(DEVICES[:12])} for each in with_each(riding, phases)]
+
+
 STEADY = [phase(0, 5), phase(5, 10), phase(10, 16)]
 MOVES = "--assignments-topic {topic}.moves"
 FEWER = {"device_ids": ids(26)[2:], "moved": {"d007": (9, 9)}}
+EDITED = [phase(0, 5), phase(5, 10, device_ids=ids(26)), phase(10, 11, **FEWER), phase(11, 16, **FEWER)]
+SIGNALS = ("value", "wind")
+SIGNAL_TABLES = "[signals.value]\nabove = 28\n\n[signals.wind]\nperiod = 360\ntolerance = 30\n"
 
 # Flags, phases, what must hold at the stop, and whether the stop is a kill.
 STREAMS = {
@@ -101,32 +133,32 @@ STREAMS = {
         readings_were_late,
         False,
     ),
-    "no-hold-half-published": ("--no-hold", STEADY, commit_is_half_published, True),
-    "fewest-unpublished": (f"--fewest {MOVES}", STEADY, commit_is_unpublished, True),
-    "hold-not-durable": ("--samples-on-change", STEADY, commit_is_not_durable, True),
-    "hold-outbox": (f"--samples-on-change {MOVES}", STEADY, outbox_is_waiting, True),
+    "mean-half-published": (f"--aggregate mean --above 28 {MOVES}", STEADY, commit_is_half_published, True),
+    "changes-offsets-feed": (
+        "--store changes --offsets --feed-topic {topic}.feed",
+        STEADY,
+        changes_are_unpublished,
+        True,
+    ),
+    "tiles-edited": (f"--tiles 3 --above 28 {MOVES}", EDITED, edit_is_pending, False),
+    "tiles-changes": ("--tiles 2 --store changes --samples-on-change", STEADY, ticks_are_staged, True),
+    "moving-latest": ("--positions latest --tiles 2 --above 28", joining(STEADY), commit_is_unpublished, True),
+    "moving-first": ("--positions first", joining(STEADY), ticks_are_open, False),
+    "signals": ("", with_each(with_wind, STEADY), ticks_are_open, False),
     "rounds-barrier": (
-        f"--engine rounds --key-by-device {MOVES}",
+        "--engine rounds --key-by-device",
         [phase(0, 5), phase(5, 40), phase(40, 44)],
         ticks_are_in_the_barrier,
         True,
     ),
-    "hold-edited": (
-        MOVES,
-        [phase(0, 5), phase(5, 10, device_ids=ids(26)), phase(10, 11, **FEWER), phase(11, 16, **FEWER)],
-        edit_is_pending,
-        False,
-    ),
 }
 
 # Flags, readings, and what must hold at the kill. A group of the settled engine has 512 ticks.
+LONG = waves(ids(4), range(2100), silence=0.5)
 REPLAYS = {
-    "replay-hold": ("", waves(ids(4), range(2100), silence=0.5), replay_is_part_way),
-    "replay-rounds": (
-        "--engine rounds --key-by-device",
-        waves(ids(12), range(FIRST, FIRST + 40), silence=0.1),
-        ticks_are_in_the_barrier,
-    ),
+    "replay-hold": ("", LONG, replay_is_part_way),
+    "replay-tiles": ("--tiles 2", LONG, replay_is_part_way),
+    "replay-moving": ("--positions latest", [riding(reading) for reading in LONG], replay_is_part_way),
 }
 
 FLEETS = {
@@ -134,4 +166,4 @@ FLEETS = {
     "europe": "--tick 1d --tolerance 10 --retain 0",
     "highways": "--tick 5m --tolerance 8 --retain 0",
 }
-RULES = ("--hold", "--no-hold", "--fewest")
+RULES = ("--offsets",)

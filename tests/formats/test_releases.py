@@ -15,7 +15,9 @@ RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
 ARCHIVES = [archive for release in RELEASES for archive in sorted(release.glob("*.tar.xz"))]
 REPLAYS = [archive for archive in ARCHIVES if archive.name.startswith("replay")]
 STREAMS = [archive for archive in ARCHIVES if archive not in REPLAYS]
-FLEETS = [(release, run) for release in RELEASES for run in json.loads((release / "fleets.json").read_text())]
+# The others are folders alone, of a format that no release had yet when they were recorded.
+WHOLE = [release for release in RELEASES if (release / "interface.txt").exists()]
+FLEETS = [(release, run) for release in WHOLE for run in json.loads((release / "fleets.json").read_text())]
 
 
 def name(given):
@@ -36,11 +38,17 @@ def assert_offered(release, kinds, today):
 
 
 def assert_sound(folder):
-    findings = audit(folder)
-    assert findings.ticks and not findings.examples
+    for history in folders.histories(folder):
+        findings = audit(history)
+        assert findings.ticks and not findings.examples
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=name)
+def assert_globs_open_in(folder):
+    for history in folders.histories(folder):
+        assert_globs_open(history)
+
+
+@pytest.mark.parametrize("release", WHOLE, ids=name)
 def test_flags_python_names_and_message_fields_remain(release):
     assert_offered(release, ["command"], interface.commands())
     assert_offered(release, ["python"], interface.python_names())
@@ -54,14 +62,14 @@ def test_losses_and_new_demands_count_as_breaks_and_additions_do_not():
     assert interface.broken(released, today) == ["lost f: b defaults to 1", "new f: needs c"]
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=name)
+@pytest.mark.parametrize("release", WHOLE, ids=name)
 def test_a_released_folder_has_its_views_and_its_map(release, tmp_path):
     folder = unpack(release / f"{folders.EXAMPLE}.tar.xz", tmp_path) / "undisturbed"
     assert_offered(release, ["view", "macro", "table_macro"], interface.views(folder))
     assert_offered(release, ["route"], interface.routes(folder))
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=name)
+@pytest.mark.parametrize("release", WHOLE, ids=name)
 def test_a_new_service_stores_and_sends_what_the_release_did(release, tmp_path, broker, topic):
     stream = folders.Stream(unpack(release / f"{folders.EXAMPLE}.tar.xz", tmp_path), broker.address, topic)
     assert_offered(release, ["metric"], folders.metric_lines(stream.run_undisturbed("new")))
@@ -76,7 +84,7 @@ def test_a_stopped_stream_ends_as_the_release_s_undisturbed_run_did(archive, tmp
     stream.resume()
     stream.assert_as_released("out", upgraded=True)
     assert_sound(tmp_path / "out")
-    assert_globs_open(tmp_path / "out")
+    assert_globs_open_in(tmp_path / "out")
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=name)
@@ -86,7 +94,7 @@ def test_compact_upgrades_a_released_folder_and_keeps_its_rows(archive, tmp_path
     spacefluid("compact", upgraded := shutil.copytree(released, tmp_path / "upgraded"))
     folders.assert_same_history(upgraded, released)
     assert_sound(upgraded)
-    assert_globs_open(upgraded)
+    assert_globs_open_in(upgraded)
 
 
 @pytest.mark.parametrize("archive", REPLAYS, ids=name)
@@ -94,7 +102,7 @@ def test_a_killed_replay_ends_as_the_release_s_undisturbed_run_did(archive, tmp_
     spacefluid(*folders.replay_arguments(unpack(archive, tmp_path), "out"))
     folders.assert_same_history(tmp_path / "out", tmp_path / "undisturbed")
     assert_sound(tmp_path / "out")
-    assert_globs_open(tmp_path / "out")
+    assert_globs_open_in(tmp_path / "out")
 
 
 @pytest.mark.parametrize("archive", REPLAYS, ids=name)
