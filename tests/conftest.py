@@ -24,7 +24,7 @@ _SLOW = tuple(
 )
 
 # These have targets of their own, and run only when they are named.
-collect_ignore = ["cluster", "lowest", "stack", "tiles"]
+collect_ignore = ["cluster", "lowest", "pairs", "stack", "tiles"]
 
 
 def pytest_addoption(parser):

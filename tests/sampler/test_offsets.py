@@ -132,7 +132,9 @@ def test_a_combination_without_meaning_is_refused_with_the_reason(other, named):
 )
 def test_estimates_stay_inside_the_valid_range(low, high, rule):
     chance, fleet = np.random.default_rng(5), chain([f"d{number:02d}" for number in range(30)])
-    walks = min(low, 0) + chance.uniform(0, 25, 30) + chance.normal(0, 4, (80, 1)).cumsum(0) + chance.normal(0, 2, (80, 30))
+    walks = (
+        min(low, 0) + chance.uniform(0, 25, 30) + chance.normal(0, 4, (80, 1)).cumsum(0) + chance.normal(0, 2, (80, 30))
+    )
     ticks = (walks - low) % 360 + low if rule else walks.clip(low, high)
 
     def estimates(valid):
