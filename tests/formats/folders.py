@@ -104,9 +104,10 @@ class Stream:
     def assert_as_released(self, out, *, upgraded=False):
         """After an upgrade, a change topic may state one whole tick anew, exactly as the release's tables have it."""
         assert_same_history(self.folder / out, self.folder / "undisturbed")
-        found, expected = self.output(), self.plan["expected"]
+        found, expected = self.output(), dict(self.plan["expected"])
         for name in [name for name in expected if name.endswith(FEED)]:
-            assert _estimates(found.pop(name)) == _estimates((expected := dict(expected)).pop(name)) != []
+            sent, wanted = _estimates(found.pop(name)), _estimates(expected.pop(name))
+            assert sent == wanted != []
         for name, log in expected.items():
             fields = {field for _, value in log if value for field in json.loads(value)}
             sent, wanted = _distinct(found[name], fields), _distinct(log, fields)
