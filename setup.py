@@ -5,7 +5,7 @@ import sys
 if sys.version_info >= (3, 13):
     sys.exit(
         f"spacefluid needs Python 3.11 or 3.12, because bytewax has no build for {sys.version.split()[0]}.\n"
-        "Install it in an environment made with `python3.12 -m venv .venv` or `uv venv --python 3.12`."
+        "Use `uv tool install --python 3.12 .`, or an environment made with `python3.12 -m venv .venv`."
     )
 
 from setuptools import setup

@@ -7,6 +7,18 @@ suits() {
     "$1" -c 'import sys; sys.exit(sys.version_info[:2] not in ((3, 11), (3, 12)))' 2>/dev/null
 }
 
+# uv finds a Python 3.12 that is not on the PATH, or else downloads one. Any Python can install uv itself.
+python_from_uv() {
+    if ! uv=$(command -v uv); then
+        uv=build/uv/bin/uv
+        [ -x $uv ] || { python3 -m venv build/uv && build/uv/bin/pip install --quiet --constraint constraints.txt uv; } >&2 ||
+            return
+    fi
+    "$uv" python find --no-project --system 3.12 2>/dev/null && return
+    echo "This machine has no Python 3.11 or 3.12, so uv is fetching 3.12." >&2
+    "$uv" python install --no-bin 3.12 >&2 && "$uv" python find --no-project --system 3.12
+}
+
 find_python() {
     if [ -n "${PYTHON:-}" ]; then set -- "$PYTHON"; else set -- python3 python3.12 python3.11 python; fi
     for python; do
@@ -15,6 +27,7 @@ find_python() {
             return
         fi
     done
+    [ -z "${PYTHON:-}" ] && python_from_uv && return
     echo "spacefluid needs Python 3.11 or 3.12, and found neither as: $*. Name one with make PYTHON=PATH." >&2
     return 1
 }
