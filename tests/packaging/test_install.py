@@ -133,12 +133,11 @@ def test_uv_provides_a_python_where_the_machine_s_is_too_new(tmp_path, is_there)
     """uv is stood in for, since the real one would download from outside."""
     for name in "python3", "python3.12", "python3.11", "python":
         (tmp_path / name).write_text("#!/bin/sh\nexit 1\n")
-    (tmp_path / "uv").write_text(
-        f'#!/bin/sh\ncase "$*" in\n"python install "*3.12) touch {tmp_path}/fetched;;\n'
-        f'"python find "*3.12) {"true" if is_there else f"[ -e {tmp_path}/fetched ]"} && echo /provided/python;;\nesac\n'
-    )
+    has_it = "true" if is_there else f"[ -e {tmp_path}/fetched ]"
+    answers = f'"python install "*3.12) touch {tmp_path}/fetched;; "python find "*3.12) {has_it} && echo /provided'
+    (tmp_path / "uv").write_text(f'#!/bin/sh\ncase "$*" in {answers};; esac\n')
     for file in tmp_path.iterdir():
         file.chmod(0o755)
     command, path = ["sh", "scripts/install.sh", "--find-python"], f"{tmp_path}:/usr/bin:/bin"
-    assert subprocess.check_output(command, cwd=ROOT, env={"PATH": path}, text=True) == "/provided/python\n"
+    assert subprocess.check_output(command, cwd=ROOT, env={"PATH": path}, text=True) == "/provided\n"
     assert (tmp_path / "fetched").exists() != is_there
