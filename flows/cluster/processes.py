@@ -17,7 +17,9 @@ from ..runtime.interruption import Interruption, interruptible
 from .context import ProcessContext
 from .roll_call import PeerLost
 
-_START = f"from {__package__}.memory import keep_pandas_out as k; k(); from {__name__} import _serve; _serve()"
+_START = (
+    f"from spacefluid.flows.runtime.memory import keep_pandas_out as k; k(); from {__name__} import _serve; _serve()"
+)
 # The work of a process other than the first.
 Follow = Callable[[ProcessContext, Interruption], None]
 
