@@ -16,7 +16,7 @@ from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
 from ..schemas.group import SettingsGroup
 from ..schemas.settings import OverwriteSettings, Settings
-from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_topic, with_signal_field
+from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_destination, with_signal_field
 
 Group = TypeVar("Group", bound=SettingsGroup)
 
@@ -59,7 +59,9 @@ def load_signals(
     topics = {
         name: [topic for key in TOPICS if (topic := getattr(settings, key, None))] for name, settings in each.items()
     }
-    if problem := shared_topic(topics):
+    # Glue and Hive fold the case of a namespace.
+    lakes = {name: [lake.lower()] for name, settings in each.items() if (lake := getattr(settings, "iceberg", None))}
+    if problem := shared_destination(topics, "topic") or shared_destination(lakes, "namespace, as `iceberg`"):
         raise InputError(problem)
     return next(iter(each.values()), None) or _validated(model, common), list(each.values())
 

@@ -22,6 +22,7 @@ OWN_SETTINGS = frozenset(
         *TOPICS,
         *("value_field", "value_part", "scale", "where", "valid", "missing", "unit"),
         *("engine", "key_by_device", "tiles", "store", "keep", "grace", "samples_on_change", "samples_format"),
+        "iceberg",
     )
 )
 
@@ -80,11 +81,11 @@ def with_signal_field(given: Given) -> Given:
     return given | {"where": ([*conditions, f"{field}={given['signal'][0]}"], place)}
 
 
-def shared_topic(topics: Mapping[str, list[str]]) -> str | None:
-    """Words for the first topic to which two signals would write."""
+def shared_destination(destinations: Mapping[str, list[str]], kind: str) -> str | None:
+    """Words for the first of these to which two signals would write."""
     writers: dict[str, str] = {}
-    for signal, names in topics.items():
+    for signal, names in destinations.items():
         for name in names:
             if writers.setdefault(name, signal) != signal:
-                return f"The signals {writers[name]} and {signal} would both write to {name}; give each its own topic."
+                return f"The signals {writers[name]} and {signal} would both write to {name}; give each its own {kind}."
     return None

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 from ...schemas.errors import InputError, SpacefluidError
 
 if TYPE_CHECKING:
-    from pyiceberg.catalog import Catalog
+    from .guard import GuardedCatalog
 
 # Properties of our tables.
 FORMAT, HISTORY, SENT, SETTINGS = (f"spacefluid.{name}" for name in ("format-version", "history", "sent", "settings"))
+SNAPSHOT = "spacefluid.snapshot"
 _SECRET = re.compile("secret|password|token|credential|key|header")
 
 
@@ -32,7 +33,8 @@ class Lake:
             from pyiceberg.utils.config import Config
         except ImportError:
             raise InputError(
-                "Iceberg needs the extra iceberg, which is not installed: pip install 'pyiceberg[sql-sqlite]==0.12.*'."
+                "Iceberg needs the extra iceberg, which is not installed: "
+                "pip install 'pyiceberg[pyiceberg-core,sql-sqlite]==0.12.*'."
             ) from None
         try:
             settings = Config().get_catalog_config(self._name)
@@ -44,13 +46,13 @@ class Lake:
                 f"PYICEBERG_CATALOG__{self._name.upper()}__URI."
             )
         self._settings: dict[str, Any] = dict(settings)
-        self._catalog: Catalog | None = None
+        self._catalog: GuardedCatalog | None = None
 
     @property
-    def catalog(self) -> "Catalog":
-        from pyiceberg.catalog import load_catalog
+    def catalog(self) -> "GuardedCatalog":
+        from .guard import GuardedCatalog
 
-        self._catalog = self._catalog or load_catalog(self._name, **self._settings)
+        self._catalog = self._catalog or GuardedCatalog(self._name, self._settings)
         return self._catalog
 
     @contextmanager

@@ -1,6 +1,7 @@
 """A lake's tables as Arrow data sets, which read only the files and columns that a query needs."""
 
 import json
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from ...schemas.tables import DAY_COLUMN, TIME, tables_of
 from ..store.parquet import common_schema, conformed
 from .catalog import FORMAT, SETTINGS, Lake
 from .queue import COPY_FORMAT
+from .rollback import undone_snapshot
 from .writer import plain_schema
 
 
@@ -56,6 +58,10 @@ def _load(lake: Lake, name: str) -> Table:
         raise InputError(f"{lake.target}.{name} was not written by spacefluid.")
     if int(table.properties[FORMAT]) > COPY_FORMAT:
         raise InputError(f"{lake.target}.{name} was written by a newer release; upgrade spacefluid.")
+    if undone := undone_snapshot(table):
+        logging.getLogger(__name__).warning(
+            "%s.%s was rolled back from snapshot %s, so it lacks rows of its ticks.", lake.target, name, undone
+        )
     return table
 
 

@@ -20,13 +20,13 @@ from ...schemas.tables import TABLE_NAMES, tables_of
 from ...schemas.times import iso
 from ..store.folder import Folder
 from ..store.parquet import common_schema, conformed, read_footer, read_groups
-from .catalog import FORMAT, HISTORY, SENT, SETTINGS, Lake
+from .catalog import FORMAT, HISTORY, SENT, SETTINGS, SNAPSHOT, Lake
 from .expiry import MAX_AGE, expire_snapshots
 from .queue import COPY_FORMAT, Copy, LakeQueue
+from .rollback import undone_snapshot
 
-# pyiceberg would repeat a commit that is out of date, though what outdated it may be these very rows.
-_NO_RETRY = {"commit.retry.num-retries": "0"}
-_NEW_TABLE = _NO_RETRY | {
+_RETRIES = "commit.retry.num-retries"
+_NEW_TABLE = {
     FORMAT: str(COPY_FORMAT),
     MAX_AGE: str(3_600_000),
     "commit.manifest-merge.enabled": "true",
@@ -90,6 +90,11 @@ def _missing(table: Table | None, files: list[Path], name: str, copy: Copy, queu
             f"{lake.target}.{name} holds another history than this folder's; give --iceberg another namespace, or drop "
             "the tables of that one."
         )
+    if table and (undone := undone_snapshot(table)):
+        raise InputError(
+            f"{lake.target}.{name} was rolled back, and lacks rows that this folder has sent. Make snapshot {undone} "
+            f"its current one again, or delete {queue.path} and give --iceberg an empty namespace."
+        )
     has = table.properties.get(SENT, "") if table else ""
     place = has.partition(" ")[0]
     if has != copy.sent.get(name, "") and not any(_place(file) == place and _mark(file) == has for file in files):
@@ -123,9 +128,10 @@ def _batches(files: list[Path]) -> Iterator[list[Path]]:
 
 
 def _commit(table: Table, files: list[Path], facts: dict[str, str]) -> None:
-    if not _NO_RETRY.items() <= table.properties.items():
-        table.transaction().set_properties(_NO_RETRY).commit_transaction()
     with table.transaction() as transaction:
+        if SNAPSHOT not in table.properties and table.properties.get(_RETRIES) == "0":
+            # Earlier releases set this, and it makes other engines' commits fail whenever they meet ours.
+            transaction.remove_properties(_RETRIES)
         schema = _widen(table, transaction, [read_footer(file).schema.to_arrow_schema() for file in files])
         parts: list[pa.Table] = []
         size = 0
@@ -134,9 +140,12 @@ def _commit(table: Table, files: list[Path], facts: dict[str, str]) -> None:
             if (size := size + rows.nbytes) >= _APPEND_BYTES:
                 transaction.append(pa.concat_tables(parts))
                 parts, size = [], 0
-        if parts:
-            transaction.append(pa.concat_tables(parts))
-        transaction.set_properties(facts | {SENT: _mark(files[-1])})
+        # Even with no rows: only a new snapshot makes an earlier request fail that is still on its way.
+        transaction.append(pa.concat_tables(parts or [schema.empty_table()]))
+        made = transaction.table_metadata.current_snapshot()
+        assert made
+        ours = f"{made.snapshot_id} {made.sequence_number or 0}"
+        transaction.set_properties(facts | {SENT: _mark(files[-1]), SNAPSHOT: ours})
 
 
 def _widen(table: Table, transaction: Transaction, incoming: list[pa.Schema]) -> pa.Schema:

@@ -9,18 +9,17 @@ import pyarrow as pa
 import pytest
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.exceptions import CommitStateUnknownException
-from support.lake import assert_lake_equals, describe_catalog, lake_rows, open_catalog
+from support.lake import assert_lake_equals, commit, describe_catalog, lake_rows, open_catalog
 from support.replays import command
 from support.service import START, ids, reading, rows, waves, write_devices, write_readings
 
 from spacefluid.connectors.lake import writer
 from spacefluid.connectors.lake.catalog import Lake, LakeUnavailable
 from spacefluid.connectors.lake.queue import LakeQueue
-from spacefluid.connectors.store.commits import Commits
 from spacefluid.connectors.store.folder import Folder
 from spacefluid.connectors.store.upkeep import tidy
 from spacefluid.schemas import InputError, SpacefluidError
-from spacefluid.schemas.tables import DEVICES, SAMPLES, TICKS
+from spacefluid.schemas.tables import DEVICES
 from spacefluid.sql import connect, snapshot
 
 LAKE = "disk.air"
@@ -45,15 +44,6 @@ def replay(tmp_path):
 @pytest.fixture
 def folder(replay):
     return replay("--iceberg", LAKE)
-
-
-def commit(folder, number, value=1.0, **more):
-    """One more tick, `number` days on."""
-    tick = START + timedelta(number)
-    samples = pa.Table.from_pylist([{"tick": tick, "region_id": "r", "value": value}], SAMPLES)
-    commits = Commits(folder, 100 + number)
-    commits.add({"samples": samples, "ticks": pa.Table.from_pylist([{"tick": tick}], TICKS), **more})
-    commits.publish(commits.stage(folder.progress().model_copy(update={"last_tick": tick.isoformat()})))
 
 
 def send(folder):

@@ -1,8 +1,13 @@
 """Iceberg catalogs for tests, and their tables as pyiceberg alone reads them."""
 
 import os
+from datetime import timedelta
 
-from support.service import rows
+import pyarrow as pa
+from support.service import START, rows
+
+from spacefluid.connectors.store.commits import Commits
+from spacefluid.schemas.tables import SAMPLES, TICKS
 
 TABLES = ("assignments", "samples", "ticks", "devices", "links", "rejects", "late_readings")
 
@@ -13,6 +18,15 @@ def describe_catalog(monkeypatch, name, **properties):
         monkeypatch.delenv(variable)
     for key, value in properties.items():
         monkeypatch.setenv(f"PYICEBERG_CATALOG__{name}__{key}".upper(), str(value))
+
+
+def commit(folder, number, value=1.0, **more):
+    """One more tick, `number` days on."""
+    tick = START + timedelta(number)
+    samples = pa.Table.from_pylist([{"tick": tick, "region_id": "r", "value": value}], SAMPLES)
+    commits = Commits(folder, 100 + number)
+    commits.add({"samples": samples, "ticks": pa.Table.from_pylist([{"tick": tick}], TICKS), **more})
+    commits.publish(commits.stage(folder.progress().model_copy(update={"last_tick": tick.isoformat()})))
 
 
 def open_catalog(name):
