@@ -17,9 +17,9 @@ from ..connectors.fleet.positions import devices_from_readings
 from ..sampler.fleet.lookup import IdIndex
 from ..sampler.fleet.topology import Topology, build_topology
 from ..sampler.readings.screening import RejectTally, screen
+from ..sampler.time.grid import TickGrid
 from ..sampler.time.ticks import OpenTicks
 from ..schemas.errors import InputError
-from ..schemas.times import micros
 from .settings import HistorySettings
 
 # Ticks times devices. A sweep of this many takes about a minute.
@@ -61,10 +61,10 @@ def load_history(
     links = read_links(settings.links, devices, settings) if settings.links else None
     topology = build_topology(devices, links, settings)
     most_ticks = most_ticks or max(_FEWEST_TICKS, _DEFAULT_CELLS // len(topology))
-    index, tick = IdIndex(topology.ids), micros(settings.tick)
+    index, grid = IdIndex(topology.ids), TickGrid.of(settings)
     now = time.time_ns() // 1000
     refusals = RejectTally()
-    open_ticks = OpenTicks(tick, settings.retain, settings.aggregate, getattr(settings, "period", None))
+    open_ticks = OpenTicks.of(settings)
     # One tick more than asked for is kept: it tells that there is more, and that retained values before it count.
     earliest = np.empty(0, np.int64)
     for batch in read_readings(paths, settings, on_progress, strangers=Strangers(devices, index)):
@@ -72,10 +72,10 @@ def load_history(
         screening = screen(batch, places, settings, now)
         refusals.add(screening)
         if (good := screening.passed).any():
-            earliest = np.union1d(earliest, batch.time[good] // tick)[: most_ticks + 1]
-            good &= batch.time // tick <= earliest[-1]
+            earliest = np.union1d(earliest, grid.number(batch.time[good]))[: most_ticks + 1 + settings.counter]
+            good &= grid.number(batch.time) <= earliest[-1]
             open_ticks.add(places[good], batch.time[good], batch.value[good])
-    ticks = list(islice(open_ticks.close(None, len(topology)), most_ticks))
+    ticks = list(islice(open_ticks.close_all(len(topology)), most_ticks))
     if not ticks:
         why = "".join(f": {line}" for line in refusals.lines()[:1]).rstrip(".")
         raise InputError(f"{', '.join(map(str, paths[:3]))}: no reading can be used{why}.")

@@ -57,9 +57,18 @@ class TickSettings(SettingsGroup):
     retain: int = Field(
         default=2, ge=0, le=1_000_000, description="Ticks for which a silent device's last value still stands."
     )
-    aggregate: Annotated[Literal["latest", "mean", "max", "min"], Shown("NAME")] = Field(
+    aggregate: Annotated[Literal["latest", "mean", "time-mean", "sum", "max", "min"], Shown("NAME")] = Field(
         default="latest",
-        description="A device's value in a tick: the latest, mean, max or min of its distinct readings.",
+        description="A device's value in a tick: the latest, mean, sum, max or min of its distinct readings, or "
+        "time-mean, which weights each by how long it stood.",
+    )
+    same_time: Literal["greatest", "first", "last"] | None = Field(
+        default=None,
+        description="Which of a device's values for one time stands, by order in the file or partition. Default: "
+        "greatest, though a mean or a min takes in all.",
+    )
+    counter: bool = Field(
+        default=False, description="Values are running totals: take the rise since the device's last reading."
     )
     max_ahead: Duration = Field(
         default=timedelta(minutes=10), description="Reject readings stamped further than this past the wall clock."
@@ -76,7 +85,15 @@ class TickSettings(SettingsGroup):
     def _aggregate_suits_the_values(self) -> Self:
         if self.aggregate in ("max", "min") and getattr(self, "period", None):
             raise ValueError(f"--period cannot go with --aggregate {self.aggregate}: a circle has no greatest or least")
+        if (self.counter or self.aggregate == "sum") and getattr(self, "period", None):
+            flag = "--counter" if self.counter else "--aggregate sum"
+            raise ValueError(f"--period cannot go with {flag}: values that wrap do not add up")
         return self
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether the order of the input decides anything."""
+        return self.same_time in ("first", "last") or getattr(self, "repeated_hour", None) == "order"
 
 
 class RuleSettings(SettingsGroup):

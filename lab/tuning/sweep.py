@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from ...sampler.rules.bound import Bound, difference
 from ...sampler.strategies.election import Election
 from ...sampler.strategies.regions import Regions
+from ...sampler.time.grid import TickGrid
 from ...schemas.errors import InputError
 from ...schemas.sampling import ElectionSettings, TickSettings
-from ...schemas.times import micros
 from ..history import History
 from ..settings import TuneSettings
 from .baselines import GridAverage, Outcome, deadband
@@ -165,7 +165,7 @@ class Sweep:
 
     def _compare(self, before: Regions, now: Regions) -> tuple[int, int]:
         """How many devices changed region since the tick just before, and how many regions kept their sample."""
-        if now.tick - before.tick > micros(self._settings.tick) and not self._settings.offsets:
+        if now.tick > TickGrid.of(self._settings).end(before.tick) and not self._settings.offsets:
             return 0, 0
         _, old, new = np.intersect1d(self._names(before), self._names(now), assume_unique=True, return_indices=True)
         earlier = np.full(len(now), -1)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from ...schemas.episodes import EpisodeCounts, EpisodeSettings
 from ..fleet.topology import Topology
 from ..rules.bound import Bound, limit
+from ..time.grid import TickGrid, as_grid
 from .areas import centres, find_areas
 from .records import ENDINGS, EPISODE, EVENT, episode_rows, event_rows
 
@@ -46,9 +47,9 @@ class Tracker:
     """Between groups of ticks, devices go by their slots, which outlast edits of the fleet."""
 
     def __init__(
-        self, settings: EpisodeSettings, bound: Bound, tick_length: int, state: dict[str, Any] | None = None
+        self, settings: EpisodeSettings, bound: Bound, grid: TickGrid | int, state: dict[str, Any] | None = None
     ) -> None:
-        self._least, self._tick_length = settings.episode_size, tick_length
+        self._least, self._grid = settings.episode_size, as_grid(grid)
         # Both are indexed by side, and no value reaches NaN. A device stays while side × value exceeds its release.
         self._limits = np.array([None, settings.above, settings.below], float)
         self._releases = releases_of(settings, bound)
@@ -84,7 +85,7 @@ class Tracker:
                 self._step(self._next_tick, np.full(len(values), np.nan), topology, slots)
             members.append(self._step(start, values, topology, slots))
             episodes += [self._open] if len(self._open) else []
-            self._next_tick = start + self._tick_length
+            self._next_tick = self._grid.end(int(start))
         self._over = self._over._replace(devices=slots[self._over.devices])
         self.counts.open = len(self._open)
         if not episodes and not self._events:

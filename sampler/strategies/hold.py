@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...schemas.sampling import TickSettings
-from ...schemas.times import micros
 from ..fleet.graph import Graph
 from ..fleet.lookup import IdIndex
 from ..rules.bound import difference
+from ..time.grid import TickGrid
 from .hold_kernels import Mended, mend
 from .regions import Origins, Regions
 from .strategy import ClosedTick, State, Strategy
@@ -76,7 +76,7 @@ class Hold(Strategy):
         if (
             held.tick is not None
             and isinstance(settings, TickSettings)
-            and tick.start - held.tick > micros(settings.tick)
+            and tick.start > TickGrid.of(settings).end(held.tick)
         ):
             held = Held.of(None, len(tick.values), held.departed)
         # Agreement asks for a typical leader, and a reading in the middle of its region lasts longest.

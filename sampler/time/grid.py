@@ -74,7 +74,7 @@ class TickGrid:
         """Of the tick with each number."""
         if self._offset is not None:
             return cast(Times, numbers * self.length - self._offset if self._offset else numbers * self.length)
-        within = np.clip(numbers, -_FAR // self.length, _FAR // self.length)
+        within = _bounded(numbers, _FAR // self.length)
         era = np.searchsorted(self._floors, within) - 1
         return _like(numbers, np.maximum(within * self.length - self._offsets[era], self._since[era]))
 
@@ -108,8 +108,8 @@ class TickGrid:
 _FAR = 1 << 62
 
 
-def _bounded(times: int | NDArray[np.int64]) -> int | NDArray[np.int64]:
-    return np.clip(times, -_FAR, _FAR) if isinstance(times, np.ndarray) else max(-_FAR, min(times, _FAR))
+def _bounded(given: int | NDArray[np.int64], most: int = _FAR) -> int | NDArray[np.int64]:
+    return np.clip(given, -most, most) if isinstance(given, np.ndarray) else max(-most, min(given, most))
 
 
 def _like(given: Times, result: np.ndarray) -> Times:
@@ -117,3 +117,8 @@ def _like(given: Times, result: np.ndarray) -> Times:
 
 
 _shared = cache(TickGrid)
+
+
+def as_grid(ticks: TickGrid | int) -> TickGrid:
+    """A mere length stands for the ticks of UTC."""
+    return ticks if isinstance(ticks, TickGrid) else _shared(ticks)

@@ -3,15 +3,18 @@
 Open ticks are sparse, so a stray reading far ahead costs a few bytes. Only a closing tick is as long as the fleet.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .aggregates import Aggregate, Columns, aggregate_of
+from ...schemas.sampling import TickSettings
+from .aggregates import Columns
+from .grid import TickGrid, as_grid
+from .values import TickValues, ValueRule
 
 _NEVER = np.iinfo(np.int64).min
 # A tick's readings are thinned when they exceed this, and twice what the last thinning left.
@@ -31,6 +34,8 @@ class Tick:
     places: NDArray[np.float64] | None = None
     # The tile of each of those places, where there are several.
     tiles: NDArray[np.int32] | None = None
+    # On request, all that the values were made of, used or superseded, in order of arrival. For a counter, its rises.
+    readings: Columns | None = None
 
 
 @dataclass
@@ -40,12 +45,12 @@ class _OpenTick:
     stored: int = 0
     thin_above: int = _THIN_ABOVE
 
-    def add(self, chunk: Columns, aggregate: Aggregate) -> None:
+    def add(self, chunk: Columns, thin: Callable[[Columns], Columns] | None) -> None:
         self.chunks.append(chunk)
         self.arrived += len(chunk[0])
         self.stored += len(chunk[0])
-        if self.stored > self.thin_above:
-            self.chunks = [aggregate.thin(self.joined())]
+        if thin and self.stored > self.thin_above:
+            self.chunks = [thin(self.joined())]
             self.stored = len(self.chunks[0][0])
             self.thin_above = max(_THIN_ABOVE, 2 * self.stored)
 
@@ -59,10 +64,18 @@ class _OpenTick:
 class OpenTicks:
     """Ticks are closed in order. The caller adds no reading to a tick that it has closed."""
 
-    def __init__(self, tick: int, retain: int, aggregate: str = "latest", period: float | None = None) -> None:
-        self._aggregate = aggregate_of(aggregate, period)
-        self._tick = tick
-        self._retain = retain
+    def __init__(
+        self,
+        grid: TickGrid | int,
+        retain: int,
+        aggregate: ValueRule | str = "latest",
+        period: float | None = None,
+        *,
+        keep_all: bool = False,
+    ) -> None:
+        """With `keep_all`, each closed tick has its `readings`."""
+        self._maker = TickValues(ValueRule(aggregate, period) if isinstance(aggregate, str) else aggregate)
+        self._grid, self._retain, self._keep_all = as_grid(grid), retain, keep_all
         self._open: dict[int, _OpenTick] = {}
         self._values = np.empty(0)
         self._times = np.empty(0, np.int64)
@@ -70,6 +83,10 @@ class OpenTicks:
         self._closed: int | None = None
         self._fresh = 0
         self.readings = 0
+
+    @classmethod
+    def of(cls, settings: TickSettings, *, keep_all: bool = False) -> Self:
+        return cls(TickGrid.of(settings), settings.retain, ValueRule.of(settings), keep_all=keep_all)
 
     def __len__(self) -> int:
         return len(self._open)
@@ -79,7 +96,7 @@ class OpenTicks:
             return
         # -0.0 equals 0.0, so arrival order would otherwise decide which of the two is stored.
         values = values + 0.0
-        starts = times // self._tick * self._tick
+        starts, thin = self._grid.start(times), None if self._keep_all else self._maker.thin
         if (starts[1:] < starts[:-1]).any():
             order = np.argsort(starts, kind="stable")
             devices, times, values, starts = devices[order], times[order], values[order], starts[order]
@@ -87,7 +104,7 @@ class OpenTicks:
         for low, high in pairwise(edges):
             # Copies, so that one stray reading does not keep its whole batch in memory.
             chunk = devices[low:high].copy(), times[low:high].copy(), values[low:high].copy()
-            self._open.setdefault(int(starts[low]), _OpenTick([])).add(chunk, self._aggregate)
+            self._open.setdefault(int(starts[low]), _OpenTick([])).add(chunk, thin)
         self.readings += len(devices)
 
     def is_due(self, before: int | None) -> bool:
@@ -104,6 +121,10 @@ class OpenTicks:
                     return
                 yield self._close_tick(start)
 
+    def close_all(self, size: int) -> Iterator[Tick]:
+        """Only those in which a device is live. None is in the tick of a counter's first totals."""
+        return (tick for tick in self.close(None, size) if not np.isnan(tick.values).all())
+
     def close_one(self, start: int, size: int) -> Tick:
         """For a part of a fleet, which is told which ticks there are."""
         self._grow(size)
@@ -116,7 +137,7 @@ class OpenTicks:
             "times": self._times.copy(),
             "closed": self._closed,
             "fresh": self._fresh,
-        }
+        } | self._maker.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self._open = {
@@ -124,27 +145,37 @@ class OpenTicks:
         }
         self._values, self._times = state["values"].copy(), state["times"].copy()
         self._closed, self._fresh = state["closed"], state["fresh"]
+        self._maker.restore(state)
         self.readings = sum(tick.arrived for tick in self._open.values())
 
     def _ends_by(self, start: int, before: int | None) -> bool:
-        return before is None or start + self._tick <= before
+        return before is None or self._grid.end(start) <= before
 
     def _next_start(self, with_reading: int) -> int:
         """Ticks in which no device is live are jumped over."""
-        if self._closed is not None and self._closed < self._fresh + self._retain * self._tick:
-            return self._closed + self._tick
+        if self._closed is not None and self._closed < self._grid.after(self._fresh, self._retain):
+            return self._grid.end(self._closed)
         return with_reading
 
     def _close_tick(self, start: int) -> Tick:
-        used = arrived = 0
-        if (tick := self._open.pop(start, None)) is not None:
-            devices, times, values = self._aggregate.finish(tick.joined())
-            self._values[devices], self._times[devices] = values, times
-            used, arrived, self._fresh = len(devices), tick.arrived, start
-            self.readings -= arrived
         self._closed = start
-        live = self._times >= max(start - self._retain * self._tick, _NEVER + 1)
-        return Tick(start, np.where(live, self._values, np.nan), self._times.copy(), used, arrived - used)
+        if (tick := self._open.pop(start, None)) is None:
+            return Tick(start, self._live(start, self._retain), self._times.copy(), 0, 0)
+        carried = self._live(start, self._retain + 1) if self._maker.needs_carried else None
+        (devices, times, values), retained, readings = self._maker.make(
+            tick.joined(), start, self._grid.end(start), carried
+        )
+        self._values[devices], self._times[devices] = retained, times
+        shown, used, self._fresh = self._live(start, self._retain), len(devices), start
+        if retained is not values:
+            shown[devices] = values
+        self.readings -= tick.arrived
+        kept = readings if self._keep_all else None
+        return Tick(start, shown, self._times.copy(), used, tick.arrived - used, readings=kept)
+
+    def _live(self, start: int, ticks: int) -> NDArray[np.float64]:
+        """The values that were read at most so many ticks before this one, and NaN for the others."""
+        return np.where(self._times >= max(self._grid.after(start, -ticks), _NEVER + 1), self._values, np.nan)
 
     def _grow(self, size: int) -> None:
         if (missing := size - len(self._values)) > 0:

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from ...schemas.times import SECOND
 from .census import Census
 from .comeback import Comeback
+from .grid import TickGrid, as_grid
 from .quorum import (
     ABSENT_AFTER,
     NO_TIME,
@@ -62,7 +63,7 @@ _TRANSITIONS: dict[_State, dict[_Event, _State]] = {
 
 @dataclass(frozen=True)
 class Timing:
-    tick: int
+    tick: TickGrid | int
     grace: int
     idle: int
     max_ahead: int
@@ -113,13 +114,13 @@ class _Fleet(_Heard):
 
 class Watermark:
     def __init__(self, timing: Timing) -> None:
-        self._timing = timing
+        self._timing, self._grid = timing, as_grid(timing.tick)
         self._partitions: dict[int, _Partition] = {}
         self._fleet = _Fleet()
         self._history = [(NO_TIME, NO_TIME)]
         self._listed_at = NO_TIME
         self._census = Census(timing.idle, max(timing.idle, timing.max_ahead))
-        self._comeback = Comeback(self._census, timing.idle, max(timing.idle, timing.max_ahead), timing.tick)
+        self._comeback = Comeback(self._census, timing.idle, max(timing.idle, timing.max_ahead), self._grid.length)
         # With no grace, ticks would have closed up to this time.
         self._reached = NO_TIME
         # Ticks are open only because devices have yet to return from a silence or an outage.
@@ -197,27 +198,26 @@ class Watermark:
 
     def advance(self) -> int:
         """Close what can be closed, and return `closed_before`."""
-        tick, grace = self._timing.tick, self._timing.grace
+        grid, grace = self._grid, self._timing.grace
         self._raise_fleet_time()
         allowed = self.allowed()
         agreed = min([self._fleet_time_at(self._listed_at), *allowed.values()])
         wall = min((self._partitions[number].caught_up_at for number in allowed), default=self._listed_at)
         self._reached = max(self._reached, agreed)
-        self._comeback.look(wall, self._agreed() + tick if self._was_live() else NO_TIME)
+        self._comeback.look(wall, grid.end(self._agreed()) if self._was_live() else NO_TIME)
         if (due := self._closable(agreed)) > self.closed_before:
-            self.close_before(self._comeback.ceiling(due, grace) // tick * tick)
+            self.close_before(grid.start(self._comeback.ceiling(due, grace)))
         self.awaiting_return = due > self.closed_before
         if self._is_quiet():
             self._reached = max(self._reached, wall)
-            self.close_before(min(wall - grace, self._agreed() + tick) // tick * tick)
+            self.close_before(min(grid.start(wall - grace), grid.end(self._agreed())))
             # Later ticks rest on one or two clocks, so the others get their usual delay to reach them.
-            self.close_before(min(wall - grace - max(0, self._fleet.delay), self._fleet.newest + tick) // tick * tick)
+            self.close_before(min(grid.start(wall - grace - max(0, self._fleet.delay)), grid.end(self._fleet.newest)))
         return self.closed_before
 
     def grace_needed(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """For late readings. With any longer grace than this, their ticks would still be open."""
-        tick = self._timing.tick
-        return max(self._reached, self.closed_before + self._timing.grace) - (times // tick + 1) * tick
+        return max(self._reached, self.closed_before + self._timing.grace) - self._grid.end(times)
 
     def close_before(self, time: int) -> None:
         self.closed_before = max(self.closed_before, time)
@@ -317,7 +317,7 @@ class Watermark:
 
     def _closable(self, reached: int) -> int:
         """The time before which ticks may close once this time is reached."""
-        return (reached - self._timing.grace) // self._timing.tick * self._timing.tick
+        return self._grid.start(reached - self._timing.grace)
 
     def _fleet_time_at(self, wall: int) -> int:
         place = bisect_right(self._history, wall, key=lambda entry: entry[0])
