@@ -15,7 +15,6 @@ from ..schemas.errors import InputError
 from ..schemas.inputs import InputSettings
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
 from ..schemas.tables import tables_of
-from ..schemas.times import micros
 from .fleet.lookup import IdIndex
 from .fleet.topology import build_topology, did_you_mean
 from .readings.buffers import pc
@@ -80,9 +79,9 @@ def sample(
     rejects = rejects.take(np.argsort(pc.ascii_ltrim(rejects["origin"], "row ").cast(pa.int64()).to_numpy()))
     _tell_of(rejects, int(screening.passed.sum()))
 
-    ticks = OpenTicks(micros(chosen.tick), chosen.retain, chosen.aggregate, chosen.period)
+    ticks = OpenTicks.of(chosen)
     ticks.add(*screening.admitted(slots))
-    elected = (election.elect(each.start, each.values, each.times) for each in ticks.close(None, len(topology)))
+    elected = (election.elect(each.start, each.values, each.times) for each in ticks.close_all(len(topology)))
     stored = tables_of(chosen.model_dump())
     parts = [(stored["assignments"].empty_table(), stored["samples"].empty_table())]
     while batch := list(islice(elected, _ROWS_AT_ONCE // len(topology) + 1)):

@@ -20,6 +20,7 @@ MEANING = (
     "day_zone",
     "retain",
     "aggregate",
+    "counter",
     "engine",
     "store",
     "tiles",
@@ -28,10 +29,10 @@ MEANING = (
 )
 # Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
 LIMITS = tuple(EpisodeSettings.model_fields)
-_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "max_ahead", "unit", "signal")
-# A stream may go on under other values of these: they decide only which readings are turned away, and how the
-# fleet's files are read.
-SCREENING = ("valid", "missing", "max_ahead", "encoding")
+_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "same_time", "max_ahead", "unit", "signal")
+# A stream may go on under other values of these: they decide only which readings are turned away or
+# superseded, and how the fleet's files are read.
+SCREENING = ("valid", "missing", "same_time", "max_ahead", "encoding")
 
 
 @contextmanager
