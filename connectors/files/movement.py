@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...sampler.readings.buffers import as_strings, distinct
 from ...sampler.readings.notes import say_once
-from ...sampler.readings.places import LAT_LON, places_in
+from ...sampler.readings.places import LAT_LON, first_axes, fixes_on, places_in
 from ...sampler.readings.validate import conventions_of
 from ...schemas.conventions import quoted
 from ...schemas.errors import InputError
@@ -39,10 +39,12 @@ def may_carry_places(source: Source) -> bool:
 def warn_of_movement(paths: list[Path], settings: InputSettings) -> None:
     """Looks at the first rows only."""
     roles = reading_roles(settings) | {"lat": LAT, "lon": LON, "x": X, "y": Y}
-    ids, parts, axes = [], [], LAT_LON
+    ids, parts, axes = [], [], None
     with suppress(InputError):
         for cells in all_cells(paths, settings, roles):
-            places, axes = places_in(cells, np.arange(len(cells)), conventions_of(settings, has_numbers=True))
+            places = places_in(cells, np.arange(len(cells)), conventions_of(settings, has_numbers=True))
+            axes = axes or first_axes(places)
+            places = fixes_on(places, axes or LAT_LON)
             ids.append(as_strings(cells.columns["device_id"]).filter(~np.isnan(places[:, 0])))
             parts.append((places[~np.isnan(places[:, 0])], len(cells)))
             if sum(rows for _, rows in parts) > _MOST_ROWS:

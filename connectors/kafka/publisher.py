@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...sampler.readings.batches import Decoded
+from ...sampler.readings.places import COORDINATES
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings, split_condition
 from ...schemas.tables import TIME
@@ -44,17 +45,18 @@ class Layout:
         self.signals = list(wanted.values()) or [settings]
         self._fields = list(wanted) or [((), "value")]
         self._kinds = list(dict.fromkeys(where for where, _ in self._fields))
-        self._axes: tuple[str, ...] = ()
+        self._has_fixes = np.zeros(len(COORDINATES), bool)
         self._has_places = settings.positions != "fixed"
 
     def rows(self, number: int, decoded: Decoded) -> tuple[pa.Array, np.ndarray, np.ndarray]:
         """To be sorted: ids, times, and for each reading its value, its signal's number and its place."""
         if len(self.signals) == 1 and not self._has_places:
             return decoded.device_id, decoded.time, decoded.value
-        cells = np.full((len(decoded), 4), np.nan)
+        cells = np.full((len(decoded), 2 + len(COORDINATES) * self._has_places), np.nan)
         cells[:, 0], cells[:, 1] = decoded.value, number
-        if decoded.places is not None and not np.isnan(decoded.places).all():
-            cells[:, 2:], self._axes = decoded.places, decoded.axes
+        if decoded.places is not None:
+            cells[:, 2:] = decoded.places
+            self._has_fixes |= ~np.isnan(decoded.places).all(axis=0)
         return decoded.device_id, decoded.time, cells
 
     def messages(self, ids: pa.Array, times: np.ndarray, cells: np.ndarray) -> Messages:
@@ -87,7 +89,8 @@ class Layout:
         for field, wanted in map(split_condition, where):
             columns.setdefault(field, pa.repeat(wanted, len(ids)))
         columns |= {field: values[:, at] for at, (own, field) in enumerate(self._fields) if own == where}
-        return json_objects(pa.table(columns | dict(zip(self._axes, places.T, strict=False))))
+        columns |= {COORDINATES[at]: places[:, at] for at in np.flatnonzero(self._has_fixes)}
+        return json_objects(pa.table(columns))
 
 
 def _earlier_equals(keys: np.ndarray) -> np.ndarray:

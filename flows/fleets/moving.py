@@ -37,4 +37,4 @@ class OpenAdmission(Admission):
     def _sightings(self, decoded: Decoded | None = None, screening: Screening | None = None) -> Sightings:
         if decoded is None or decoded.places is None or screening is None:
             return Sightings(self._roster.news())
-        return Sightings(self._roster.news(), decoded.places[screening.passed], decoded.axes)
+        return Sightings(self._roster.news(), decoded.places[screening.passed])

@@ -1,6 +1,5 @@
 """Gives each closing tick its devices' places."""
 
-import logging
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...sampler.fleet.places import Places, coordinate_columns
 from ...sampler.moving.fixes import Fixes
 from ...sampler.moving.linking import places_in, unlinked, with_places
 from ...sampler.moving.roster import NO_IDS, packed, unpacked
-from ...sampler.readings.notes import say_once
+from ...sampler.readings.places import first_axes, fixes_on
 from ...sampler.tiles.cuts import Cuts, Tiles
 from ...sampler.time.ticks import Tick
 from ...schemas.settings import ReplaySettings
@@ -51,16 +50,10 @@ class Placing(Seating):
         if (seen := admitted.sightings) is None:
             return
         self._new_ids += [seen.new_ids] if len(seen.new_ids) else []
-        if seen.places is None or np.isnan(seen.places).all():
-            return
-        self._axes = (
-            self._axes or coordinate_columns(self._given[admitted.schedule[0][1]].topology.devices) or seen.axes
-        )
-        if seen.axes == self._axes:
-            self._fixes.add(admitted.slots, admitted.times, seen.places)
-        else:
-            theirs, ours = (",".join(axes or ()) for axes in (seen.axes, self._axes))
-            say_once(f"Positions in {theirs} count as no fix, since the fleet's are in {ours}.", level=logging.WARNING)
+        if seen.places is not None and (theirs := first_axes(seen.places)):
+            table = self._given[admitted.schedule[0][1]].topology.devices
+            self._axes = self._axes or coordinate_columns(table) or theirs
+            self._fixes.add(admitted.slots, admitted.times, fixes_on(seen.places, self._axes))
 
     def fleet(self, given: int) -> Fleet:
         last = self._fleets[self._revision] if self._revision else None

@@ -17,6 +17,7 @@ from ...connectors.formats.turns import NeedsOneReader
 from ...connectors.store.folder import remove
 from ...connectors.tiles.fleets import TiledFleets
 from ...sampler.fleet.lookup import IdIndex
+from ...sampler.fleet.places import coordinate_columns
 from ...sampler.fleet.topology import sorted_devices
 from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
@@ -79,8 +80,10 @@ class Files:
             if stored.done():
                 stored.result()
 
+        listed = NO_IDS if devices is None else devices["device_id"].combine_chunks()
+        axes = None if devices is None else coordinate_columns(devices)
         spools = [
-            MovingSpooling(process, NO_IDS if devices is None else devices["device_id"].combine_chunks())
+            MovingSpooling(process, listed, axes)
             if self._settings.moves
             else Spooling(process, lambda decoded: index.find(decoded.device_id))
             for process in signals

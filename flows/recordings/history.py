@@ -66,7 +66,7 @@ class History:
         fleets, copy = process.given_fleets, process.folder.state / "readings.parquet"
         schedule = watcher.awaited(in_background(self._copy, copy, fleets, watcher))
         spool = (
-            MovingSpooling(process, fleets[fleets.newest()].roster)
+            MovingSpooling(process, fleets[fleets.newest()].roster, None)
             if settings.moves
             else Spooling(process, lambda decoded: _slots_then(decoded, schedule, fleets))
         )

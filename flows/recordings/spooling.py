@@ -12,9 +12,9 @@ from ...connectors.tiles.fleets import TiledFleets
 from ...connectors.tiles.spool import ShareWriter, first_seats
 from ...sampler.moving.roster import Roster, Sightings
 from ...sampler.readings.batches import Decoded
+from ...sampler.readings.places import LAT_LON, Axes, first_axes, fixes_on
 from ...sampler.readings.screening import Screening, screen
 from ...sampler.tiles.cuts import Tiles
-from ...schemas.errors import InputError
 from ...schemas.times import micros
 from ..cluster.context import ProcessContext
 from ..items import Schedule
@@ -58,22 +58,18 @@ class Spooling:
 class MovingSpooling(Spooling):
     """Keeps each reading's position too, and takes in new devices."""
 
-    def __init__(self, process: ProcessContext, listed: pa.Array) -> None:
-        self._roster, self._axes = Roster(process.settings), None
+    def __init__(self, process: ProcessContext, listed: pa.Array, axes: Axes | None) -> None:
+        self._roster, self._axes = Roster(process.settings), axes
         self._roster.enrol(listed)
         super().__init__(process, lambda decoded: self._roster.enrol(decoded.device_id), extras=2)
 
     def add(self, decoded: Decoded) -> None:
         slots, screening = self._roster.screen(decoded, self._now)
-        places = np.full((len(decoded), 2), np.nan) if decoded.places is None else decoded.places
-        if not np.isnan(places).all():
-            self._axes = self._axes or decoded.axes
-            if decoded.axes != self._axes:
-                raise InputError(
-                    f"{decoded.origins.place(0)}: some readings have lat,lon and others x,y; use one kind."
-                )
+        assert decoded.places is not None
+        places = decoded.places[screening.passed]
+        self._axes = self._axes or first_axes(places)
         assert isinstance(self._writer, SpoolWriter)
-        self._writer.add(*screening.admitted(slots), places[screening.passed])
+        self._writer.add(*screening.admitted(slots), fixes_on(places, self._axes or LAT_LON))
         self._count(decoded, screening)
 
     def seal(self, schedule: Schedule = UNCHANGING) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from ...connectors.files.spool import Spool
 from ...connectors.store.folder import FORMAT_VERSION, replace_file
 from ...sampler.moving.roster import NO_IDS, Sightings, packed, unpacked
+from ...sampler.readings.places import as_places
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.times import micros
 from ..cluster.context import ProcessContext
@@ -85,7 +86,8 @@ class FileSource:
         """The first slice names all devices."""
         if (roster := self._roster) is None:
             return None
-        return Sightings(NO_IDS if self._slices else roster.new_ids, self._spool.extras(self._slices), roster.axes)
+        places = as_places(self._spool.extras(self._slices), roster.axes) if roster.axes else None
+        return Sightings(NO_IDS if self._slices else roster.new_ids, places)
 
     def _count(self, counted: Counted) -> IntakeReport:
         self._counted += counted.received

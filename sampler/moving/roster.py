@@ -20,7 +20,7 @@ class Sightings:
     """What a batch of readings says of the fleet: the ids that take the next slots, and each reading's position."""
 
     new_ids: pa.Array
-    # NaN for a reading with no fix.
+    # As `Decoded` has them.
     places: NDArray[np.float64] | None = None
     axes: tuple[str, str] | None = None
 

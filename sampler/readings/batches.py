@@ -109,9 +109,8 @@ class Decoded:
     rejects: pa.Table
     filtered: int
     origins: Origins
-    # Unless --positions is fixed: a row of coordinates for each reading, which is NaN where it has no fix.
+    # Unless --positions is fixed: each reading's lat, lon, x and y, which are NaN where they are no fix.
     places: NDArray[np.float64] | None = None
-    axes: tuple[str, str] = ("lat", "lon")
 
     def __len__(self) -> int:
         return len(self.time)
@@ -119,7 +118,7 @@ class Decoded:
     def emptied(self) -> "Decoded":
         rows, places = np.empty(0, np.intp), None if self.places is None else self.places[:0]
         columns = self.device_id[:0], self.time[:0], self.value[:0]
-        return Decoded(*columns, NO_REJECTS, 0, self.origins.take(rows), places, self.axes)
+        return Decoded(*columns, NO_REJECTS, 0, self.origins.take(rows), places)
 
     def refuse(self, rows: NDArray[np.integer], reason: Reason, detail: str | Sequence[str] | pa.Array) -> pa.Table:
         """Rows of `rejects` for good readings that a later step turns away."""

@@ -1,5 +1,7 @@
 """The coordinates that readings carry. A bad one costs the reading its place, and nothing else."""
 
+import logging
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -10,9 +12,12 @@ from .angles import parse_angle
 from .batches import Cells
 from .buffers import Indices, as_strings, pc, take
 from .convert import Converted, Converter
+from .notes import say_once
 
+Axes = tuple[str, str]
 BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
 LAT_LON, X_Y = ("lat", "lon"), ("x", "y")
+COORDINATES = (*LAT_LON, *X_Y)
 
 
 def degrees_in(cells: pa.Array, name: str) -> Converted:
@@ -30,24 +35,54 @@ def degrees_in(cells: pa.Array, name: str) -> Converted:
     return Converted(found.results, found.refused[np.isnan(degrees)], found.causes[np.isnan(degrees)], refusals)
 
 
-def places_in(cells: Cells, rows: Indices, conventions: Conventions) -> tuple[NDArray[np.float64], tuple[str, str]]:
-    """A pair for each of the rows, and what the pairs are. Both are NaN where there is no fix, as at 0,0."""
-    axes = next((axes for axes in (LAT_LON, X_Y) if all(_is_filled(cells.columns.get(name)) for name in axes)), None)
-    places = np.full((len(rows), 2), np.nan)
-    if axes is None or not len(rows):
-        return places, axes or LAT_LON
+def places_in(cells: Cells, rows: Indices, conventions: Conventions) -> NDArray[np.float64]:
+    """The COORDINATES of each of the rows. A pair of them is NaN where it is no fix, as at 0,0.
+
+    Both kinds are kept, since only the fleet knows which is its own, and no reading may decide for its batch.
+    """
+    places = np.full((len(rows), len(COORDINATES)), np.nan)
     plain = Conventions(
         decimal=conventions.decimal, marks_seen=conventions.marks_seen, has_numbers=conventions.has_numbers
     )
-    for number, name in enumerate(axes):
-        column = cells.columns[name] if len(rows) == len(cells) else take(cells.columns[name], rows)
-        found = degrees_in(column, name) if name in BOUNDS else Converter(plain).values(column)
-        found.results[found.refused] = np.nan
-        furthest = BOUNDS[name][1] if name in BOUNDS else FURTHEST_ON_A_PLANE
-        places[:, number] = np.where(np.abs(found.results) <= furthest, found.results, np.nan)
-    first, second = places.T
-    places[np.isnan(first) | np.isnan(second) | ((first == 0) & (second == 0))] = np.nan
-    return places, axes
+    for axes in LAT_LON, X_Y:
+        if not len(rows) or not all(_is_filled(cells.columns.get(name)) for name in axes):
+            continue
+        first, second = (pair := _pair(places, axes)).T
+        for name, numbers in zip(axes, (first, second), strict=True):
+            column = cells.columns[name] if len(rows) == len(cells) else take(cells.columns[name], rows)
+            found = degrees_in(column, name) if name in BOUNDS else Converter(plain).values(column)
+            found.results[found.refused] = np.nan
+            furthest = BOUNDS[name][1] if name in BOUNDS else FURTHEST_ON_A_PLANE
+            numbers[:] = np.where(np.abs(found.results) <= furthest, found.results, np.nan)
+        pair[np.isnan(first) | np.isnan(second) | ((first == 0) & (second == 0))] = np.nan
+    return places
+
+
+def first_axes(places: NDArray[np.float64]) -> Axes | None:
+    """The kind of the first fix, if there is one."""
+    has_fix = ~np.isnan(places[:, ::2]).ravel()
+    return (LAT_LON, X_Y)[has_fix.argmax() % 2] if has_fix.any() else None
+
+
+def fixes_on(places: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
+    """The pairs of the fleet's kind, with a warning if a reading has only the other."""
+    own = _pair(places, axes)
+    if theirs := first_axes(places[np.isnan(own[:, 0])]):
+        problem = f"Positions in {','.join(theirs)} count as no fix, since the fleet's are in {','.join(axes)}."
+        say_once(problem, level=logging.WARNING)
+    return np.ascontiguousarray(own)
+
+
+def as_places(fixes: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
+    """The reverse of `fixes_on`."""
+    places = np.full((len(fixes), len(COORDINATES)), np.nan)
+    _pair(places, axes)[:] = fixes
+    return places
+
+
+def _pair(places: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
+    start = COORDINATES.index(axes[0])
+    return places[:, start : start + 2]
 
 
 def _is_filled(column: pa.Array | None) -> bool:

@@ -22,7 +22,7 @@ from .batches import NO_REJECTS, Cells, Decoded
 from .buffers import Indices, as_strings, different_texts, distinct, matches, pc, take
 from .convert import Converted, Converter
 from .notes import say_once
-from .places import LAT_LON, places_in
+from .places import places_in
 from .zones import ZonedTimes
 
 Shared = dict[str, "_Common"]
@@ -39,7 +39,6 @@ class _Common(NamedTuple):
     ids: Converted
     times: Converted
     places: NDArray[np.float64] | None
-    axes: tuple[str, str]
 
 
 def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions:
@@ -130,10 +129,10 @@ class Validator:
         fates[list(cells.faults)] = np.arange(len(refusals))
         rows = np.flatnonzero(fates == _GOOD)
         shared, key = {} if shared is None else shared, repr((self._wanted, self._has_places))
-        ids, times, places, axes = shared[key] = shared.get(key) or self._common(cells, rows)
+        ids, times, places = shared[key] = shared.get(key) or self._common(cells, rows)
         values = self._converter.values(_of_rows(cells.columns["value"], rows))
         if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
-            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins, places, axes)
+            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins, places)
 
         # A row with several faults is refused for its id before its time, and for its time before its value.
         for converted in (values, times, ids):
@@ -153,14 +152,13 @@ class Validator:
             int(np.count_nonzero(fates == _FILTERED)),
             cells.origins.take(rows[good]),
             None if places is None else places[good],
-            axes,
         )
 
     def _common(self, cells: Cells, rows: Indices) -> _Common:
         ids, times = (_of_rows(cells.columns[role], rows) for role in ("device_id", "time"))
         times = self._zoned.times(cells, rows, times) or self._converter.times(times)
-        places, axes = places_in(cells, rows, self._conventions) if self._has_places else (None, LAT_LON)
-        return _Common(self._converter.ids(ids), times, places, axes)
+        places = places_in(cells, rows, self._conventions) if self._has_places else None
+        return _Common(self._converter.ids(ids), times, places)
 
     def warn_of_doubt(self, source: str) -> None:
         if self.doubt:
