@@ -9,7 +9,7 @@ def grid_facts(grid: TickGrid) -> dict[str, str]:
     if len(grid.eras) == 1:
         offset = grid.eras[0][1]
         return {"tick_number": _floored(f"(micros + {offset})", length), "tick_start": f"number * {length} - {offset}"}
-    since, offsets, floors = (f"{list(column)}::BIGINT[]" for column in zip(*grid.eras, strict=True))
+    since, offsets, floors = (f"'{list(column)}'::BIGINT[]" for column in zip(*grid.eras, strict=True))
     number = f"greatest({_floored('_wall', length)}, ({floors})[_era])"
     number = _with("_wall", f"_given + ({offsets})[_era]", number)
     start = f"greatest(_given * {length} - ({offsets})[_era], ({since})[_era])"
