@@ -73,7 +73,7 @@ COMMENT ON VIEW lone_readings IS 'Per tick and device that stood alone among nei
 -- A share finds the sensor that was always odd, and a run the one that failed late in a long history.
 CREATE OR REPLACE VIEW outliers AS
 WITH runs AS (
-    SELECT *, epoch_us(tick) - stored.tick_micros() * row_number() OVER (PARTITION BY device_id ORDER BY tick) AS run
+    SELECT *, stored.tick_number(tick) - row_number() OVER (PARTITION BY device_id ORDER BY tick) AS run
     FROM lone_readings
 ), alone AS (
     SELECT device_id, count(*) AS ticks_alone, max(run_length) AS longest_run,

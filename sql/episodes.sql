@@ -14,8 +14,8 @@ WITH lives AS (
     FROM episodes
     GROUP BY episode_id
 )
-SELECT episode_id, side, started, if(last_tick < newest_tick(), last_tick + tick_length(), NULL) AS ended,
-    (epoch_us(last_tick) - epoch_us(started)) // stored.tick_micros() + 1 AS ticks, max_size, unnest(highest),
+SELECT episode_id, side, started, if(last_tick < newest_tick(), tick_end(last_tick), NULL) AS ended,
+    stored.tick_number(last_tick) - stored.tick_number(started) + 1 AS ticks, max_size, unnest(highest),
     merged_into, path
 FROM lives
 LEFT JOIN (SELECT unnest(absorbed) AS episode_id, heir.episode_id AS merged_into FROM episodes heir) USING (episode_id)

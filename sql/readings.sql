@@ -5,7 +5,7 @@
 -- the doubtful ones means that a replay gives every device its value again.
 CREATE OR REPLACE VIEW stored.used_readings AS
 WITH undated AS NOT MATERIALIZED (
-    SELECT tick, device_id, value, rounding, epoch_us(tick) // stored.tick_micros() AS step
+    SELECT tick, device_id, value, rounding, stored.tick_number(tick) AS step
     FROM stored.live_values
     WHERE read_at IS NULL
 ), runs AS (
@@ -22,7 +22,7 @@ WITH undated AS NOT MATERIALIZED (
     SELECT ends.*, if(last_step < last_undated AND gone.device_id IS NULL, last_step - ${retain}, NULL) AS last_read
     FROM ends
     LEFT JOIN (SELECT device_id, from_tick FROM devices WHERE removed) gone
-        ON gone.device_id = ends.device_id AND epoch_us(from_tick) // stored.tick_micros() = last_step + 1
+        ON gone.device_id = ends.device_id AND stored.tick_number(from_tick) = last_step + 1
 ), judged AS (
     SELECT *, is_new OR step IS NOT DISTINCT FROM last_read AS proven, count_if(proven) OVER (PARTITION BY tick) AS known
     FROM silences

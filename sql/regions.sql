@@ -22,7 +22,7 @@ WITH units AS (
     SELECT now.tick, count(*) AS moves
     FROM stored.all_assignments now
     JOIN stored.all_assignments was
-        ON was.device_id = now.device_id AND epoch_us(was.tick) + stored.tick_micros() = epoch_us(now.tick)
+        ON was.device_id = now.device_id AND stored.tick_number(was.tick) + 1 = stored.tick_number(now.tick)
     WHERE was.region_id <> now.region_id
     GROUP BY now.tick
 )

@@ -7,9 +7,11 @@ from pathlib import Path
 import pyarrow as pa
 
 from ..connectors.store.folder import Folder
+from ..sampler.time.grid import TickGrid
 from ..schemas.tables import EPISODES, TIME, tables_of
 from ..schemas.times import micros
 from .rule import read_rule
+from .ticks import grid_facts
 
 _TYPES = {TIME: "TIMESTAMPTZ", pa.string(): "VARCHAR", pa.binary(): "BLOB"}
 _TYPES |= {pa.float64(): "DOUBLE", pa.int64(): "BIGINT", pa.bool_(): "BOOLEAN", pa.list_(pa.string()): "VARCHAR[]"}
@@ -61,6 +63,7 @@ def build_script(source: Source) -> str:
         "device_columns": "*" if files["devices"] else _REAL_COLUMNS,
         "newest_tick": _newest_tick(folder),
         "tick_micros": str(micros(rule.tick)),
+        **grid_facts(TickGrid.of(rule)),
         "retain": str(rule.retain),
         "tolerance": _number(rule.tolerance),
         "period": _number(rule.period),

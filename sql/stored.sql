@@ -65,7 +65,12 @@ FROM (
 );
 
 CREATE OR REPLACE MACRO tick_length() AS to_microseconds(stored.tick_micros());
-COMMENT ON MACRO tick_length IS 'The length of a tick, as an interval';
+COMMENT ON MACRO tick_length IS 'The usual length of a tick, as an interval';
+
+-- Ticks have consecutive numbers, also where a clock change makes one longer or shorter.
+CREATE OR REPLACE MACRO stored.number_at(micros) AS ${tick_number};
+CREATE OR REPLACE MACRO stored.tick_number(tick) AS stored.number_at(epoch_us(tick));
+CREATE OR REPLACE MACRO stored.tick_start(number) AS make_timestamptz(${tick_start});
 
 -- A plain cast would read a time that has no offset in the session's zone.
 CREATE OR REPLACE MACRO stored.in_utc(time) AS if(
@@ -74,9 +79,10 @@ CREATE OR REPLACE MACRO stored.in_utc(time) AS if(
     time::TIMESTAMP
 );
 
-CREATE OR REPLACE MACRO tick_of(time) AS
-make_timestamptz(epoch_us(time_bucket(tick_length(), stored.in_utc(time), TIMESTAMP '1970-01-01')));
+CREATE OR REPLACE MACRO tick_of(time) AS stored.tick_start(stored.tick_number(stored.in_utc(time)));
 COMMENT ON MACRO tick_of IS 'The tick that covers a time';
+CREATE OR REPLACE MACRO tick_end(time) AS stored.tick_start(stored.tick_number(stored.in_utc(time)) + 1);
+COMMENT ON MACRO tick_end IS 'The end of the tick that covers a time, which is the start of the next';
 
 -- The date in --day-zone.
 CREATE OR REPLACE MACRO stored.day_of(tick) AS (${local_tick})::DATE;

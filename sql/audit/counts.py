@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 import pyarrow as pa
 
+from ...sampler.time.grid import TickGrid
 from ...schemas.tables import LATE_READINGS, REASONS
-from ...schemas.times import micros
 from ..rule import StoredRule
 from .findings import Breach, Findings
 from .history import NO_TIME, Listing, numbers, open_table_file, readable, times
@@ -43,7 +43,7 @@ class Counts:
             name: per_tick(rows) for name, rows in (stored | {"assignments": assignments, "samples": samples}).items()
         }
         once = n["ticks"] == 1
-        report("storage", ticks % micros(self._rule.tick) != 0, "no tick starts at this time.")
+        report("storage", ticks != TickGrid.of(self._rule).start(ticks), "no tick starts at this time.")
         report("counts", ~once, "it has {ticks} rows in ticks, and should have one.")
         report(
             "membership",

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ...schemas.times import micros
+from ...sampler.time.grid import TickGrid
 from ..rule import StoredRule
 from .findings import shown_time
 from .history import NO_TIME, times
@@ -45,8 +45,10 @@ class Succession:
 
 class ReadingHistory:
     def __init__(self, devices: int, rule: StoredRule, dropped_before: int) -> None:
-        self._rule, self._tick, self._dropped_before = rule, micros(rule.tick), dropped_before
-        self._retained = min(rule.retain * self._tick, 1 << 62)
+        self._rule, self._grid, self._dropped_before = rule, TickGrid.of(rule), dropped_before
+        self._retain = min(rule.retain, (1 << 61) // self._grid.length)
+        # A device that falls silent then retains its last reading, and not its mean.
+        self._by_time = rule.aggregate == "time-mean"
         # Per device: its last value and the tick since which it has had it, and its last sample as a leader.
         self._value, self._since = np.full(devices, np.nan), np.full(devices, NO_TIME)
         self._sample, self._sampled_at = np.full(devices, np.nan), np.full(devices, NO_TIME)
@@ -66,7 +68,8 @@ class ReadingHistory:
         if self._rule.has_readings:
             read_at, since = self._check_read_at(span)[leader], self._steady_since(span)[leader]
         tick, sampled_at = span.ticks[samples.step], times(samples.table["sampled_at"])
-        read_in = np.maximum(sampled_at, NO_TIME + self._tick) // self._tick * self._tick
+        read_in = self._grid.start(np.maximum(sampled_at, NO_TIME // 2))
+        lapsed = (read_in < tick) & self._by_time
         last_sample, last_sampled_at = self._last_samples(samples.device, sample, sampled_at)
 
         repeated = (sample == last_sample) & (sampled_at == last_sampled_at)
@@ -84,13 +87,17 @@ class ReadingHistory:
 
         report(read_in > tick, lambda _: "after the end of the tick")
         report(sample != value, lambda row: f"but it reads {value[row]}, and no such sample was being held")
-        report(read_in < tick - self._retained, lambda _: f"further back than --retain {self._rule.retain} allows")
-        report(read_in < since, lambda row: f"but it has read that only since tick {shown_time(since[row])}")
+        report(
+            read_in < self._grid.after(tick, -self._retain),
+            lambda _: f"further back than --retain {self._rule.retain} allows",
+        )
+        steady_from = np.where(lapsed, self._grid.end(read_in), read_in)
+        report(steady_from < since, lambda row: f"but it has read that only since tick {shown_time(since[row])}")
         report(
             (read_at != NO_TIME) & (read_at != sampled_at), lambda row: f"but was read at {shown_time(read_at[row])}"
         )
         report(
-            ~repeated & (last_sampled_at >= read_in),
+            ~repeated & (last_sampled_at >= read_in) & ~(lapsed & (last_sampled_at == sampled_at)),
             lambda row: f"but its last was {last_sample[row]} at {shown_time(last_sampled_at[row])}",
         )
 
@@ -103,13 +110,14 @@ class ReadingHistory:
         unseen = rows.restored(rows.first & self._unseen[rows.devices])
         rows.carry(read_at[rows.order], self._read_at)
         dated = np.isin(members.step, members.step[read_at != NO_TIME])
-        timely = (read_at >= tick - self._retained) & (read_at < tick + self._tick)
+        timely = (read_at >= self._grid.after(tick, -self._retain)) & (read_at < self._grid.end(tick))
         members.report(
             "read_at",
             dated & ~timely,
             lambda row: f"its value is dated {shown_time(read_at[row])}, outside its tick and --retain.",
         )
-        unchanged = (span.value == was) & ((read_at == was_read_at) | (was_read_at == NO_TIME))
+        may_differ = self._by_time and read_at >= self._grid.after(tick, -1)
+        unchanged = ((span.value == was) | may_differ) & ((read_at == was_read_at) | (was_read_at == NO_TIME))
         members.report(
             "read_at",
             timely & (read_at < tick) & ~unchanged & ~unseen,
