@@ -40,7 +40,7 @@ def suspects(history: History, _: Span) -> pa.Table:
 
 def outliers(history: History, _: Span) -> pa.Table:
     if not history.rule.has_readings:
-        return pa.table({"device_id": []})
+        return pa.table({name: [] for name in ("device_id", "share", "mean_offset")})
     return history.query(
         """SELECT device_id, share, mean_offset, epoch_us(first_tick) AS since, epoch_us(last_tick) AS last_tick
         FROM outliers ORDER BY share DESC, device_id"""

@@ -35,7 +35,7 @@ class LiveSignals:
 
     def __init__(self, folder: Path, span: Span, unit: str | None, zone: str | None) -> None:
         self._folder, self._zone = Folder(folder), zone
-        self._open = cache(lambda name: LiveFolder(folder / name, span, unit))
+        self._open = cache(lambda name: LiveFolder(folder / name, span, unit, zone))
 
     def of(self, asked: str | None) -> tuple["LiveFolder", payloads.Payload]:
         """Also gives what the overview says of the signals. Any name that is not a signal's means the first."""
@@ -45,8 +45,8 @@ class LiveSignals:
 
 
 class LiveFolder:
-    def __init__(self, folder: Path, span: Span, unit: str | None) -> None:
-        self._folder, self._span, self._unit = Folder(folder), span, unit
+    def __init__(self, folder: Path, span: Span, unit: str | None, zone: str | None = None) -> None:
+        self._folder, self._span, self._unit, self._zone = Folder(folder), span, unit, zone
         self._overview_lock, self._fleet_lock, self._lists_lock = (threading.Lock() for _ in range(3))
         self._start_over("")
 
@@ -126,7 +126,8 @@ class LiveFolder:
         fresh = ticks[bisect_right(ticks, known[-1]) :] if known else ticks
         dropped = bisect_left(known, ticks[0]) if ticks else len(known)
         added = payloads.columns(history.timeline(fresh))
-        overview = self._overview | payloads.about(self._folder.path, self._unit) | {"stored": len(stored), "stride": 1}
+        overview = self._overview | payloads.about(self._folder.path, self._unit, self._zone)
+        overview |= {"stored": len(stored), "stride": 1}
         # The colours' range follows the data, but seldom, so that a colour keeps its meaning.
         self._ticks_since_range += len(fresh)
         if ticks and 4 * self._ticks_since_range >= len(ticks):

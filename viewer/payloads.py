@@ -35,16 +35,17 @@ def columns(table: pa.Table) -> Payload:
 
 def setting(folder: Path, signals: list[str], signal: str, zone: str | None) -> Payload:
     """What is known before there are tables. An ordinary folder has no signals."""
-    return {"title": folder.resolve().name, "signals": signals, "signal": signal, "zone": zone}
+    return {"title": folder.resolve().name, "signals": signals, "signal": signal, "zone": zone or "UTC"}
 
 
-def about(folder: Path, unit: str | None) -> Payload:
+def about(folder: Path, unit: str | None, zone: str | None = None) -> Payload:
     store = Folder(folder)
     rule, settings = read_rule(store), store.manifest().settings
     return {
         "unit": (settings.get("unit") if unit is None else unit) or "",
         "tick_length": micros(rule.tick),
-        "day_zone": settings.get("day_zone") or "UTC",
+        "day_zone": (day_zone := settings.get("day_zone") or "UTC"),
+        "zone": zone or day_zone,
         "moves": rule.positions == "latest",
         "tolerance": rule.tolerance,
         "bounds_readings": rule.bounds_readings,

@@ -3,7 +3,9 @@
 import re
 
 from . import findings, payloads
-from .live import LiveSignals, NotStored
+from .live import LiveFolder, LiveSignals, NotStored
+
+_HEAD = 50
 
 
 class BadArgument(Exception):
@@ -47,8 +49,27 @@ def answer(signals: LiveSignals, name: str, query: dict[str, str]) -> object:
         case "path":
             with live.history() as history:
                 return findings.paths(history, [subject]).get(subject, [])
-        case _ if name in findings.LISTS:
+        case "list" if subject in findings.LISTS:
             # A list can be long, and the page asks for it again and again.
-            listed = live.listed(name)
+            listed = live.listed(subject)
             return None if listed["stamp"] == query.get("known") else listed
+        case "episodes" | "suspects" | "outliers":
+            return _head_of(live, name)
     raise NotStored
+
+
+def _head_of(live: LiveFolder, name: str) -> payloads.Payload:
+    """A list's first rows, for programs that read these three routes. Episodes that go on lead, then the largest."""
+    rows = live.listed(name)["rows"]
+    order = list(range(count := len(next(iter(rows.values())))))
+    if name == "episodes":
+        ended, size, ticks, ids = (rows[column] for column in ("ended", "max_size", "ticks", "episode_id"))
+        order.sort(key=lambda row: (ended[row] is not None, -size[row], -ticks[row], ids[row]))
+    head = {
+        column: [cells[row] for row in order[:_HEAD]] for column, cells in ({"total": [count] * count} | rows).items()
+    }
+    if name == "episodes":
+        with live.history() as history:
+            paths = findings.paths(history, head["episode_id"])
+        head["path"] = [paths.get(episode_id, []) for episode_id in head["episode_id"]]
+    return head

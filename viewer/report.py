@@ -45,7 +45,7 @@ def write_report(
                 raise InputError(f"{folder} has no tick in that range; {extent}.")
             stride = -(-len(wanted) // max_ticks) if max_ticks else _stride(history, wanted, _READINGS // len(names))
             ticks = _thin(wanted, stride)
-            overview = payloads.setting(folder, signals, name, zone) | payloads.about(folder / name, unit)
+            overview = payloads.setting(folder, signals, name, zone) | payloads.about(folder / name, unit, zone)
             overview |= history.usual_ranges(ticks) | {"stored": len(stored), "stride": stride}
             overview["timeline"] = payloads.columns(history.timeline(ticks))
             contents = _contents(

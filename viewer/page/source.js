@@ -83,7 +83,7 @@ class ServerSource {
   fleet = (start) => this.ask("fleet", { start });
   links = (start) => this.remember("links", { start });
   outlines = (start) => this.ask("outlines", { start });
-  list = (name) => this.ask(name, {});
+  list = (name) => this.ask("list", { id: name });
   device = (id, from, to) => this.remember("device", { id, from, to });
   // An episode's path and a region's life grow with the history.
   path = (id) => this.remember("path", { id, newest: this.newest });
