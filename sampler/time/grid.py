@@ -8,6 +8,7 @@ no tick is empty, and ticks have consecutive numbers.
 
 from datetime import datetime, tzinfo
 from functools import cache
+from itertools import pairwise
 from typing import TypeVar, cast
 
 import numpy as np
@@ -56,6 +57,8 @@ class TickGrid:
                 _, offset, floor = eras[-1]
                 eras.append((time, offset + shift, max(floor, (time - 1 + offset) // length)))
         self.eras = eras
+        # No tick lasts longer.
+        self.longest = length + max([0, *(then[1] - now[1] for then, now in pairwise(eras))])
         self._since, self._offsets, self._floors = np.array(eras, np.int64).T.copy()
         self._offset = eras[0][1] if len(eras) == 1 else None
 
