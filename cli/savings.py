@@ -33,7 +33,7 @@ def costs(progress: Progress, folder: Folder) -> list[Cost]:
     found = [Cost("samples", progress.samples, progress.used, counted.deadband if whole else None)]
     if counted.readings:
         found.append(Cost("updates", counted.updates, counted.readings, counted.deadband))
-    if progress.ticks and whole and not progress.dropped_before:
+    if counted.raw_sizes and whole and not progress.dropped_before:
         sizes = _extended(counted.raw_sizes, counted.readings), _extended(counted.deadband_sizes, counted.deadband)
         found.append(Cost("bytes", folder_bytes(folder), *sizes, estimated=True))
     elif progress.ticks:

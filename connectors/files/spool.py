@@ -27,8 +27,12 @@ def _row(extras: int) -> np.dtype[np.void]:
 
 
 class SpoolWriter:
-    def __init__(self, path: Path, extras: int = 0) -> None:
-        """`extras` is how many further numbers each reading has, such as its coordinates."""
+    def __init__(self, path: Path, extras: int = 0, *, keeps_order: bool = True) -> None:
+        """`extras` is how many further numbers each reading has, such as its coordinates.
+
+        With `keeps_order`, readings of one time stay in the order in which they were added, which costs a little.
+        """
+        self._keeps_order = keeps_order
         self._extras, self._row = extras, _row(extras)
         path.mkdir(parents=True)
         self._path = path
@@ -81,7 +85,7 @@ class SpoolWriter:
             return
         times = rows["time"]
         if (times[1:] < times[:-1]).any():
-            rows = rows.take(np.argsort(times))
+            rows = rows.take(np.argsort(times, stable=self._keeps_order))
         self._rows.write(rows.data)
         self._run_starts.append(self._run_starts[-1] + len(rows))
         self._sampled_times.append(rows["time"][::_SAMPLE_EVERY].copy())

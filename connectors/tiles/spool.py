@@ -13,6 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...sampler.tiles.seating import rows_by_tile
+from ...sampler.time.grid import TickGrid, as_grid
 from ...schemas.tables import REJECTS
 from ..store.folder import FORMAT_VERSION, sync
 
@@ -24,9 +25,9 @@ Columns = tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]
 
 
 class ShareWriter:
-    def __init__(self, spool: Path, number: int, seats: NDArray[np.void], tiles: int, tick: int) -> None:
+    def __init__(self, spool: Path, number: int, seats: NDArray[np.void], tiles: int, grid: TickGrid | int) -> None:
         (path := spool / f"share-{number:04d}").mkdir(parents=True)
-        self._path, self._tiles, self._tick, self._seats = path, tiles, tick, seats
+        self._path, self._tiles, self._grid, self._seats = path, tiles, as_grid(grid), seats
         self._rows = (path / "readings").open("wb")
         self._rejects = pa.ipc.new_file(str(path / "rejects"), REJECTS)
         self._waiting: list[Columns] = []
@@ -62,12 +63,12 @@ class ShareWriter:
     def _write_run(self) -> None:
         slots, times, values = map(np.concatenate, zip(*self._waiting, strict=True))
         self._waiting = []
-        if ((ticks := times // self._tick)[1:] < ticks[:-1]).any():
-            order = np.argsort(ticks)
+        if ((ticks := self._grid.start(times))[1:] < ticks[:-1]).any():
+            order = np.argsort(ticks, kind="stable")
             slots, times, values, ticks = slots[order], times[order], values[order], ticks[order]
         distinct, counts = count_by_tick(ticks)
-        self._by_tick.update(dict(zip((distinct * self._tick).tolist(), counts.tolist(), strict=True)))
-        self._spans.append((ticks[0] * self._tick, ticks[-1] * self._tick))
+        self._by_tick.update(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
+        self._spans.append((ticks[0], ticks[-1]))
         self._edges.append(np.full(self._tiles + 1, self._rows.tell() // _ROW.itemsize))
         for tile, (own_slots, rows) in enumerate(by_home(self._seats, slots, self._tiles)):
             run = np.empty(len(rows), _ROW)

@@ -1,6 +1,6 @@
 """Decides, from what the sink has seen, when sources pause and when the flow ends."""
 
-from ...schemas.times import micros
+from ...sampler.time.grid import TickGrid
 from ..status import Status
 from .context import ProcessContext
 from .control import WHOLE_TOPIC
@@ -21,6 +21,6 @@ def pace(process: ProcessContext, status: Status) -> None:
         if closing.behind:
             paused = frozenset([*clock.offsets, WHOLE_TOPIC])
         elif clock.awaited is not None:
-            horizon = clock.awaited + micros(process.settings.tick)
+            horizon = clock.awaited + TickGrid.of(process.settings).longest
             paused = frozenset(partition for partition, time in clock.allowed.items() if time > horizon)
     process.control.pause(paused, process.key)

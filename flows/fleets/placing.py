@@ -15,9 +15,9 @@ from ...sampler.moving.linking import places_in, unlinked, with_places
 from ...sampler.moving.roster import NO_IDS, packed, unpacked
 from ...sampler.readings.places import first_axes, fixes_on
 from ...sampler.tiles.cuts import Cuts, Tiles
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.ticks import Tick
 from ...schemas.settings import ReplaySettings
-from ...schemas.times import micros
 from ..items import Admitted
 from ..runtime.operators import State
 from .fixed import Seating, left_out
@@ -28,7 +28,7 @@ class Placing(Seating):
 
     def __init__(self, settings: ReplaySettings, given: Fleets, fleets: Fleets, state: State | None) -> None:
         self._given, self._fleets, self._first = given, fleets, settings.positions == "first"
-        self._fixes = Fixes(micros(settings.tick), first=self._first, state=state and state["fixes"])
+        self._fixes = Fixes(TickGrid.of(settings), first=self._first, state=state and state["fixes"])
         self._revision: int = state["revision"] if state else 0
         self._axes: tuple[str, str] | None = state["axes"] if state else None
         self._count, cuts = settings.tiles, state and state.get("cuts")

@@ -39,7 +39,8 @@ class Files:
 
     def describe(self) -> dict[str, Any]:
         # Where a file's name is its device, the name is a part of the input.
-        readings = sorted(digest(path) + f" {path.name}" * self._settings.id_from_filename for path in self._paths)
+        readings = [digest(path) + f" {path.name}" * self._settings.id_from_filename for path in self._paths]
+        readings = readings if self._settings.needs_order else sorted(readings)
         return {"kind": self._kind, "readings": readings} | describe_fleet(self._settings)
 
     def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
@@ -50,7 +51,8 @@ class Files:
             # Reading needs only the ids, so the devices are linked meanwhile.
             self._read(signals, devices, index, watcher, in_background(_store_fleets, signals, devices, watcher.fence))
             return
-        sharing = SharedReading(first, watcher, self._paths) if len(signals) == 1 and first.processes > 1 else None
+        can_share = len(signals) == 1 and first.processes > 1 and not self._settings.needs_order
+        sharing = SharedReading(first, watcher, self._paths) if can_share else None
         watcher.awaited(stored := in_background(_store_fleets, signals, devices, watcher.fence, sharing))
         release_memory()
         if sharing:

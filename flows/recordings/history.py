@@ -22,12 +22,12 @@ from ...sampler.moving.linking import with_places
 from ...sampler.readings.batches import Decoded
 from ...sampler.rules.checks import check_rule
 from ...sampler.tiles.seating import without_tiles
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.inputs import InputSettings
 from ...schemas.sampling import TopologySettings
 from ...schemas.settings import ReplaySettings
-from ...schemas.times import micros
 from ...sql import snapshot
 from ...sql.rule import read_rule
 from ..cluster.context import ProcessContext
@@ -130,7 +130,7 @@ class History:
 
     def _fleets(self, database: duckdb.DuckDBPyConnection) -> Iterator[tuple[int, Topology]]:
         """Each with the tick from which it holds. The first also holds for late readings from before it."""
-        settings, tick = self._settings, micros(self._settings.tick)
+        settings, grid = self._settings, TickGrid.of(self._settings)
         if settings.devices:
             yield NO_TIME, read_topology(settings)
             return
@@ -150,7 +150,7 @@ class History:
             topology = (
                 link_devices(devices, settings) if settings.links or settings.moves else self._linked(devices, links)
             )
-            yield edit // tick * tick if number else NO_TIME, topology
+            yield grid.start(edit) if number else NO_TIME, topology
 
     def _linked(self, devices: pa.Table, links: pa.Table) -> Topology:
         """As stored, unless a setting of the links has changed."""

@@ -15,7 +15,7 @@ from ...sampler.readings.batches import Decoded
 from ...sampler.readings.places import LAT_LON, Axes, first_axes, fixes_on
 from ...sampler.readings.screening import Screening, screen
 from ...sampler.tiles.cuts import Tiles
-from ...schemas.times import micros
+from ...sampler.time.grid import TickGrid
 from ..cluster.context import ProcessContext
 from ..items import Schedule
 from ..sources.spool import SPOOL, UNCHANGING, write_fleet_notes
@@ -36,9 +36,9 @@ class Spooling:
         self._now, self._filtered = time_ns() // 1000, 0
         if isinstance(fleets := process.fleets, TiledFleets):
             seats = fleets.seats(fleets.newest()) if tiles is None else first_seats(tiles, fleets.count)
-            self._writer = ShareWriter(self._path, process.number, seats, fleets.count, micros(self._settings.tick))
+            self._writer = ShareWriter(self._path, process.number, seats, fleets.count, TickGrid.of(self._settings))
         else:
-            self._writer = SpoolWriter(self._path, extras)
+            self._writer = SpoolWriter(self._path, extras, keeps_order=self._settings.needs_order)
 
     def add(self, decoded: Decoded) -> None:
         screening = screen(decoded, slots := self._slots_of(decoded), self._settings, self._now)

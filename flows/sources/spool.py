@@ -7,8 +7,8 @@ from ...connectors.files.spool import Spool
 from ...connectors.store.folder import FORMAT_VERSION, replace_file
 from ...sampler.moving.roster import NO_IDS, Sightings, packed, unpacked
 from ...sampler.readings.places import as_places
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
-from ...schemas.times import micros
 from ..cluster.context import ProcessContext
 from ..items import Admitted, Counted, Intake, IntakeReport, Schedule
 from ..runtime.operators import State
@@ -41,7 +41,7 @@ def read_fleet_notes(spool: Path) -> tuple[Schedule, Sightings | None]:
 class FileSource:
     def __init__(self, process: ProcessContext, state: State | None) -> None:
         self._status = process.status
-        self._tick = micros(process.settings.tick)
+        self._grid = TickGrid.of(process.settings)
         self._spool = Spool(process.folder.state / SPOOL)
         self._schedule, self._roster = read_fleet_notes(process.folder.state / SPOOL)
         state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
@@ -64,7 +64,7 @@ class FileSource:
         if self._slices < self._spool.slices:
             slots, times, values = self._spool.slice(self._slices)
             next_time = self._spool.next_time(self._slices)
-            close_before = _END_OF_TIME if next_time is None else next_time // self._tick * self._tick
+            close_before = _END_OF_TIME if next_time is None else self._grid.start(next_time)
             sightings = self._sightings()
             self._slices += 1
             self._sent += len(slots)

@@ -15,6 +15,7 @@ from ...connectors.store.fleets import Fleets
 from ...sampler.moving.roster import Sightings
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.screening import Screening, screen
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
 from ...schemas.settings import Settings
@@ -60,9 +61,9 @@ class Decoding(threading.local):
 class Admission:
     def __init__(self, settings: Settings, fleets: Fleets, state: State | None) -> None:
         self._settings, self._fleets = settings, fleets
-        self._tick = micros(settings.tick)
+        self._grid = TickGrid.of(settings)
         grace, idle, max_ahead = map(micros, (settings.grace_period, settings.idle, settings.max_ahead))
-        self._watermark = Watermark(Timing(self._tick, grace, idle, max_ahead))
+        self._watermark = Watermark(Timing(self._grid, grace, idle, max_ahead))
         self._schedule: Schedule = ()
         self._offsets: dict[int, int] = {}
         self._open: set[int] = set()
@@ -90,7 +91,7 @@ class Admission:
         self._watermark.advance()
         ending = not self._ended and self._is_drained()
         if ending and not self._settings.keep_open and self._open:
-            self._watermark.close_before(max(self._open) + self._tick)
+            self._watermark.close_before(self._grid.end(max(self._open)))
         if self._told != (self._schedule, self._watermark.closed_before):
             self._told = self._schedule, self._watermark.closed_before
             self._open = {start for start in self._open if start >= self._watermark.closed_before}
@@ -112,7 +113,7 @@ class Admission:
         slots, screening = self._screen(arrival)
         late = (times < closed_before) & screening.passed
         screening.refuse(late, "late", "its tick had already closed; see --grace")
-        self._open_ticks(screening, times // self._tick * self._tick)
+        self._open_ticks(screening, self._grid.start(times))
         slots, times, values = screening.admitted(slots)
         self._watermark.observe(arrival.partition, slots, times, arrival.at, self._fleet_size())
         self._offsets[arrival.partition] = arrival.next_offset
@@ -151,7 +152,7 @@ class Admission:
         # Most batches hold long runs of one tick, and comparing neighbours is far cheaper than sorting.
         new = set(wanted[np.diff(wanted, prepend=NO_TIME) != 0].tolist()) - self._open
         if (excess := len(self._open) + len(new) - MAX_OPEN_TICKS) > 0:
-            near = max(self._watermark.fleet_time, min(self._open or new)) + _ALWAYS_OPEN * self._tick
+            near = max(self._watermark.fleet_time, min(self._open or new)) + _ALWAYS_OPEN * self._grid.length
             refused = [start for start in sorted(new)[-excess:] if start > near]
             detail = f"it would open one more tick, and {MAX_OPEN_TICKS:,} are open already"
             screening.refuse(np.isin(starts, refused), "too_large", detail)
@@ -229,6 +230,6 @@ class Admission:
             return
         start = max(closed_before, last_start)
         if self._open and not np.isin(self._fleets[last_revision].slots, self._fleets[revision].slots).all():
-            start = max(start, max(self._watermark.fleet_time, min(self._open)) // self._tick * self._tick + self._tick)
+            start = max(start, self._grid.end(max(self._watermark.fleet_time, min(self._open))))
         self._schedule = (*(entry for entry in self._schedule if entry[0] < start), (start, revision))
         _log.info("The edited fleet holds from %s.", f"tick {iso(start)}" if start > NO_TIME // 2 else "the first tick")

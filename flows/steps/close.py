@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from ...connectors.tiles.fleets import TileFleets
 from ...connectors.tiles.spool import Shares
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.ticks import OpenTicks, Tick
 from ...schemas.settings import ReplaySettings
-from ...schemas.times import micros
 from ..fleets.fixed import REMOVED, orphans
 from ..runtime.operators import State
 from ..tiles.items import Order, Piece, Readings
@@ -22,8 +22,8 @@ _Route = tuple[NDArray[np.intp], NDArray[np.int32]]
 class Gathering:
     def __init__(self, settings: ReplaySettings, fleets: TileFleets, spool: Shares | None, state: State | None) -> None:
         """In a replay the readings come from `spool`, and else by mail."""
-        self._fleets, self._spool, self._tick = fleets, spool, micros(settings.tick)
-        self._ticks = OpenTicks(self._tick, settings.retain, settings.aggregate, settings.period)
+        self._fleets, self._spool, self._grid = fleets, spool, TickGrid.of(settings)
+        self._ticks = OpenTicks.of(settings)
         self._routes = lru_cache(1)(self._find_routes)
         if state:
             self._ticks.restore(state["ticks"])
@@ -40,7 +40,8 @@ class Gathering:
 
     def _close(self, order: Order) -> Iterator[tuple[int, Piece]]:
         home, fleet, (routes, removed) = self._fleets.tile, self._fleets[order.revision], self._routes(order.revision)
-        for readings in self._spool.read(home, order.starts[0], order.starts[-1] + self._tick) if self._spool else ():
+        end = self._grid.end(order.starts[-1])
+        for readings in self._spool.read(home, order.starts[0], end) if self._spool else ():
             self._ticks.add(*readings)
         pieces = {tile: Piece(order, rows, []) for tile, (_, rows) in routes.items()}
         for start in order.starts:

@@ -9,15 +9,15 @@ from ...connectors.store.fleets import Fleet, Fleets
 from ...sampler.episodes.tracker import Tracker
 from ...sampler.fleet.topology import Topology
 from ...sampler.rules.bound import Bound
+from ...sampler.time.grid import TickGrid
 from ...schemas.settings import ReplaySettings
-from ...schemas.times import micros
 from ..items import Elected
 from ..runtime.operators import State
 
 
 class Episodes:
     def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        self._tracker = Tracker(settings, Bound.of(settings), micros(settings.tick), state and state["tracker"])
+        self._tracker = Tracker(settings, Bound.of(settings), TickGrid.of(settings), state and state["tracker"])
         self._fleets = fleets
         self._topic: str | None = getattr(settings, "alerts_topic", None)
         self._last_topic: str | None = state["alerts_topic"] if state else None

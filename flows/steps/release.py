@@ -10,10 +10,10 @@ from itertools import islice
 import numpy as np
 
 from ...connectors.store.fleets import Fleets
+from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.ticks import OpenTicks, Tick
 from ...schemas.settings import ReplaySettings
-from ...schemas.times import micros
 from ..fleets.fixed import Seating
 from ..items import Admitted, Closed, ClosingReport, Counted, Intake, Release, Schedule
 from ..runtime.operators import Call, State
@@ -36,8 +36,8 @@ class Closing:
         if settings.key_by_device:
             # The rounds of a group share its links.
             self._group_limits = (1, 1) if settings.moves else _LIMITS_BY_DEVICE
-        self._tick = micros(settings.tick)
-        self._ticks = OpenTicks(self._tick, settings.retain, settings.aggregate, settings.period)
+        self._grid = TickGrid.of(settings)
+        self._ticks = OpenTicks.of(settings)
         self._schedule: Schedule = ()
         self._close_before = NO_TIME
         self._groups = self._taken = self._released = 0

@@ -38,7 +38,7 @@ class Conductor(Closing):
         return replace(super()._report(counted), open_readings=self._taken - self._released)
 
     def _keep(self, admitted: Admitted) -> int:
-        starts, counts = admitted.spooled or count_by_tick(admitted.times // self._tick * self._tick)
+        starts, counts = admitted.spooled or count_by_tick(self._grid.start(admitted.times))
         new = np.array([start for start in starts.tolist() if start not in self._counts], np.int64)
         self._ticks.add(np.zeros(len(new), np.int32), new, np.zeros(len(new)))
         for start, count in zip(starts.tolist(), counts.tolist(), strict=True):

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..time.grid import TickGrid, as_grid
+
 # A tick's fixes are thinned to one per device when they exceed this, and twice what the last thinning left.
 _THIN_ABOVE = 200_000
 
@@ -13,8 +15,8 @@ _Fixes = tuple[NDArray[np.int32], NDArray[np.int64], NDArray[np.float64]]
 
 
 class Fixes:
-    def __init__(self, tick: int, *, first: bool, state: dict[str, Any] | None = None) -> None:
-        self._tick, self._first = tick, first
+    def __init__(self, grid: TickGrid | int, *, first: bool, state: dict[str, Any] | None = None) -> None:
+        self._grid, self._first = as_grid(grid), first
         self._open: dict[int, list[_Fixes]] = (
             {start: [fixes] for start, fixes in state["open"].items()} if state else {}
         )
@@ -26,7 +28,7 @@ class Fixes:
 
     def add(self, slots: NDArray[np.int32], times: NDArray[np.int64], places: NDArray[np.float64]) -> None:
         rows = np.flatnonzero(~np.isnan(places[:, 0] + places[:, 1]))
-        starts = times[rows] // self._tick * self._tick
+        starts = self._grid.start(times[rows])
         if (starts[1:] < starts[:-1]).any():
             order = np.argsort(starts, kind="stable")
             rows, starts = rows[order], starts[order]
