@@ -1,9 +1,7 @@
 """A query's rows as a table, CSV or JSON, a batch at a time. DuckDB turns the values into text, for speed."""
 
 import json
-import re
 from collections.abc import Iterator
-from functools import lru_cache
 from itertools import chain
 from typing import Any, cast
 
@@ -11,6 +9,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation, list_type
 from duckdb.sqltypes import DuckDBPyType
 from rich.cells import cell_len, set_cell_size
 
+from ..connectors.csv_cells import csv_cell
 from ..sql.script import literal
 from .logs import printable
 
@@ -20,11 +19,6 @@ _WIDEST_COLUMN = 80
 _FLOATS = {"float", "double"}
 _INTEGERS = {sign + size for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint", "hugeint")}
 _NUMBERS = _FLOATS | _INTEGERS | {"decimal", "bignum"}
-
-# Spreadsheets skip leading blanks, and some also take the full-width forms of these signs.
-_FORMULA = re.compile(r"[\t\r\n]|[\s\x00-\x1f\u200b\ufeff]*[=+\-@＝＋－＠]")
-_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
 def as_table(connection: DuckDBPyConnection, result: DuckDBPyRelation, *, shorten: bool) -> Iterator[str]:
@@ -57,10 +51,10 @@ def as_csv(connection: DuckDBPyConnection, result: DuckDBPyRelation) -> Iterator
     is_number = [kind.id in _NUMBERS for kind in result.types]
     batches = _batches(connection, result, [f"{_readable(column, kind)}::VARCHAR" for column, kind in _columns(result)])
     first = next(batches, [])
-    yield ",".join(map(_csv_cell, result.columns)) + "\n"
+    yield ",".join(map(csv_cell, result.columns)) + "\n"
     for batch in filter(None, chain([first], batches)):
         columns = [
-            [cell or "" for cell in column] if number else map(_csv_cell, column)
+            [cell or "" for cell in column] if number else map(csv_cell, column)
             for column, number in zip(zip(*batch, strict=True), is_number, strict=True)
         ]
         yield "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
@@ -122,15 +116,6 @@ def _readable(value: str, kind: DuckDBPyType, *, finite: bool = False, depth: in
         packed = ", ".join(f"{name}: {inner(f'struct_extract({value}, {name})', of)}" for name, of in fields)
         return f"if({value} IS NULL, NULL, {{{packed}}})"
     return value
-
-
-@lru_cache(maxsize=_BATCH_ROWS)
-def _csv_cell(text: str | None) -> str:
-    if text is None:
-        return ""
-    if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text):
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if not text or _NEEDS_QUOTES.search(text) else text
 
 
 def _distinct(names: list[str]) -> Iterator[str]:
