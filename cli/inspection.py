@@ -31,6 +31,7 @@ from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
 from ..connectors.kafka.decoder import MessageDecoder, first_messages
 from ..sampler.readings.batches import Cells, Decoded
+from ..sampler.readings.values.resolver import Resolver
 from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
@@ -104,7 +105,9 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
 
     def survey_with(settings: InspectSettings) -> Survey:
         decoder = MessageDecoder(settings, warns=False)
-        decoded, again = list(map(decoder.decode, batches)), decoder.second_look(batches)
+        values, tables = Resolver(settings), [(0, devices)] if devices else []
+        decoded = [values.resolve(decoder.decode(records), lambda: tables) for records in batches]
+        again = decoder.second_look(batches)
         conflicts, strangers = Conflicts(), Strangers(devices) if devices else None
         for batch in decoded:
             conflicts.add(batch)

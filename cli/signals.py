@@ -20,7 +20,7 @@ OWN_SETTINGS = frozenset(
             for name in group.model_fields
         ),
         *TOPICS,
-        *("value_field", "value_part", "scale", "where", "valid", "missing", "unit"),
+        *("value_field", "value_part", "scale", "where", "valid", "missing", "unit", "formula", "below_limit"),
         *("engine", "key_by_device", "tiles", "store", "keep", "grace", "samples_on_change", "samples_format"),
         "iceberg",
     )

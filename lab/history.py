@@ -68,7 +68,7 @@ def load_history(
     # One tick more than asked for is kept: it tells that there is more, and that retained values before it count.
     earliest = np.empty(0, np.int64)
     for batch in read_readings(paths, settings, on_progress, strangers=Strangers(devices, index)):
-        places = index.find(batch.device_id)
+        places = index.match(batch.device_id)
         screening = screen(batch, places, settings, now)
         refusals.add(screening)
         if (good := screening.passed).any():

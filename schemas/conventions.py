@@ -59,6 +59,9 @@ class Conventions:
     # Whether values are degrees of a circle, which may be written as NNW.
     compass: bool = False
     value_part: int | None = None
+    below_limit: str | None = None
+    # A word that is a unit after a number, though it may be no usual one.
+    unit: str | None = None
     # A value is multiplied by the first and divided by the second, so that 12 tenths are 1.2 and no more.
     scale: tuple[float, float] = (1, 1)
     sentinels: frozenset[str | float] = frozenset()

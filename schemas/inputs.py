@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from .conventions import EPOCH_UNITS
+from .formulas.syntax import VALUE, parse_formula
 from .group import SettingsGroup, Shown, as_list
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -87,6 +88,17 @@ class InputSettings(TextSettings):
         default=None, ge=1, le=100, description="The value is this part of a cell such as +0155,1, counted from 1."
     )
     scale: float = Field(default=1, description="Multiply each value by this, such as 0.1 for tenths.")
+    formula: Annotated[str | None, Shown("EXPRESSION")] = Field(
+        default=None,
+        description="Compute the value from the reading's fields and the device table's columns, as 'gain * value'.",
+    )
+    below_limit: Literal["zero", "half", "limit"] | None = Field(
+        default=None, description="What a value such as <0.5 counts as. Default: reject."
+    )
+    unit: str | None = Field(
+        default=None,
+        description="The readings' unit, such as µg/m³, for topics and maps. Cells in another are converted.",
+    )
     time_from_record: bool = Field(default=False, description="Take the time from the Kafka record's timestamp.")
     where: Annotated[_Texts, Shown("FIELD=VALUE")] = Field(
         default=(), description="Keep only such readings. Repeat it for more fields, or more values of one."
@@ -140,6 +152,13 @@ class InputSettings(TextSettings):
         if not 1e-30 <= abs(scale) <= 1e30:
             raise ValueError("a scale is a factor such as 0.1, whose size lies between 1e-30 and 1e30")
         return scale
+
+    @field_validator("formula")
+    @classmethod
+    def _formula_can_be_parsed(cls, formula: str | None) -> str | None:
+        if formula is not None:
+            parse_formula(formula)
+        return formula
 
     @field_validator("where")
     @classmethod
@@ -203,7 +222,19 @@ class InputSettings(TextSettings):
             raise ValueError(f"{given[0]} and {given[1]} exclude each other, since each says where the ids are")
         if self.time_from_record and self.time_field:
             raise ValueError("--time-from-record and --time-field exclude each other")
+        if not self.reads_a_value and (self.scale != 1 or self.value_part):
+            flag = "--value-part" if self.value_part else "--scale"
+            raise ValueError(f"{flag} applies to the name `value`, which --formula does not use")
         return self
+
+    @property
+    def formula_names(self) -> list[str]:
+        return parse_formula(self.formula).names if self.formula else []
+
+    @property
+    def reads_a_value(self) -> bool:
+        """A formula that names its fields needs no field of values."""
+        return not self.formula or VALUE in self.formula_names
 
 
 class FleetSettings(TextSettings):

@@ -1,6 +1,7 @@
 """What a reading is. The column code in sampler/readings takes a shortcut only where it must agree with this."""
 
 import math
+import re
 import unicodedata
 from typing import Annotated, Any, Self
 
@@ -8,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInf
 
 from .conventions import Conventions, Refusal, quoted
 from .limits import ID_CHARACTERS
-from .spelled_numbers import compass_degrees, parse_number, part_of
+from .spelled_numbers import below_limit, compass_degrees, parse_number, part_of
 from .spelled_times import parse_time
 
 _STANDARD = Conventions()
@@ -84,20 +85,29 @@ def _value(given: Any, info: ValidationInfo) -> float:
     value = None if text in conventions.sentinels else parse_number(text, conventions)
     if text in conventions.sentinels or value in conventions.sentinels:
         raise Refusal("missing", f"the value {quoted(text)} is declared to mean missing")
+    value = below_limit(text, conventions) if value is None else value
     if value is not None:
         value = value * conventions.scale[0] / conventions.scale[1]
     elif (value := compass_degrees(text)) is None or not conventions.compass:
         hint = "" if value is None else "; --period 360 reads compass points"
+        if word := re.fullmatch(r"[-+]?[\d.,]{1,30} ([^\W\d]\S{0,19})", text):
+            hint = f"; if {quoted(word[1])} is its unit, give that as --unit"
         raise Refusal("bad_value", f"the value {quoted(text)} is not a number{hint}")
     if math.isnan(value):
         raise Refusal("missing", "the value is NaN")
     if math.isinf(value):
         raise Refusal("bad_value", f"the value {quoted(text)} is infinite")
     if not conventions.low <= value <= conventions.high:
-        side, limit = ("below", conventions.low) if value < conventions.low else ("above", conventions.high)
-        raise Refusal("out_of_range", f"the value {value:.15g} is {side} {limit:.15g}, where --valid ends")
+        raise out_of_range(value, conventions.low, conventions.high)
     # Minus zero equals zero, so which of the two stood in a tick would depend on the order of arrival.
     return value + 0.0
+
+
+def out_of_range(value: float, low: float, high: float) -> Refusal:
+    if math.isinf(value):
+        return Refusal("bad_value", "the value is infinite")
+    side, limit = ("below", low) if value < low else ("above", high)
+    return Refusal("out_of_range", f"the value {value:.15g} is {side} {limit:.15g}, where --valid ends")
 
 
 def _sent_as(*types: str) -> WithJsonSchema:

@@ -19,6 +19,13 @@ _MAY_BE_FLAGGED = re.compile(MAY_BE_FLAGGED, re.ASCII)
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:([.,])\d*)?|([.,])\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)([.,])(\d+))?", re.ASCII)
 _COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
+_BELOW = re.compile(r"(?:<=?|[≤＜]|&lt;)\s*(.+)", re.DOTALL)
+# What laboratories write where they detected nothing, and state no limit.
+_UNDETECTED = re.compile(
+    r"<\s*(?:lo[dqr]|l[dq]|[mr]?dl|m?rl|[bn]g)|n\.d\.|nd|bdl|blo[dq]|no[nt][ -]?detect(?:ed)?", re.IGNORECASE
+)
+# The sign of a limit, and a unit.
+_AROUND = re.compile(r"\A[<≤]=?\s*|(?<=\d)\s*(?![eE][-+]?\d)[^\d\s.,'].*", re.DOTALL)
 _WORDS = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 
 
@@ -46,6 +53,22 @@ def parse_number(written: str, conventions: Conventions) -> float | None:
     if text[:1] + text[-1:] == "()" and _PLAIN.fullmatch(text[1:-1]):
         raise Refusal("bad_value", f"{quoted(written)} may be negative or flagged; write it with no brackets", True)
     return float(text) if _WORDS.fullmatch(text) else None
+
+
+def below_limit(text: str, conventions: Conventions) -> float | None:
+    """What a cell such as <0.5 counts as. None for other text."""
+    found, choice = _BELOW.fullmatch(text), conventions.below_limit
+    limit = parse_number(found[1], conventions) if found else None
+    if limit is None and not _UNDETECTED.fullmatch(text):
+        return None
+    problem = f"the value {quoted(text)} is below a limit of detection"
+    if choice is None:
+        raise Refusal("bad_value", f"{problem}; --below-limit zero, half or limit says what it counts as")
+    if limit is None and choice != "zero":
+        raise Refusal("bad_value", f"{problem} that it does not state, so only --below-limit zero reads it")
+    if limit is not None and limit < 0 and choice != "limit":
+        raise Refusal("bad_value", f"{problem} that is negative, so only --below-limit limit reads it")
+    return 0.0 if limit is None or choice == "zero" else limit / 2 if choice == "half" else limit
 
 
 def compass_degrees(text: str) -> float | None:
@@ -80,7 +103,7 @@ def decimal_marks(texts: Iterable[str]) -> str:
     """The marks that these numbers show to be decimal ones."""
     marks = set()
     for written in texts:
-        text = written.strip().translate(_LOOKALIKES)
+        text = _AROUND.sub("", written.strip().translate(_LOOKALIKES)[:100])
         if _TWO_MEANINGS.fullmatch(text) or _MAY_BE_FLAGGED.fullmatch(text):
             continue
         if plain := _PLAIN.fullmatch(text):

@@ -99,7 +99,10 @@ class Conflicts:
             return None
         device, time = next(iter(sizes))
         problem = f"In {place}, device {quoted(device)} has different values at {iso(time)}"
-        taken = [name for role in ("device_id", "time", "value") for name in again.names_of(role, settings)]
+        roles = (
+            role for role in reading_roles(settings) if role in ("device_id", "time", "value") or "formula " in role
+        )
+        taken = [name for role in roles for name in again.names_of(role, settings)]
         names = [name for name in again.names if name not in taken]
         is_common = share >= _SHARE_OF_A_MIXTURE
         groups = _groups(sizes, names, again) if names and (is_common or SIGNAL.candidates(names)) else []

@@ -60,6 +60,7 @@ def guess_settings(
     taken = {name for name in names if any(role.candidates([name.rpartition(".")[2]]) for role in (LAT, LON, X, Y))}
     taken |= {name for role in (SIGNAL, ZONE) for name in names if role.candidates([name])}
     taken |= {name for role, found in usual.items() if role != "device_id" for name in found}
+    usual.setdefault("value", [])
     guesses: dict[str, Any] = {}
     if not settings.time_field and not settings.time_from_record and (time := _guess_time(columns, usual["time"])):
         guesses["time_field"] = time
@@ -79,7 +80,7 @@ def guess_settings(
         found = guess_id(times, profiled, usual["device_id"][0] if len(usual["device_id"]) == 1 else None, known)
         guesses = ({"id_from_filename": True} if found is None else found) | guesses
     ids = (guesses.get("id_field") or settings.id_field or "").split("+") + usual["device_id"]
-    if not settings.value_field and len(usual["value"]) != 1:
+    if not settings.value_field and settings.reads_a_value and len(usual["value"]) != 1:
         numbers = [name for name in usual["value"] or free if name not in ids and _are_numbers(columns[name])]
         if numbers:
             guesses["value_field"] = min(numbers, key=lambda name: _rank("value", name, columns[name]))

@@ -3,17 +3,21 @@
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Protocol
+
+import pyarrow as pa
 
 from ...sampler.readings.batches import Cells, Decoded
 from ...sampler.readings.buffers import different_texts
 from ...sampler.readings.notes import say_once
 from ...sampler.readings.validate import Shared, Validator, conventions_of, with_evidence
+from ...sampler.readings.values.resolver import Resolver, Tables
 from ...schemas.errors import InputError
-from ...schemas.inputs import InputSettings
+from ...schemas.inputs import FleetSettings, InputSettings
+from ..fleet.devices import read_devices
 from ..formats.format import Content, Format
 from ..formats.roles import listed, other_roles, reading_roles
 from ..formats.signals import for_all, passes
@@ -83,7 +87,8 @@ def read_signals(
         flag = "--id-from-key" if signals[0].id_from_key else "--time-from-record"
         raise InputError(f"{flag} is for Kafka messages, and a file has none.")
     sizes = [path.stat().st_size + 1 if path.exists() else 1 for path in paths]
-    readers, needed = list(map(_Signal, signals)), passes(signals)
+    tables = cache(partial(device_tables, signals[0]))
+    readers, needed = [_Signal(signal, tables) for signal in signals], passes(signals)
     total, done, found = sum(sizes) * len(needed), 0, readers[0].found
     for place, ((path, size), one) in enumerate(product(zip(paths, sizes, strict=True), needed)):
         turns = None
@@ -99,6 +104,8 @@ def read_signals(
                     continue
                 shared: Shared = {}
                 decoded = {number: readers[number].decode(one.cells_of(number, cells), shared) for number in one.values}
+                if sharing and readers[0].values.depends_on_order:
+                    raise NeedsOneReader
                 yield for_all(decoded, len(signals))
                 if strangers:
                     strangers.add(max(decoded.values(), key=len))
@@ -107,6 +114,8 @@ def read_signals(
             if on_read:
                 on_read(source.format, source.content)
         done += size
+    for reader in readers:
+        reader.values.warn_of_sentinels(at_the_end=True)
     if sharing and strangers:
         found.strangers = strangers.seen
         if (others := sharing.exchange(found)) is None:
@@ -122,11 +131,19 @@ def read_signals(
         on_progress(1.0)
 
 
+def device_tables(settings: InputSettings) -> list[tuple[int, pa.Table]]:
+    """For a formula, the device table that the settings name, if they name one."""
+    if isinstance(settings, FleetSettings) and settings.devices:
+        return [(0, read_devices(settings.devices, settings))]
+    return []
+
+
 class _Signal:
     """Decodes the cells of one file after another. Each file has conventions of its own."""
 
-    def __init__(self, settings: InputSettings) -> None:
+    def __init__(self, settings: InputSettings, tables: Tables = tuple) -> None:
         self._settings, self.found = settings, Findings()
+        self.values, self._tables = Resolver(settings), tables
 
     def begin(self, source: Source, path: Path) -> None:
         self._name, self._path = source.content.file.name, path
@@ -153,6 +170,7 @@ class _Signal:
         if is_first and validator.doubt and validator.doubt[1] > len(decoded):
             raise InputError(validator.doubt[0])
         validator.warn_of_doubt(self._name)
+        decoded = self.values.resolve(decoded, self._tables)
         self.found.kept += len(decoded) + len(decoded.rejects)
         self.found.filtered += decoded.filtered
         if not self.found.kept and not self.found.seen:

@@ -28,7 +28,8 @@ class SecondLook:
         """The columns that play the role."""
         if role == "device_id" and (settings.id_from_filename or settings.id_from_key):
             return []
-        wanted = reading_roles(settings)[role]
+        if (wanted := reading_roles(settings).get(role)) is None:
+            return []
         found = wanted.candidates(self.names) or [n for part in wanted.parts() for n in part.candidates(self.names)]
         return [self.names[number] for number in found]
 

@@ -62,7 +62,7 @@ class Strangers:
 
     def _share(self, ids: pa.Array | list[str]) -> float:
         """Of the ids, how many are devices. Small whole numbers match by chance, so a count would mislead."""
-        return float((self._index.find(pa.array(ids, pa.string())) >= 0).mean()) if len(ids) else 0
+        return float((self._index.match(pa.array(ids, pa.string())) >= 0).mean()) if len(ids) else 0
 
     def _fixes(self, again: SecondLook, paths: Sequence[Path]) -> Iterator[str]:
         columns: dict[str, list[str]] = {name: [] for name in again.names}

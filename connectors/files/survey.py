@@ -33,7 +33,7 @@ class Survey:
         self.rejects = RejectTally()
 
     def add(self, decoded: Decoded) -> None:
-        slots = np.zeros(len(decoded), np.int32) if self._known is None else self._known.find(decoded.device_id)
+        slots = np.zeros(len(decoded), np.int32) if self._known is None else self._known.match(decoded.device_id)
         screening = screen(decoded, slots, TickSettings.model_construct(), self._now)
         self.rejects.add(screening)
         if not (good := screening.passed).any():

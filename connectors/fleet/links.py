@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from ...sampler.readings.buffers import as_mask, pc
+from ...sampler.fleet.lookup import IdIndex
+from ...sampler.readings.buffers import take
 from ...sampler.readings.notes import say_once
 from ...schemas.conventions import Refusal, quoted, sentence
 from ...schemas.inputs import TextSettings
@@ -22,7 +23,7 @@ _ENDS = (
 
 
 def read_links(path: Path, devices: pa.Table, settings: TextSettings | None = None) -> pa.Table:
-    """The columns a and b, as text and as given: every id is a device's, but links may repeat."""
+    """The columns a and b, spelled as in the device table: every id is a device's, but links may repeat."""
     known = devices["device_id"].combine_chunks().cast(pa.string())
 
     def devices_among(names: Sequence[str]) -> int:
@@ -48,11 +49,14 @@ def read_links(path: Path, devices: pa.Table, settings: TextSettings | None = No
         listing = read_whole(table, ends)
     if not len(listing):
         say_once(f"{path} lists no links, so each device is a region of its own.", level=logging.WARNING)
-    a, b = (ids_in(listing, number) for number in ends)
-    a_is_known, b_is_known = (as_mask(pc.is_in(ids, known)) for ids in (a, b))
+    a, b, index = *(ids_in(listing, number) for number in ends), IdIndex(known)
+    exact, places = (np.stack([look_up(a), look_up(b)]) for look_up in (index.find, index.match))
+    # A table that has both 7 and 007 does not mean one device by them.
+    places[(exact < 0) & np.isin(places, exact)] = -1
+    a_is_known, b_is_known = (found >= 0 for found in places)
     unknown = np.flatnonzero(~(a_is_known & b_is_known))
     if len(unknown):
         stranger = (b if a_is_known[unknown[0]] else a)[unknown[0]].as_py()
         more = f", and {len(unknown) - 1:,} more rows have such an id" if len(unknown) > 1 else ""
         raise listing.error(unknown[0], f"{quoted(stranger)} is not in the device table{more}")
-    return pa.table({"a": a, "b": b})
+    return pa.table({"a": take(known, places[0]), "b": take(known, places[1])})

@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import lru_cache
 
+from ...sampler.readings.values.operands import FORMULA_ROLE
 from ...sampler.readings.zones import ZONE_ROLE
 from ...schemas.conventions import Refusal, quoted
 from ...schemas.inputs import FleetSettings, InputSettings, split_condition
@@ -130,6 +131,10 @@ def reading_roles(settings: InputSettings) -> dict[str, Role]:
         "time": TIME.named(settings.time_field),
         "value": VALUE.named(settings.value_field),
     }
+    if not settings.reads_a_value:
+        del roles["value"]
+    for name in (name for name in settings.formula_names if name != "value"):
+        roles[FORMULA_ROLE + name] = Role("field", "--formula", given=name)
     for field, _ in map(split_condition, settings.where):
         roles[f"where {field}"] = Role("field", "--where", given=field)
     if settings.zone_field:
@@ -143,7 +148,8 @@ def other_roles(names: Iterable[str]) -> dict[str, Role]:
 
 
 def may_be_absent(name: str, role: Role) -> bool:
-    return name.startswith("other ") or (name in COORDINATES and not role.given)
+    """A formula's name may be a column of the device table."""
+    return name.startswith(("other ", FORMULA_ROLE)) or (name in COORDINATES and not role.given)
 
 
 def coordinate_roles(fleet: FleetSettings | InputSettings) -> dict[str, Role]:

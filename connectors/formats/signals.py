@@ -40,6 +40,6 @@ def _pass(signals: Sequence[InputSettings], numbers: list[int]) -> Pass:
     first, roles, values = signals[numbers[0]], {}, {}
     for number in numbers:
         own, field = reading_roles(signals[number]), signals[number].value_field
-        values[number] = "value" if field == first.value_field else f"value {field}"
+        values[number] = "value" if field == first.value_field or "value" not in own else f"value {field}"
         roles |= {values[number] if name == "value" else name: role for name, role in own.items()}
     return Pass(first, roles, values)

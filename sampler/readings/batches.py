@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,9 @@ from ...schemas.errors import InputError
 from ...schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES
 from ...schemas.tables import REJECTS, TIME, Reason
 from .buffers import Indices, as_strings, cut, from_numpy, line_spans, matches, pc, shortened, take
+
+if TYPE_CHECKING:
+    from .values.operands import Operand
 
 NO_REJECTS = REJECTS.empty_table()
 
@@ -111,6 +114,8 @@ class Decoded:
     origins: Origins
     # Unless --positions is fixed: each reading's lat, lon, x and y, which are NaN where they are no fix.
     places: NDArray[np.float64] | None = None
+    # Numbers with units, or a formula's inputs by name. While there are any, `value` awaits the `Resolver`.
+    operands: "dict[str, Operand] | None" = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -119,6 +124,12 @@ class Decoded:
         rows, places = np.empty(0, np.intp), None if self.places is None else self.places[:0]
         columns = self.device_id[:0], self.time[:0], self.value[:0]
         return Decoded(*columns, NO_REJECTS, 0, self.origins.take(rows), places)
+
+    def kept(self, rows: Indices) -> "Decoded":
+        """Of readings whose values are final."""
+        columns = {"device_id": take(self.device_id, rows), "time": self.time[rows], "value": self.value[rows]}
+        places = None if self.places is None else self.places[rows]
+        return replace(self, origins=self.origins.take(rows), places=places, **columns)
 
     def refuse(self, rows: NDArray[np.integer], reason: Reason, detail: str | Sequence[str] | pa.Array) -> pa.Table:
         """Rows of `rejects` for good readings that a later step turns away."""

@@ -1,5 +1,6 @@
 """Tables from a notebook, as the sampler needs them. They pass the validator that files pass."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,22 +11,36 @@ import pyarrow as pa
 from ...schemas.conventions import Conventions, sentence
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
-from ...schemas.reading import Reading, as_text
-from ..fleet.topology import did_you_mean
+from ...schemas.reading import as_text
+from ..fleet.topology import column_named, did_you_mean
 from .batches import Cells, Decoded, Origins
 from .convert import Converter
 from .validate import Validator, conventions_of, with_evidence
+from .values.operands import FORMULA_ROLE
+from .values.resolver import Resolver
 
 
-def decode_frame(frame: Any, settings: InputSettings) -> Decoded:
-    table = as_table(frame, "readings", tuple(Reading.model_fields))
-    columns = {role: table[role].combine_chunks() for role in Reading.model_fields}
+def decode_frame(frame: Any, settings: InputSettings, devices: pa.Table | None = None) -> Decoded:
+    """A formula may name columns of the `devices`."""
+    needed = ("device_id", "time", *["value"] * settings.reads_a_value)
+    table = as_table(frame, "readings", needed)
+    columns = {role: table[role].combine_chunks() for role in needed}
+    numbers = {name: column_named(table, name) for name in settings.formula_names or ["value"]}
+    numbers = {name: column.combine_chunks() for name, column in numbers.items() if column is not None}
+    columns |= {FORMULA_ROLE + name: column for name, column in numbers.items() if name != "value"}
     rows = np.arange(len(table))
     cells = Cells(columns, Origins("row ", rows + 1, list(columns.values()), rows))
     # Text is read as in a CSV file. Among text, a true number was written with a point just now.
-    is_mixed = hasattr(frame, "items") and bool(_kinds(frame.get("value")) - {str})
-    conventions = conventions_of(settings, has_numbers=is_mixed or columns["value"].type != pa.string())
-    return Validator(settings, with_evidence(conventions, "readings", cells)).decide(cells)
+    is_mixed = hasattr(frame, "items") and any(_kinds(frame.get(name)) - {str} for name in numbers)
+    has_numbers = is_mixed or any(column.type != pa.string() for column in numbers.values())
+    conventions = with_evidence(conventions_of(settings, has_numbers=has_numbers), "readings", cells)
+    said: dict[str, str] = {}
+    values = Resolver(settings, warn=lambda text, about: said.update({about: text}))
+    decoded = values.resolve(Validator(settings, conventions).decide(cells), lambda: [(0, devices)] if devices else [])
+    values.warn_of_sentinels(at_the_end=True)
+    for text in said.values():
+        warnings.warn(text, stacklevel=3)
+    return decoded
 
 
 def as_table(frame: Any, what: str, needed: tuple[str, ...]) -> pa.Table:

@@ -72,7 +72,7 @@ class RejectTally:
             self.counts[reason] += entry["counts"]
             row = rejects["reason"].index(reason).as_py()
             detail = rejects["detail"][row].as_py()
-            if reason == "unknown_device":
+            if reason == "unknown_device" and screening.stranger:
                 detail = f"{screening.stranger} is not in the device table"
             self.examples.setdefault(reason, f"{rejects['origin'][row]}: {detail}")
 

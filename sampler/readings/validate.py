@@ -14,6 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ...schemas.conventions import Conventions, Refusal, quoted
+from ...schemas.formulas.syntax import VALUE
 from ...schemas.inputs import InputSettings, split_condition, split_range
 from ...schemas.reading import clean_text
 from ...schemas.spelled_numbers import MAY_BE_FLAGGED, decimal_marks, flagged
@@ -23,6 +24,7 @@ from .buffers import Indices, as_strings, different_texts, distinct, matches, pc
 from .convert import Converted, Converter
 from .notes import say_once
 from .places import places_in
+from .values.operands import FORMULA_ROLE, Operand, OperandReader
 from .zones import ZonedTimes
 
 Shared = dict[str, "_Common"]
@@ -57,6 +59,8 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
         id_pattern=re.compile(settings.id_pattern) if settings.id_pattern else None,
         compass=getattr(settings, "period", None) == 360,
         value_part=settings.value_part,
+        below_limit=settings.below_limit,
+        unit=settings.unit,
         scale=(float(scale.numerator), float(scale.denominator)),
         sentinels=frozenset(sentinels),
         low=low,
@@ -67,8 +71,9 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
 
 def with_evidence(conventions: Conventions, name: str, head: Cells, whole: Iterable[Cells] = ()) -> Conventions:
     """Adds what the first rows prove. A sorted file may reach the 13th of a month only later, in its `whole`."""
-    if head.columns["value"].type == pa.string():
-        values = pc.unique(head.columns["value"]).drop_null()
+    numbers = (column for role, column in head.columns.items() if role == VALUE or role.startswith(FORMULA_ROLE))
+    if texts := [column for column in numbers if column.type == pa.string()]:
+        values = pc.unique(pa.chunked_array(texts)).drop_null()
         if not conventions.value_part and (commas := matches(values, ".*,.*")).any():
             if not conventions.decimal:
                 _refuse_flags(head, take(values, np.flatnonzero(commas)))
@@ -96,7 +101,8 @@ def _refuse_flags(head: Cells, with_commas: pa.Array) -> None:
         one_width = len(pc.unique(pc.utf8_length(with_commas))) == 1
         if padded.any() or (one_width and matches(with_commas, "99999,9").any()):
             cell = with_commas[int(padded.argmax())].as_py()
-            raise head.error(head.columns["value"].index(cell).as_py(), flagged(cell.strip()))
+            rows = (column.index(cell).as_py() for column in head.columns.values() if column.type == pa.string())
+            raise head.error(next(row for row in rows if row >= 0), flagged(cell.strip()))
 
 
 class Validator:
@@ -104,6 +110,8 @@ class Validator:
         self._converter = Converter(conventions)
         self._conventions, self._has_places = conventions, settings.positions != "fixed"
         self._zoned = ZonedTimes(conventions)
+        self._names, self._value_reader = settings.formula_names, OperandReader(conventions)
+        self._field_reader = OperandReader(replace(conventions, scale=(1, 1), value_part=None))
         self._wanted: dict[str, set[str]] = {}
         for field, value in map(split_condition, settings.where):
             self._wanted.setdefault(f"where {field}", set()).add(_comparable(value))
@@ -130,9 +138,10 @@ class Validator:
         rows = np.flatnonzero(fates == _GOOD)
         shared, key = {} if shared is None else shared, repr((self._wanted, self._has_places))
         ids, times, places = shared[key] = shared.get(key) or self._common(cells, rows)
-        values = self._converter.values(_of_rows(cells.columns["value"], rows))
+        values, operands = self._values(cells, rows)
         if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
-            return Decoded(ids.results, times.results, values.results, NO_REJECTS, 0, cells.origins, places)
+            columns = ids.results, times.results, values.results
+            return Decoded(*columns, NO_REJECTS, 0, cells.origins, places, operands)
 
         # A row with several faults is refused for its id before its time, and for its time before its value.
         for converted in (values, times, ids):
@@ -152,7 +161,21 @@ class Validator:
             int(np.count_nonzero(fates == _FILTERED)),
             cells.origins.take(rows[good]),
             None if places is None else places[good],
+            operands and {name: operand.take(good) for name, operand in operands.items()},
         )
+
+    def _values(self, cells: Cells, rows: Indices) -> tuple[Converted, dict[str, Operand] | None]:
+        if self._names:
+            roles = {name: VALUE if name == VALUE else FORMULA_ROLE + name for name in self._names}
+            columns = {
+                name: _of_rows(cells.columns[role], rows) for name, role in roles.items() if role in cells.columns
+            }
+            readers = dict.fromkeys(columns, self._field_reader) | {VALUE: self._value_reader}
+            return Converted(np.full(len(rows), np.nan)), {name: readers[name].read(columns[name]) for name in columns}
+        column = _of_rows(cells.columns[VALUE], rows)
+        if operand := self._value_reader.with_units(column):
+            return operand.as_converted(), {VALUE: operand}
+        return self._converter.values(column), None
 
     def _common(self, cells: Cells, rows: Indices) -> _Common:
         ids, times = (_of_rows(cells.columns[role], rows) for role in ("device_id", "time"))

@@ -11,6 +11,7 @@ import jmespath
 from jmespath.exceptions import JMESPathError
 from jmespath.parser import ParsedResult
 
+from ....sampler.readings.values.operands import FORMULA_ROLE
 from ....schemas.conventions import Refusal, quoted
 from ....schemas.errors import InputError
 from ....schemas.limits import NESTING
@@ -88,8 +89,9 @@ class Fields:
         if isinstance(document, list) and all(self._expressions.get(name) or name in self.parts for name in self.roles):
             return [search(path, document) if (path := self._expressions.get(name)) else None for name in self.roles]
         # With the id and the time taken from the record, a message may be the bare value.
-        if list(self.roles) == ["value"] and not self._expressions and not isinstance(document, list):
-            return [document]
+        needed = [name for name in self.roles if not name.startswith(FORMULA_ROLE)]
+        if needed == ["value"] and "value" not in self._expressions and not isinstance(document, list):
+            return [document if name == "value" else None for name in self.roles]
         raise Refusal("malformed", f"it is {quoted(as_text(document))}, but a reading is a JSON object")
 
     def could_be_in(self, name: str, document: dict[str, Any]) -> bool:
@@ -102,7 +104,7 @@ class Fields:
         try:
             return [self._getter(name, role, keys) for name, role in self.roles.items()]
         except Refusal as refusal:
-            if "v" in keys and ("bn" in keys or "n" in keys) and self.roles["value"].given != "v":
+            if "v" in keys and ("bn" in keys or "n" in keys) and all(role.given != "v" for role in self.roles.values()):
                 return Refusal("malformed", "it looks like SenML, which needs --format senml")
             if self._may_be_ids(keys):
                 return Refusal("malformed", f"{refusal.detail}, or give --format keyed if those are the devices")

@@ -18,7 +18,9 @@ class KeyedCells(JsonCells):
         roles = roles | {name: role.named("device_id") for name, role in roles.items() if name == "device_id"}
         super().__init__(settings, roles, in_a_file=in_a_file)
         self._shapes, self._is_nested = None, bool(settings.readings_field)
-        self._shared = [role for name, role in roles.items() if name.startswith(("time", "where ", "zone "))]
+        self._shared = [
+            role for name, role in roles.items() if name.startswith(("time", "where ", "zone ", "formula "))
+        ]
         # The keys under which a bare time and a bare value are put.
         self._time, self._value = settings.time_field or "time", settings.value_field or "value"
 

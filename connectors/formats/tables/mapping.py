@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ....sampler.readings.batches import Cells
 from ....sampler.readings.notes import say_once
+from ....sampler.readings.values.operands import FORMULA_ROLE
 from ....sampler.readings.zones import ZONE_ROLE
 from ....schemas.conventions import Refusal, quoted
 from ....schemas.inputs import InputSettings
@@ -103,6 +104,7 @@ class Mapping:
         sources = {role: "+".join(self._table.names[n] for n in numbers) for role, numbers in self._columns.items()}
         sources |= dict.fromkeys(self._constants, "a note above the header")
         parts = [f"{noun} from {sources[role]}" for role, noun in nouns.items() if role in sources]
+        parts += ["value from the formula"] * bool(self._settings.formula and "value" not in sources)
         return ", ".join(parts + [f"a column for each of {len(self._devices):,} devices"] * bool(self._devices))
 
     def _has(self, role: Role | None) -> bool:
@@ -116,7 +118,7 @@ class Mapping:
     def _find_devices(self, roles: dict[str, Role]) -> bool:
         """Whether the table is a wide one."""
         table, value, insisted = self._table, roles["value"], self._settings.format == "wide"
-        beside = [ZONE, *(role for name, role in roles.items() if name.startswith(("where ", ZONE_ROLE)))]
+        beside = [ZONE, *(role for name, role in roles.items() if name.startswith(("where ", ZONE_ROLE, FORMULA_ROLE)))]
         taken = self.time + [number for role in beside for number in role.candidates(table.names)]
         others = [number for number in range(len(table.names)) if number not in taken]
         rows = sites_and_signals(table.names, table.above, table.units, self.time, others, value)

@@ -1,0 +1,1 @@
+"""The language of --formula. `sampler/readings/values` evaluates it."""
