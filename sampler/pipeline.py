@@ -35,6 +35,9 @@ _ABOUT_CELLS = (
     "scale",
     "value_part",
     "id_pattern",
+    "formula",
+    "below_limit",
+    "unit",
 )
 
 
@@ -63,8 +66,8 @@ def sample(
 
     `settings` are retain, aggregate, metric, strength, hold, fewest, offsets, period, relative, epsilon, hop_cost,
     class_limits, class_penalty, neighbours, max_range, connect and barrier. A metric or strength may be a function.
-    decimal, missing, valid, scale, value_part, id_pattern, time_format, timezone and repeated_hour say how cells are
-    written.
+    decimal, missing, valid, scale, value_part, below_limit, unit, id_pattern, time_format, timezone and repeated_hour
+    say how cells are written. A formula may name any column of either table.
 
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """
@@ -72,8 +75,8 @@ def sample(
     links = None if links is None else with_text_ids(links, "links", ("a", "b"))
     topology = build_topology(with_text_ids(devices, "devices", ("device_id",)), links, chosen)
     election = Election(topology, chosen)
-    decoded = decode_frame(readings, chosen)
-    slots = IdIndex(topology.ids).find(decoded.device_id)
+    decoded = decode_frame(readings, chosen, topology.devices)
+    slots = IdIndex(topology.ids).match(decoded.device_id)
     screening = screen(decoded, slots, chosen, None)
     rejects = screening.rejects()
     rejects = rejects.take(np.argsort(pc.ascii_ltrim(rejects["origin"], "row ").cast(pa.int64()).to_numpy()))

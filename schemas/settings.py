@@ -69,7 +69,6 @@ class FlowSettings(SettingsGroup):
     max_new_devices: int = Field(
         default=250_000, ge=0, description="With --positions first or latest: the most devices that readings may add."
     )
-    unit: str | None = Field(default=None, description="The readings' unit, such as µg/m³, for topics and maps.")
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 
 

@@ -38,6 +38,8 @@ class Layout:
     def __init__(self, settings: InputSettings, signals: Sequence[InputSettings]) -> None:
         if any(signal.value_part for signal in signals):
             raise InputError("publish sends plain numbers, which a signal with a value_part could not read.")
+        if any(signal.formula for signal in signals):
+            raise InputError("publish sends one number a signal, which a signal with a formula could not read.")
         unjudged = {"scale": 1.0, "valid": None, "missing": ()}
         wanted = {
             (signal.where, signal.value_field or "value"): signal.model_copy(update=unjudged) for signal in signals

@@ -29,7 +29,7 @@ MEANING = (
 )
 # Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
 LIMITS = tuple(EpisodeSettings.model_fields)
-_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "same_time", "max_ahead", "unit", "signal")
+_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "same_time", "max_ahead", "signal")
 # A stream may go on under other values of these: they decide only which readings are turned away or
 # superseded, and how the fleet's files are read.
 SCREENING = ("valid", "missing", "same_time", "max_ahead", "encoding")

@@ -45,7 +45,7 @@ class Fleet:
 
     def slots_of(self, ids: pa.Array) -> NDArray[np.int32]:
         """-1 for an id that is not in this revision."""
-        found = self._index.find(ids)
+        found = self._index.match(ids)
         return np.where(found < 0, found, self.slots[found])
 
 

@@ -87,7 +87,7 @@ class Files:
         spools = [
             MovingSpooling(process, listed, axes)
             if self._settings.moves
-            else Spooling(process, lambda decoded: index.find(decoded.device_id))
+            else Spooling(process, lambda decoded: index.match(decoded.device_id))
             for process in signals
         ]
         strangers = None if devices is None or self._settings.moves else Strangers(devices, index)

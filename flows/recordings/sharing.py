@@ -131,7 +131,7 @@ class SharedReading(Neighbourhoods):
             self._find_own(tiles, Places(np.asarray(fleet["east"]), np.asarray(fleet["north"]), on_earth), count)
             release_memory()
         index = IdIndex(fleet["id"])
-        spool = Spooling(self._process, lambda decoded: index.find(decoded.device_id), tiles=tiles)
+        spool = Spooling(self._process, lambda decoded: index.match(decoded.device_id), tiles=tiles)
         strangers = Strangers(pa.table({"device_id": fleet["id"]}), index)
         for (decoded,) in read_signals(paths, [self._process.settings], strangers=strangers, sharing=self):
             if self._watcher.interruption:

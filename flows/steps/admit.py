@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ...connectors.store.fleets import Fleets
 from ...sampler.moving.roster import Sightings
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.screening import Screening, screen
+from ...sampler.readings.values.resolver import Resolver
 from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
@@ -72,6 +73,7 @@ class Admission:
             self._losses = state.get("losses", [])
             self._watermark.restore(state["clock"])
             self._schedule, self._offsets, self._open = state["schedule"], dict(state["offsets"]), set(state["open"])
+        self._values = Resolver(settings, state and state.get("units"))
         self._told: tuple[Schedule, int] | None = None
         self._listed: set[int] = set()
         self._surveys: dict[int, Survey] = {}
@@ -83,7 +85,9 @@ class Admission:
         self._follow_fleet()
         for item in items:
             if isinstance(item, Arrival):
-                readings, counts = self._admit(item)
+                readings, counts = self._admit(
+                    replace(item, decoded=self._values.of_a_stream(item.decoded, self._tables))
+                )
                 admitted.append(readings)
                 counted.append(counts)
             else:
@@ -106,7 +110,11 @@ class Admission:
             "offsets": dict(self._offsets),
             "open": list(self._open),
             "losses": self._losses,
+            "units": self._values.state(),
         }
+
+    def _tables(self) -> list[tuple[int, pa.Table]]:
+        return [(start, self._fleets[revision].topology.devices) for start, revision in self._schedule]
 
     def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
         times, closed_before = arrival.decoded.time, self._watermark.closed_before
