@@ -14,7 +14,7 @@ from ...schemas.broker import BrokerSettings, ClientSettings
 from ...schemas.errors import InputError, SpacefluidError
 from ..tls import tls_context
 from .consumer import Consumer
-from .errors import BrokerUnavailable, NotAuthorised
+from .errors import BrokerUnavailable, NotAuthorised, SettingsRefused
 from .oauth import Tokens
 from .producer import DELIVERY_SECONDS, Producer
 
@@ -28,9 +28,10 @@ _BACKENDS = {
     "kafka-python": ("python_client", "PythonClient", "kafka-python"),
     "confluent": ("confluent_client", "ConfluentClient", "confluent-kafka"),
 }
+_COMPACTED = {"cleanup.policy": "compact"}
 # For an hour every change stays, so a follower that restarts misses no tick. Kafka never compacts the newest
 # segment, so one is closed as often, to keep short what a late joiner must read.
-_COMPACTED = {"cleanup.policy": "compact", "min.compaction.lag.ms": "3600000", "segment.ms": "3600000"}
+_HOURLY = {"min.compaction.lag.ms": "3600000", "segment.ms": "3600000"}
 
 
 class Client(ABC):
@@ -83,7 +84,10 @@ class Client(ABC):
                 if compacted:
                     _require_compaction(name, consumer.setting("cleanup.policy"))
                 return len(found)
-            self._create_topic(name, partitions, _COMPACTED if compacted else {})
+            if compacted:
+                self._create_compacted(name, partitions)
+            else:
+                self._create_topic(name, partitions, {})
             deadline = time.monotonic() + DELIVERY_SECONDS
             while not (found := consumer.partitions()):
                 if time.monotonic() > deadline:
@@ -93,9 +97,20 @@ class Client(ABC):
             consumer.ends(found)
             return len(found)
 
+    def _create_compacted(self, name: str, partitions: int | None) -> None:
+        try:
+            self._create_topic(name, partitions, _COMPACTED | _HOURLY)
+        except SettingsRefused as refusal:
+            # Amazon MSK Serverless, for one, keeps these two to itself.
+            self._create_topic(name, partitions, _COMPACTED)
+            logging.getLogger(__name__).warning(
+                "%s It was created without %s, so a follower that restarts may skip ticks.",
+                *(refusal, " and ".join(_HOURLY)),
+            )
+
     @abstractmethod
     def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
-        """Succeeds too if another process was quicker."""
+        """Succeeds too if another process was quicker. Raises SettingsRefused where that is the cause."""
 
     def unreachable(self, cause: str) -> BrokerUnavailable:
         # The protocol is in doubt only where something listens, and has never been understood.

@@ -11,6 +11,10 @@ class NotAuthorised(SpacefluidError):
     """The cluster knows who we are, and its access rules forbid the request."""
 
 
+class SettingsRefused(SpacefluidError):
+    """The cluster does not allow a topic with these settings."""
+
+
 class OffsetOutOfRange(SpacefluidError):
     def __init__(self, topic: str, partition: int) -> None:
         super().__init__(topic, partition)

@@ -13,6 +13,8 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 
+from paho.mqtt.client import MQTTMessage
+
 from ...schemas.errors import InputError
 from ..kafka.client import Client
 from ..kafka.errors import BrokerUnavailable
@@ -66,22 +68,24 @@ class Bridge:
                 _log.warning("%s has lost the session, and with it what was published meanwhile.", self._address)
             elif not subscription.resumed:
                 _log.info("Starting the new session %s on %s.", self._settings.session, self._address)
-            self._has_connected, self._warned, counted_at = True, "", time.monotonic()
+            counted_at = time.monotonic()
             while not stopping():
-                self._forward_batch(subscription, producer)
+                messages = subscription.receive(_POLL_SECONDS)
+                if subscription.granted:
+                    self._has_connected, self._warned = True, ""
+                self._forward(messages, producer)
+                subscription.acknowledge(messages)
                 if time.monotonic() - counted_at > _SECONDS_BETWEEN_COUNTS:
                     _log.info("Forwarded %s messages so far.", f"{self.forwarded:,}")
                     self._pause, counted_at = _FIRST_PAUSE, time.monotonic()
 
-    def _forward_batch(self, subscription: Subscription, producer: Producer) -> None:
-        messages = subscription.receive(_POLL_SECONDS)
+    def _forward(self, messages: list[MQTTMessage], producer: Producer) -> None:
         # A retained message is an old one, which the broker repeats to each new subscriber.
         fresh = (message for message in messages if not message.retain)
         if records := [self._recorder.record(message.topic, bytes(message.payload)) for message in fresh]:
             producer.send(self._settings.topic, [key for key, _ in records], [value for _, value in records])
             producer.flush()
             self.forwarded += len(records)
-        subscription.acknowledge(messages)
 
     def _wait(self, stopping: Callable[[], bool]) -> None:
         until, self._pause = time.monotonic() + self._pause, min(2 * self._pause, _LONGEST_PAUSE)

@@ -13,6 +13,8 @@ from ...schemas.group import SettingsGroup, Shown, as_list
 _URL = re.compile(r"(?:(mqtt|tcp)|(mqtts|ssl|tls))://(?:([\w.-]+)|\[([0-9a-f:.]+)\])(?::(\d{1,5}))?/?", re.IGNORECASE)
 _FILTER = re.compile(r"(?:(?:[^/+#\0]*|\+)/)*(?:[^/+#\0]*|[+#])")
 _LONGEST_STRING = 65_535
+# These say how a filter is subscribed to, and are no part of a topic. The last two are EMQX's.
+_PREFIX = re.compile(r"\A\$(?:share/[^/]*|queue|exclusive)/")
 
 
 class Address(NamedTuple):
@@ -76,6 +78,9 @@ class MqttSettings(SettingsGroup):
     mqtt_version: Annotated[Literal["5", "3.1.1"], BeforeValidator(_as_version)] = Field(
         default="5", description="The version of the MQTT protocol."
     )
+    mqtt_qos: int = Field(
+        default=1, ge=0, le=1, description="0 is for a broker that grants no more, and loses messages in an outage."
+    )
     mqtt_username: Annotated[str | None, Shown("NAME")] = Field(default=None, description="MQTT user name.")
     mqtt_password: SecretStr | None = Field(
         default=None, description="MQTT password. Prefer SPACEFLUID_MQTT_PASSWORD: other users can see flags."
@@ -119,5 +124,4 @@ class BridgeSettings(MqttSettings, BrokerSettings):
 
 
 def levels_of(topic_filter: str) -> list[str]:
-    """Without the two levels that make a subscription a shared one."""
-    return topic_filter.split("/")[2 * topic_filter.startswith("$share/") :]
+    return _PREFIX.sub("", topic_filter).split("/")

@@ -53,6 +53,9 @@ class Subscription:
         self._failure: SpacefluidError | None = None
         # Whether the broker still had the session. None until it has answered.
         self.resumed: bool | None = None
+        # The filters that wait for their answer, by the numbers of their requests.
+        self._asked: dict[int | None, str] = {}
+        self.granted = False
         self._client = client = paho.Client(
             CallbackAPIVersion.VERSION2,
             settings.session,
@@ -77,11 +80,14 @@ class Subscription:
             self._step(0.1)
         if self._failure or self.resumed is None:
             raise self._failure or self._unreachable("no answer came")
-        if self._settings.unsubscribe:
-            self._client.unsubscribe(list(self._settings.unsubscribe))
-        options = SubscribeOptions(qos=1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
-        wanted: Any = [(text, options if self._modern else 1) for text in self._settings.subscribe]
-        self._client.subscribe(wanted)
+        # A request for each filter: AWS IoT Core hangs up on one with more than 8, and a hang-up then names its cause.
+        for text in self._settings.unsubscribe:
+            self._client.unsubscribe(text)
+        qos = self._settings.mqtt_qos
+        options = SubscribeOptions(qos=qos, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
+        for text in self._settings.subscribe:
+            wanted: Any = (text, options if self._modern else qos)
+            self._asked[self._client.subscribe(wanted)[1]] = text
 
     def receive(self, seconds: float) -> list[paho.MQTTMessage]:
         """Waits for a message, and takes those that are right behind it. A failure is raised after its messages."""
@@ -128,26 +134,33 @@ class Subscription:
         if (outcome := self._client.loop(seconds)) and not self._failure:
             self._failure = self._ended(paho.error_string(outcome).rstrip("."))
 
-    def _on_connect(self, _: Any, __: Any, flags: paho.ConnectFlags, reason: ReasonCode, ___: Any) -> None:
+    def _on_connect(self, _: Any, __: Any, flags: paho.ConnectFlags, reason: ReasonCode, granted: Any) -> None:
         if not reason.is_failure:
             self.resumed = flags.session_present
+            if (seconds := getattr(granted, "SessionExpiryInterval", _NEVER_EXPIRES)) < _NEVER_EXPIRES:
+                say_once(
+                    f"{self._address} keeps the session for only {seconds:,} seconds after the bridge has gone. "
+                    "An outage that lasts longer loses all that was published during it.",
+                    level=logging.WARNING,
+                )
             return
         advice = f"; {_ADVICE[str(reason)]}" if str(reason) in _ADVICE else ""
         kind = MqttUnavailable if str(reason) in _PASSING else SpacefluidError
         self._failure = kind(f"The MQTT broker at {self._address} refused the connection ({reason}){advice}.")
 
-    def _on_subscribe(self, _: Any, __: Any, ___: int, granted: list[ReasonCode], ____: Any) -> None:
-        for text, grant in zip(self._settings.subscribe, granted, strict=False):
-            if grant.is_failure or grant.value < 1:
-                self._failure = SpacefluidError(
-                    f"The MQTT broker at {self._address} does not grant {quoted(text)} with QoS 1 ({grant})."
-                )
-                return
-        filters = ", ".join(self._settings.subscribe)
-        _log.info("Forwarding %s from %s to the Kafka topic %s.", filters, self._address, self._settings.topic)
+    def _on_subscribe(self, _: Any, __: Any, number: int, grants: list[ReasonCode], ___: Any) -> None:
+        text, grant, qos = self._asked.pop(number), grants[0], self._settings.mqtt_qos
+        if grant.is_failure or grant.value < qos:
+            advice = "" if grant.is_failure else "; --mqtt-qos 0 accepts that, and the loss of messages in an outage"
+            self._failure = SpacefluidError(
+                f"The MQTT broker at {self._address} does not grant {quoted(text)} with QoS {qos} ({grant}){advice}."
+            )
+        elif not self._asked:
+            self.granted, filters = True, ", ".join(self._settings.subscribe)
+            _log.info("Forwarding %s from %s to the Kafka topic %s.", filters, self._address, self._settings.topic)
 
     def _on_message(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
-        if message.qos == 0:
+        if message.qos < self._settings.mqtt_qos:
             warning = f"{quoted(message.topic)} is published with QoS 0, so it is lost whenever the bridge is away."
             say_once(warning, about="mqtt qos", level=logging.WARNING)
         self._messages.append(message)
@@ -164,14 +177,22 @@ class Subscription:
 
     def _ended(self, cause: str) -> MqttUnavailable:
         if self.resumed is None:
-            return self._unreachable(cause)
+            # The Things Stack hangs up on MQTT 5 without a word.
+            return self._unreachable(cause, f", or try --mqtt-version {'3.1.1' if self._modern else '5'}")
+        if self._asked:
+            return MqttUnavailable(
+                f"The MQTT broker at {self._address} hung up ({cause}) before it granted "
+                f"{quoted(next(iter(self._asked.values())))}; check that this client may subscribe to that, "
+                f"and to {len(self._settings.subscribe)} filters in all."
+            )
         return MqttUnavailable(
             f"The connection to {self._address} has ended ({cause}); the broker is down, or another client has the "
             f"same --mqtt-client-id, {quoted(self._settings.session)}."
         )
 
-    def _unreachable(self, cause: str) -> MqttUnavailable:
+    def _unreachable(self, cause: str, advice: str = "") -> MqttUnavailable:
         spoken = "TLS on that port, and whether it wants --mqtt-tls-cert" if self._address.tls else "plain MQTT there"
         return MqttUnavailable(
-            f"The MQTT broker at {self._address} does not answer ({cause}); check that it runs and speaks {spoken}."
+            f"The MQTT broker at {self._address} does not answer ({cause}); "
+            f"check that it runs and speaks {spoken}{advice}."
         )

@@ -212,4 +212,21 @@ def test_a_broker_that_cannot_serve_is_an_error_at_the_start(tmp_path, broker, t
     with BridgeProcess(tmp_path, server.url, broker.address, topic) as bridge:
         assert f"{server.url} does not answer" in bridge.launch(*AIR).finish(1)
         with server:
-            assert "does not grant 'air/+/pm25' with QoS 1" in bridge.launch(*AIR).finish(1)
+            refusal = bridge.launch(*AIR).finish(1)
+            assert "does not grant 'air/+/pm25' with QoS 1" in refusal
+            assert "--mqtt-qos 0" in refusal
+            bridge.start(*AIR, "--mqtt-qos", 0)
+            server.publish(sent := numbered([1]), qos=0)
+            assert arrived(bridge, 1) == as_records(sent)
+            assert "QoS" not in bridge.stop()
+
+
+def test_a_shared_subscription_keeps_an_absent_bridge_s_half_for_it(bridge, mosquitto):
+    """As the manual says."""
+    one, other = (["--subscribe", "$share/bridges/air/+/pm25", "--mqtt-client-id", name] for name in "ab")
+    bridge.start(*one).stop()
+    bridge.start(*other)
+    mosquitto.publish(sent := numbered(range(20)))
+    arrived(bridge, 10)
+    assert "forwarding 10 messages" in bridge.stop()
+    assert sorted(arrived(bridge.start(*one), 20)) == sorted(as_records(sent))

@@ -7,6 +7,7 @@ from confluent_kafka.admin import NewTopic  # pyright: ignore[reportPrivateImpor
 
 from ..client import CHECK_SECONDS, Client
 from ..consumer import Consumer
+from ..errors import SettingsRefused
 from ..producer import DELIVERY_SECONDS, Producer
 from .confluent_consumer import ConfluentConsumer
 from .confluent_network import start_admin
@@ -33,8 +34,11 @@ class ConfluentClient(Client):
         return ConfluentProducer(self)
 
     def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
-        with start_admin(self).asking(f"create the topic {name}") as admin:
+        doing = f"create the topic {name}"
+        with start_admin(self).asking(doing) as admin:
             wanted = NewTopic(name, partitions or -1, config=config)
             error = admin.create_topics([wanted], request_timeout=DELIVERY_SECONDS)[name].exception()
+            if error and error.args[0].code() in (KafkaError.INVALID_CONFIG, KafkaError.POLICY_VIOLATION):
+                raise SettingsRefused(str(self.refused(doing, error.args[0].str())))
             if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                 raise error

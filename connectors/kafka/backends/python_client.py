@@ -3,20 +3,16 @@
 # pyright bundles stubs for kafka-python 2, which lack what 3 has added.
 # pyright: reportAttributeAccessIssue=false, reportArgumentType=false
 
-from typing import Any
-
 from kafka import errors
 
 from ..client import CHECK_SECONDS, Client
 from ..consumer import Consumer
+from ..errors import SettingsRefused
 from ..producer import Producer
-from .python_network import explained, start, start_admin
+from .python_network import explained, start_admin, with_reason
 
 
 class PythonClient(Client):
-    def start(self, kind: Any, defaults: dict[str, Any]) -> Any:
-        return start(self, kind, defaults)
-
     def check(self) -> None:
         with explained(self, "let us in"), start_admin(self, CHECK_SECONDS) as admin:
             try:
@@ -37,9 +33,12 @@ class PythonClient(Client):
         return PythonProducer(self)
 
     def _create_topic(self, name: str, partitions: int | None, config: dict[str, str]) -> None:
-        with explained(self, f"create the topic {name}"), start_admin(self) as admin:
+        doing = f"create the topic {name}"
+        with explained(self, doing), start_admin(self) as admin:
             wanted = {name: {"num_partitions": partitions or -1, "configs": config}}
             (topic,) = admin.create_topics(wanted, raise_errors=False)["topics"]
-            error = errors.for_code(topic["error_code"])
-            if error not in (errors.NoError, errors.TopicAlreadyExistsError):
-                raise error()
+            error = with_reason(errors.for_code(topic["error_code"])(topic.get("error_message") or None))
+            if isinstance(error, errors.InvalidConfigurationError | errors.PolicyViolationError):
+                raise SettingsRefused(str(self.refused(doing, error.message)))
+            if not isinstance(error, errors.NoError | errors.TopicAlreadyExistsError):
+                raise error

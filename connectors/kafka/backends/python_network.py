@@ -230,6 +230,13 @@ def start_admin(client: Client, seconds: float = CALL_SECONDS) -> Any:
     return start(client, KafkaAdminClient, timeouts)
 
 
+def with_reason(error: Any) -> Any:
+    """For an error that was made of a broker's own explanation, so that `explain` shows that too."""
+    if isinstance(error, errors.BrokerResponseError) and error.args and isinstance(error.args[0], str):
+        error.message = f"{error.args[0].rstrip('.')} ({error.message})"
+    return error
+
+
 def explain(client: Client, doing: str, error: errors.KafkaError) -> SpacefluidError:
     if isinstance(error, _LOGIN_ERRORS):
         return client.login_refused()

@@ -12,17 +12,17 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from kafka import KafkaProducer, TopicPartition, errors
 from kafka.producer.producer_batch import ProducerBatch
 from kafka.record.memory_records import MemoryRecordsBuilder
 
+from ..client import Client
 from ..consumer import CALL_SECONDS
 from ..producer import (
     DELIVERY_SECONDS,
-    LARGEST_MESSAGE_BYTES,
     LIBRARY_TIMEOUT_MS,
     SEND_BUFFER_BYTES,
     Column,
@@ -30,14 +30,12 @@ from ..producer import (
     binary,
 )
 from . import wire
-from .python_network import explained
-
-if TYPE_CHECKING:
-    from .python_client import PythonClient
+from .python_network import explained, start, with_reason
 
 _CONFIG = {
     "batch_size": 256 * 1024,
-    "max_request_size": LARGEST_MESSAGE_BYTES,
+    # Azure Event Hubs hangs up on a request above 1,046,528 bytes. A larger message still goes, by itself.
+    "max_request_size": 960_000,
     "max_block_ms": CALL_SECONDS * 1000,
     "request_timeout_ms": DELIVERY_SECONDS * 500,
     "delivery_timeout_ms": LIBRARY_TIMEOUT_MS,
@@ -48,7 +46,7 @@ _CONFIG = {
 
 
 class PythonProducer(Producer):
-    def __init__(self, client: "PythonClient") -> None:
+    def __init__(self, client: Client) -> None:
         super().__init__(client.consumer)
         self._client = client
         self._sender: Any = None
@@ -96,7 +94,7 @@ class PythonProducer(Producer):
         self._sender._sender.wakeup()
 
     def _start(self) -> Any:
-        sender = self._client.start(KafkaProducer, _CONFIG)
+        sender = start(self._client, KafkaProducer, _CONFIG)
         # Splitting a batch that is too large needs a future for each record.
         sender._sender._can_split = lambda *_: False
         # Its thread would spin for as long as a broker is throttling.
@@ -128,7 +126,7 @@ class PythonProducer(Producer):
             outcome: Any = batch.produce_future.value
             first_offset, _, error_of = outcome
             if error_of is not None:
-                raise error_of(0)
+                raise with_reason(error_of(0))
             self._written[tuple(batch.topic_partition)] = first_offset + batch.record_count
 
     def flush(self) -> dict[tuple[str, int], int]:
