@@ -61,10 +61,12 @@ def test_a_profile_is_optional_and_complete():
             assert SERVICES[needed]["profiles"] == service.get("profiles")
 
 
-def test_the_image_s_extras_exist():
+def test_the_image_has_the_extras_that_the_profiles_need():
     [extras] = re.findall(r"^ARG EXTRAS=(.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
     offered = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
-    assert {"mqtt"} <= set(extras.split(",")) <= set(offered)
+    profiles = {profile for service in SERVICES.values() for profile in service.get("profiles", [])}
+    needed = {{"s3": "iceberg"}.get(profile, profile) for profile in profiles - {"monitoring"}}
+    assert needed <= set(extras.split(",")) <= set(offered)
 
 
 def test_compose_runs_the_kafka_that_the_tests_run():
