@@ -16,7 +16,7 @@ METRICS_WITH_LENGTH = ("distance", "mix", "classes")
 STRENGTHS = ("agreement", "value", "mean", "variance")
 
 
-def _zone_name(given: str) -> str:
+def zone_name(given: str) -> str:
     """One spelling for each zone: UTC, an offset such as +05:30, or the IANA name."""
     from .spelled_times import zone_named
 
@@ -26,7 +26,7 @@ def _zone_name(given: str) -> str:
     return name if fixed is None else str(timezone(fixed)).removeprefix("UTC") or "UTC"
 
 
-ZoneName = Annotated[str, AfterValidator(_zone_name), Shown("ZONE")]
+ZoneName = Annotated[str, AfterValidator(zone_name), Shown("ZONE")]
 
 
 class TopologySettings(SettingsGroup):

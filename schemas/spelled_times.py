@@ -3,8 +3,11 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Context, Decimal
+from functools import cache
+from itertools import islice
 from math import floor
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -52,6 +55,18 @@ _SPELLINGS = [
         rf"{_WEEKDAY}{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
     )
 ]
+_INTERVAL = re.compile(r"(P[\d.,TYMWDHS]+|\d{4}-?[\dW][^/\[]*(?:\[.*?\])?) ?(?:/|--) ?(.+)", _FLAGS)
+_AMOUNT = r"\d{1,9}(?:[.,]\d+)?"
+_DURATION = re.compile(
+    rf"P(?=.)(?:(\d+)Y)?(?:(\d+)M)?(?:({_AMOUNT})W)?(?:({_AMOUNT})D)?"
+    rf"(?:T(?=.)(?:({_AMOUNT})H)?(?:({_AMOUNT})M)?(?:({_AMOUNT})S)?)?",
+    _FLAGS,
+)
+# An interval's end may leave out what it shares with the start, or be open.
+_SHORT_END = re.compile(rf"(?:(?:\d\d-)?\d\d)?(?:T?\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:{_ZONE})?)?|\.\.", _FLAGS)
+# Numbers of a --time-format with nothing between them, as in %Y%m%d.
+_RUN_OF_NUMBERS = re.compile(r"%%|((?:%[YGymdjHIMSUWVuwf]|\d){2,})|%.")
+_EXAMPLE = datetime(2024, 11, 23, 12, 34, 56, tzinfo=UTC)
 _NUMBER = re.compile(r"[+-]?\d+(?:\.\d*)?(?:e[+-]?\d{1,3})?", _FLAGS)
 # As counts since 1970 these would fall in 1970, in 1976 or after 2570, so they are dates.
 _DIGITS_OF_A_DATE = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))(\d{4}|\d{6})?", _FLAGS)
@@ -94,7 +109,7 @@ def zone_stated(written: str, hint: tzinfo | None = None, *, is_american: bool =
 
 
 def parse_time(written: str, conventions: Conventions) -> int:
-    """Microseconds since the epoch, rounded down."""
+    """Microseconds since the epoch, rounded down. A stamp that ends its period gives the microsecond before it."""
     text, form = written.strip(), conventions.time_format
     if text in ("", "null"):
         raise Refusal("bad_time", "there is no time")
@@ -109,7 +124,7 @@ def parse_time(written: str, conventions: Conventions) -> int:
         raise Refusal("bad_time", f"the time {quoted(text)} is that of an unset clock")
     if time >= LATEST:
         raise Refusal("bad_time", f"the time {quoted(text)} is past the end of the calendar")
-    return time
+    return time - conventions.marks_end
 
 
 def day_comes_first(texts: Iterable[str]) -> bool | None:
@@ -124,7 +139,7 @@ def _parse(text: str, conventions: Conventions) -> int:
     if len(text) > _LONGEST:
         raise ValueError(text)
     if form and form not in EPOCH_UNITS:
-        return _instant(_in_format(text, form), text, conventions)
+        return _instant(_in_format(text, form, conventions), text, conventions)
     if not form and (digits := _DIGITS_OF_A_DATE.fullmatch(text)):
         return _parse(f"{digits[1]}T{digits[2] or '00'}", conventions)
     if _NUMBER.fullmatch(text):
@@ -139,16 +154,71 @@ def _parse(text: str, conventions: Conventions) -> int:
             moment = datetime(1970, 1, 1) + timedelta(milliseconds=(time + _EXCEL_EPOCH + 500) // 1000)
             return _instant(moment, text, conventions) if count >= 1 else 0
         return time
-    for spelling in () if form else _SPELLINGS:
-        if found := spelling.fullmatch(text):
-            parts = found.groupdict()
-            moment = datetime.combine(_day(parts, text, conventions), datetime.min.time()) + _clock(parts)
-            zone = _fixed_zone(parts) if parts["sign"] else _zone_after(parts["zone"], conventions)
-            return _instant(moment.replace(tzinfo=zone), text, conventions)
+    if not form and (moment := _spelled(text, conventions)):
+        return _instant(moment, text, conventions)
+    if not form and (interval := _INTERVAL.fullmatch(text)):
+        # It counts at its start, whatever single stamps mark.
+        return _start_of(*interval.groups(), text, conventions) + conventions.marks_end
     raise ValueError(text)
 
 
-def _in_format(text: str, form: str) -> datetime:
+def _spelled(text: str, conventions: Conventions) -> datetime | None:
+    for spelling in _SPELLINGS:
+        if found := spelling.fullmatch(text):
+            parts = found.groupdict()
+            moment = datetime.combine(_day(parts, text, conventions), datetime.min.time()) + _clock(parts)
+            if parts["hour"] == "24":
+                conventions.on_hour_24(text)
+            zone = _fixed_zone(parts) if parts["sign"] else _zone_after(parts["zone"], conventions)
+            return moment.replace(tzinfo=zone)
+    return None
+
+
+def _start_of(left: str, right: str, text: str, conventions: Conventions) -> int:
+    """Of an ISO 8601 interval, which has a start and an end, or one of them and a duration."""
+    conventions = replace(conventions, marks_end=False, on_hour_24=lambda _: None)
+    start, end = _spelled(left, conventions), _spelled(right, conventions)
+    if end and (length := _DURATION.fullmatch(left)):
+        amounts = (float(part.replace(",", ".")) for part in length.groups("0"))
+        years, months, weeks, days, hours, minutes, seconds = amounts
+        year, month = divmod(end.year * 12 + end.month - 1 - int(years * 12 + months), 12)
+        day = end.replace(year, month + 1) - timedelta(weeks=weeks, days=days)
+        return _instant(day, text, conventions) - micros(timedelta(hours=hours, minutes=minutes, seconds=seconds))
+    if start and end:
+        if start.tzinfo and end.tzinfo and end < start:
+            raise Refusal("bad_time", f"the interval {quoted(text)} ends before it starts")
+        return _instant(start.replace(tzinfo=start.tzinfo or end.tzinfo), text, conventions)
+    if start and (_DURATION.fullmatch(right) or _SHORT_END.fullmatch(right)):
+        return _instant(start, text, conventions)
+    raise ValueError(text)
+
+
+@cache
+def _runs_of_numbers(form: str) -> list[tuple[int, int, str]]:
+    """Those whose digits could be shared out in several ways: the place among all runs of digits, width and form."""
+    return [
+        (len(re.findall(r"\d+", _EXAMPLE.strftime(before))), len(_EXAMPLE.strftime(run.replace("%f", "0"))), run)
+        for found in _RUN_OF_NUMBERS.finditer(form)
+        if len(re.findall("%[mdjHIMSUWVf]", run := found[1] or "")) > 1
+        and "%z" not in (before := form[: found.start()])
+    ]
+
+
+def _with_every_digit(text: str, form: str) -> str:
+    """strptime lets any number have one digit, and so would read the 22 of 2024030122 as 2:02."""
+    for place, width, run in _runs_of_numbers(form):
+        digits = next(islice(re.finditer(r"\d+", text), place, None), None)
+        if digits and (lacking := width - len(digits[0])) > 0:
+            # What was stored as a number, such as 130 for 01:30, has lost just its leading zero.
+            if lacking > 1 or run[1] in "YGy" or "%f" in run or digits[0].startswith("0"):
+                problem = f"has {len(digits[0])} digits where --time-format {form} needs {width}, for {run}"
+                raise Refusal("bad_time", f"the time {quoted(text)} {problem}")
+            text = f"{text[: digits.start()]}0{text[digits.start() :]}"
+    return text
+
+
+def _in_format(text: str, form: str, conventions: Conventions) -> datetime:
+    text = _with_every_digit(text, form)
     try:
         return datetime.strptime(text, form)
     except ValueError:
@@ -156,6 +226,7 @@ def _in_format(text: str, form: str) -> datetime:
         midnight = datetime.strptime(text, form.replace("%H", "24"))
         if midnight.time() != datetime.min.time():
             raise
+        conventions.on_hour_24(text)
         return midnight + timedelta(days=1)
 
 
@@ -222,8 +293,12 @@ def _instant(moment: datetime, text: str, conventions: Conventions) -> int:
         return micros(moment)
     first, second = (micros(moment.replace(tzinfo=conventions.zone, fold=fold)) for fold in (0, 1))
     if first > second:
+        # A period may end just as clocks jump.
+        eve = moment.replace(tzinfo=conventions.zone) - timedelta(microseconds=1)
+        if conventions.marks_end and eve.utcoffset() == eve.replace(fold=1).utcoffset():
+            return first
         raise Refusal("bad_time", f"clocks in {conventions.zone} skipped the time {quoted(text)}")
     if first < second and conventions.repeated_hour is None:
         problem = f"clocks in {conventions.zone} showed the time {quoted(text)} twice"
-        raise Refusal("bad_time", f"{problem}; give --repeated-hour first or second", True)
+        raise Refusal("bad_time", f"{problem}; give --repeated-hour order, first or second", True)
     return second if conventions.repeated_hour == "second" else first

@@ -2,10 +2,33 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
+from functools import cache
 from typing import Self
 
+import numpy as np
+
 from ...schemas.spelled_times import zone_named
-from ...schemas.times import micros, to_datetime
+from ...schemas.times import DAY, SECOND, micros, to_datetime
+
+# Outside these years, clocks are taken to stay as they were.
+_KNOWN = range(micros(datetime(1900, 1, 1)), micros(datetime(2100, 1, 1)), 4 * DAY)
+
+
+@cache
+def clock_changes(zone: tzinfo) -> tuple[int, list[tuple[int, int]]]:
+    """The zone's first offset, and the time and size of each change. zoneinfo has no list of them."""
+
+    def offset(time: int) -> int:
+        return round(datetime.fromtimestamp(time // SECOND, zone).utcoffset().total_seconds()) * SECOND  # pyright: ignore
+
+    offsets, changes = [offset(time) for time in _KNOWN], []
+    for place in np.flatnonzero(np.diff(offsets)).tolist():
+        before, after = _KNOWN[place] // SECOND, _KNOWN[place + 1] // SECOND
+        while after - before > 1:
+            middle = (before + after) // 2
+            before, after = (middle, after) if offset(middle * SECOND) == offsets[place] else (before, middle)
+        changes.append((after * SECOND, offsets[place + 1] - offsets[place]))
+    return offsets[0], changes
 
 
 @dataclass(frozen=True)

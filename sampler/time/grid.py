@@ -6,7 +6,6 @@ ticks as they are, and makes one daily tick last 23 or 25 hours. Since what rema
 no tick is empty, and ticks have consecutive numbers.
 """
 
-from datetime import datetime, tzinfo
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar, cast
@@ -15,31 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...schemas.sampling import TickSettings
-from ...schemas.times import DAY, SECOND, micros
-from .days import DayZone
+from ...schemas.times import micros
+from .days import DayZone, clock_changes
 
 Times = TypeVar("Times", int, NDArray[np.int64])
 
-# Outside these years, clocks are taken to stay as they were.
-_KNOWN = range(micros(datetime(1900, 1, 1)), micros(datetime(2100, 1, 1)), 4 * DAY)
 _EVER = np.iinfo(np.int64).min
-
-
-@cache
-def _clock_changes(zone: tzinfo) -> tuple[int, list[tuple[int, int]]]:
-    """The zone's first offset, and the time and size of each change. zoneinfo has no list of them."""
-
-    def offset(time: int) -> int:
-        return round(datetime.fromtimestamp(time // SECOND, zone).utcoffset().total_seconds()) * SECOND  # pyright: ignore
-
-    offsets, changes = [offset(time) for time in _KNOWN], []
-    for place in np.flatnonzero(np.diff(offsets)).tolist():
-        before, after = _KNOWN[place] // SECOND, _KNOWN[place + 1] // SECOND
-        while after - before > 1:
-            middle = (before + after) // 2
-            before, after = (middle, after) if offset(middle * SECOND) == offsets[place] else (before, middle)
-        changes.append((after * SECOND, offsets[place + 1] - offsets[place]))
-    return offsets[0], changes
 
 
 class TickGrid:
@@ -49,7 +29,7 @@ class TickGrid:
         # The usual length, which is that of all ticks but those in which clocks change.
         self.length, self.zone = length, zone
         days = DayZone.named(zone)
-        first, changes = _clock_changes(days.zone) if days.offset is None else (days.offset, [])
+        first, changes = clock_changes(days.zone) if days.offset is None else (days.offset, [])
         # Each era has its first instant, its offset, and the number of the last tick that began before it.
         eras = [(_EVER, first % length, _EVER)]
         for time, size in changes:
