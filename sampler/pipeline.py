@@ -32,6 +32,7 @@ _ABOUT_CELLS = (
     "time_format",
     "timezone",
     "repeated_hour",
+    "time_marks",
     "scale",
     "value_part",
     "id_pattern",
@@ -64,10 +65,10 @@ def sample(
     - `devices`: device_id, lat and lon or x and y, and any other columns.
     - `links`: a and b. Without it, each device is linked to its nearest.
 
-    `settings` are retain, aggregate, metric, strength, hold, fewest, offsets, period, relative, epsilon, hop_cost,
-    class_limits, class_penalty, neighbours, max_range, connect and barrier. A metric or strength may be a function.
-    decimal, missing, valid, scale, value_part, below_limit, unit, id_pattern, time_format, timezone and repeated_hour
-    say how cells are written. A formula may name any column of either table.
+    `settings` are day_zone, retain, aggregate, same_time, counter, metric, strength, hold, fewest, offsets, period,
+    relative, epsilon, hop_cost, class_limits, class_penalty, neighbours, max_range, connect and barrier. A metric or
+    strength may be a function. decimal, missing, valid, scale, value_part, below_limit, unit, id_pattern, time_format,
+    timezone, repeated_hour and time_marks say how cells are written. A formula may name any column of either table.
 
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """

@@ -49,6 +49,8 @@ class Conventions:
     # Why a time with no offset cannot be placed, where the source states a zone that is not clear.
     unclear_zone: Refusal | None = None
     repeated_hour: str | None = None
+    # Whether a stamp ends its period. Its time is then the period's last microsecond.
+    marks_end: bool = False
     day_first: bool | None = None
     # The decimal mark that was declared, and those that were seen in use.
     decimal: str | None = None
@@ -68,3 +70,5 @@ class Conventions:
     low: float = -math.inf
     high: float = math.inf
     on_assuming_utc: Callable[[], None] = lambda: None
+    on_hour_24: Callable[[str], None] = lambda text: None
+    on_stated_zone: Callable[[tzinfo], None] = lambda zone: None

@@ -119,8 +119,13 @@ class InputSettings(TextSettings):
     zone_field: _Field = Field(
         default=None, description="Column, or JMESPath expression, of each time's zone or offset."
     )
-    repeated_hour: Literal["first", "second"] | None = Field(
-        default=None, description="Which pass is meant in the hour that daylight saving repeats. Default: reject."
+    repeated_hour: Literal["first", "second", "order"] | None = Field(
+        default=None,
+        description="Which pass is meant in the hour that daylight saving repeats. order goes by the order of each "
+        "device's rows. Default: reject.",
+    )
+    time_marks: Literal["start", "end"] = Field(
+        default="start", description="Whether a time starts or ends its period. With end, 24:00 is in the day before."
     )
     positions: Literal["fixed", "first", "latest"] = Field(
         default="fixed",

@@ -5,7 +5,6 @@ whose hashes are least. That finds a mixture wherever it lies, though in a large
 In a very large fleet, only the readings of some devices are kept.
 """
 
-import logging
 import shlex
 from collections import defaultdict
 
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.buffers import as_mask, bytes_of, distinct, pc, take
-from ...sampler.readings.notes import say_once
+from ...sampler.readings.notes import warn_once
+from ...sampler.time.values import SAME_TIME, same_time_advice, same_time_rule
 from ...schemas.conventions import quoted
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
@@ -90,7 +90,7 @@ class Conflicts:
 
     def explain(self, place: str, settings: InputSettings, again: SecondLook) -> None:
         if lesser := self.raise_a_mixture(place, settings, again):
-            say_once(lesser, level=logging.WARNING)
+            warn_once(lesser, SAME_TIME)
 
     def raise_a_mixture(self, place: str, settings: InputSettings, again: SecondLook) -> str | None:
         """Raises MixedSignals if a column tells the values apart throughout. For other conflicts it gives words."""
@@ -98,6 +98,7 @@ class Conflicts:
         if not sizes:
             return None
         device, time = next(iter(sizes))
+        aggregate, same_time = getattr(settings, "aggregate", "latest"), getattr(settings, "same_time", None)
         problem = f"In {place}, device {quoted(device)} has different values at {iso(time)}"
         roles = (
             role for role in reading_roles(settings) if role in ("device_id", "time", "value") or "formula " in role
@@ -107,14 +108,14 @@ class Conflicts:
         is_common = share >= _SHARE_OF_A_MIXTURE
         groups = _groups(sizes, names, again) if names and (is_common or SIGNAL.candidates(names)) else []
         if (found := _telling_column(names, groups)) is None:
-            return f"{problem}. Of such values, the greatest counts."
+            return None if same_time else f"{problem}. {same_time_advice(aggregate)}"
         column, labels = found
         condition = f"{column}={labels[0]}"
         problem += f", which {quoted(column)} tells apart: it holds {listed(labels)}"
         problem += f". Pick one with --where {shlex.quote(condition)}{_or_join(column, settings, again)}."
         asked = (again.names_of(role, settings) for role in reading_roles(settings) if role.startswith("where "))
-        if [column] in asked or not (is_common or SIGNAL.candidates([column])):
-            return f"{problem} As it is, the greatest value counts."
+        if [column] in asked or not ((is_common and not same_time) or SIGNAL.candidates([column])):
+            return f"{problem} {as_it_is(settings)}"
         raise MixedSignals(problem, condition)
 
     def _kept(self) -> _Readings:
@@ -134,6 +135,11 @@ class Conflicts:
         earliest = np.argsort(firsts)[:_MOST_EXPLAINED]
         keys = zip(take(ids, firsts[earliest]).to_pylist(), times[firsts[earliest]].tolist(), strict=True)
         return dict(zip(keys, sizes[earliest].tolist(), strict=True)), float(differ.mean())
+
+
+def as_it_is(settings: InputSettings) -> str:
+    rule = same_time_rule(getattr(settings, "aggregate", "latest"), getattr(settings, "same_time", None))
+    return f"As it is, {rule}; see --same-time."
 
 
 def _some_devices(ids: pa.Array) -> NDArray[np.intp]:

@@ -16,7 +16,7 @@ from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
 from ...schemas.limits import PAYLOAD_BYTES
 from ...schemas.records import Records
-from ..files.conflicts import Conflicts, MixedSignals
+from ..files.conflicts import Conflicts, MixedSignals, as_it_is
 from ..files.second_look import SecondLook
 from ..formats.json.glimpse import ROWS, glimpse_json
 from ..formats.registry import FORMATS
@@ -78,9 +78,7 @@ class MessageDecoder:
         try:
             conflicts.raise_a_mixture(f"topic {records.topic}", self._settings, self.second_look([records]))
         except MixedSignals as mixture:
-            say_once(
-                f"{mixture} As it is, the greatest value counts.", about=f"{records.topic} mixes", level=logging.WARNING
-            )
+            say_once(f"{mixture} {as_it_is(self._settings)}", about=f"{records.topic} mixes", level=logging.WARNING)
 
     def _reader_of(self, settings: InputSettings, roles: dict[str, Role]) -> Any:
         from_record = {"device_id": self._settings.id_from_key, "time": self._settings.time_from_record}

@@ -15,6 +15,7 @@ from ...schemas.tables import REJECTS, TIME, Reason
 from .buffers import Indices, as_strings, cut, from_numpy, line_spans, matches, pc, shortened, take
 
 if TYPE_CHECKING:
+    from ..time.passes import Stamps
     from .values.operands import Operand
 
 NO_REJECTS = REJECTS.empty_table()
@@ -116,6 +117,8 @@ class Decoded:
     places: NDArray[np.float64] | None = None
     # Numbers with units, or a formula's inputs by name. While there are any, `value` awaits the `Resolver`.
     operands: "dict[str, Operand] | None" = None
+    # With --repeated-hour order, the rows near such an hour. The `Resolver` settles their `time`.
+    stamps: "Stamps | None" = None
 
     def __len__(self) -> int:
         return len(self.time)

@@ -59,13 +59,13 @@ def _validator(name: str) -> TypeAdapter[Any]:
 
 class Converter:
     def __init__(self, conventions: Conventions) -> None:
-        self._conventions = conventions
+        self.conventions = conventions
         self._verdicts: dict[str, dict[Any, Any]] = {name: {} for name in Reading.model_fields}
         self._sentinels = [sentinel for sentinel in conventions.sentinels if isinstance(sentinel, float)]
 
     def ids(self, cells: pa.Array) -> Converted:
         cells = cells if cells.type == pa.binary() else as_strings(cells)
-        are_whole = self._conventions.id_pattern is None
+        are_whole = self.conventions.id_pattern is None
         if are_whole and _are_plain_ids(cells):
             return Converted(cells.view(pa.string()))
         texts, codes = distinct(cells)
@@ -88,13 +88,14 @@ class Converter:
         times = np.zeros(len(texts), np.int64)
         if len(texts) >= FEW:
             self._plain_times(trim(texts, b" \t"), times)
+            times -= self.conventions.marks_end
         odd = np.flatnonzero(times < DAY)
         verdicts = self._explain("time", take(texts, odd))
         times[odd] = [0 if isinstance(verdict, Refusal) else verdict for verdict in verdicts]
         return _with_refusals(times[codes], odd, verdicts, len(texts), codes)
 
     def values(self, cells: pa.Array) -> Converted:
-        if self._conventions.value_part:
+        if self.conventions.value_part:
             values = np.full(len(cells), np.nan)
         elif cells.type == pa.float64():
             values = cells.to_numpy(zero_copy_only=False) + 0.0
@@ -104,10 +105,10 @@ class Converter:
             values = self._plain_numbers(cells) + 0.0 if len(cells) >= FEW else np.full(len(cells), np.nan)
         for sentinel in self._sentinels:
             values[values == sentinel] = np.nan
-        if self._conventions.scale != (1, 1):
+        if self.conventions.scale != (1, 1):
             with np.errstate(over="ignore"):
-                values = values * self._conventions.scale[0] / self._conventions.scale[1] + 0.0
-        plain = np.isfinite(values) & (values >= self._conventions.low) & (values <= self._conventions.high)
+                values = values * self.conventions.scale[0] / self.conventions.scale[1] + 0.0
+        plain = np.isfinite(values) & (values >= self.conventions.low) & (values <= self.conventions.high)
         return self._finish("value", values, np.flatnonzero(~plain), lambda rows: as_strings(take(cells, rows)))
 
     def _finish(
@@ -130,7 +131,7 @@ class Converter:
         for text in texts.to_pylist():
             if (verdict := known.get(text)) is None:
                 try:
-                    verdict = _validator(name).validate_python(text, context=self._conventions)
+                    verdict = _validator(name).validate_python(text, context=self.conventions)
                 except ValidationError as error:
                     verdict = Refusal(*error.errors()[0].get("ctx", {})["error"].args)
                 if len(text or "") <= ID_CHARACTERS:
@@ -140,7 +141,7 @@ class Converter:
 
     def _plain_numbers(self, cells: pa.Array) -> NDArray[np.float64]:
         """NaN for each cell that is not plain."""
-        points_are_decimal = is_decimal_mark(".", self._conventions)
+        points_are_decimal = is_decimal_mark(".", self.conventions)
         # A cast that fails is slow for each cell that it fails on, so it is tried only where it may work.
         if points_are_decimal and re.fullmatch(r"[-\d.]+", cells[0].as_py() or ""):
             try:
@@ -148,11 +149,11 @@ class Converter:
             except pa.ArrowInvalid:
                 pass
         cells = trim(cells, b" \t")
-        commas_are_decimal = is_decimal_mark(",", self._conventions)
+        commas_are_decimal = is_decimal_mark(",", self.conventions)
         plain = matches(cells, _NUMBER.format(mark="[.,]" if commas_are_decimal else r"\."))
         if not points_are_decimal:
             plain &= ~matches(cells, TWO_MEANINGS.replace("[.,]", r"\."))
-        if commas_are_decimal and not self._conventions.decimal:
+        if commas_are_decimal and not self.conventions.decimal:
             plain &= ~matches(cells, MAY_BE_FLAGGED)
         numbers = take(cells, np.flatnonzero(plain))
         if commas_are_decimal:
@@ -163,7 +164,7 @@ class Converter:
 
     def _plain_times(self, texts: pa.Array, times: NDArray[np.int64]) -> None:
         """Fills in the times that have a plain form. Forms are tried in the order in which a few cells show them."""
-        form = self._conventions.time_format
+        form = self.conventions.time_format
         patterns = {"offset": _WITH_OFFSET, "local": _LOCAL} | _EPOCHS
         if form:
             patterns = {form: _EPOCHS[form]} if form in _EPOCHS else {}
@@ -193,11 +194,11 @@ class Converter:
 
     def _from_local(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
         """Zero for times in an hour in which the zone's offset changes."""
-        zone = self._conventions.zone
-        if self._conventions.unclear_zone:
+        zone = self.conventions.zone
+        if self.conventions.unclear_zone:
             return np.zeros_like(times)
         if zone is None and len(times):
-            self._conventions.on_assuming_utc()
+            self.conventions.on_assuming_utc()
         if zone is None or zone is UTC:
             return times
         hours, codes = np.unique(times // _HOUR, return_inverse=True)
@@ -216,13 +217,14 @@ class Converter:
         times = np.where(plain, counts // 1000 if per_second > SECOND else counts * (SECOND // per_second), 0)
         if cells.type.tz is None:
             times = self._from_local(times)
+        times -= self.conventions.marks_end
 
         def texts(rows: Indices) -> pa.Array:
             local = take(cells, rows).view(pa.timestamp(cells.type.unit)).cast(pa.string())
             return pc.binary_join_element_wise(local, "Z" if cells.type.tz else "", "")
 
         # A time that has a type needs no format.
-        standard = Converter(replace(self._conventions, time_format=None))
+        standard = Converter(replace(self.conventions, time_format=None))
         return standard._finish("time", times, np.flatnonzero(times < DAY), texts)
 
 

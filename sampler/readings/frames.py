@@ -33,9 +33,13 @@ def decode_frame(frame: Any, settings: InputSettings, devices: pa.Table | None =
     # Text is read as in a CSV file. Among text, a true number was written with a point just now.
     is_mixed = hasattr(frame, "items") and any(_kinds(frame.get(name)) - {str} for name in numbers)
     has_numbers = is_mixed or any(column.type != pa.string() for column in numbers.values())
-    conventions = with_evidence(conventions_of(settings, has_numbers=has_numbers), "readings", cells)
     said: dict[str, str] = {}
-    values = Resolver(settings, warn=lambda text, about: said.update({about: text}))
+
+    def warn(text: str, about: str) -> None:
+        said[about] = text
+
+    conventions = with_evidence(conventions_of(settings, has_numbers=has_numbers, warn=warn), "readings", cells)
+    values = Resolver(settings, warn=warn)
     decoded = values.resolve(Validator(settings, conventions).decide(cells), lambda: [(0, devices)] if devices else [])
     values.warn_of_sentinels(at_the_end=True)
     for text in said.values():

@@ -1,6 +1,10 @@
 """Says what was assumed about the input: once, however many readers and passes meet the same thing."""
 
 import logging
+from collections.abc import Callable
+
+# Gets a warning, and what it is about.
+Warn = Callable[[str, str], None]
 
 _said: set[str] = set()
 
@@ -10,6 +14,10 @@ def say_once(message: str, *, about: str | None = None, level: int = logging.INF
     if _said.isdisjoint(keys := (about or message, message)):
         _said.update(keys)
         logging.getLogger(__name__).log(level, "%s", message)
+
+
+def warn_once(message: str, about: str) -> None:
+    say_once(message, about=about, level=logging.WARNING)
 
 
 def forget_notes() -> None:

@@ -19,10 +19,12 @@ from ...schemas.inputs import InputSettings, split_condition, split_range
 from ...schemas.reading import clean_text
 from ...schemas.spelled_numbers import MAY_BE_FLAGGED, decimal_marks, flagged
 from ...schemas.spelled_times import day_comes_first, zone_named
+from ..time.passes import Stamps, stamps_of
+from ..time.surprises import DAY_ZONE, TIME_MARKS, may_end_periods, other_ticks_in
 from .batches import NO_REJECTS, Cells, Decoded
 from .buffers import Indices, as_strings, different_texts, distinct, matches, pc, take
 from .convert import Converted, Converter
-from .notes import say_once
+from .notes import Warn, say_once, warn_once
 from .places import places_in
 from .values.operands import FORMULA_ROLE, Operand, OperandReader
 from .zones import ZonedTimes
@@ -41,9 +43,14 @@ class _Common(NamedTuple):
     ids: Converted
     times: Converted
     places: NDArray[np.float64] | None
+    stamps: Stamps | None
 
 
-def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions:
+def conventions_of(settings: InputSettings, *, has_numbers: bool, warn: Warn = warn_once) -> Conventions:
+    def tell(about: str, warning: str | None) -> None:
+        if warning:
+            warn(warning, about)
+
     low, high = split_range(settings.valid)
     sentinels: set[str | float] = set(settings.missing)
     for text in settings.missing:
@@ -54,6 +61,7 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
         time_format="unix" if settings.format == "senml" else settings.time_format,
         zone=zone_named(settings.timezone) if settings.timezone else None,
         repeated_hour=settings.repeated_hour,
+        marks_end=settings.time_marks == "end",
         decimal=DECIMAL_MARKS[settings.decimal],
         has_numbers=has_numbers,
         id_pattern=re.compile(settings.id_pattern) if settings.id_pattern else None,
@@ -66,6 +74,8 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool) -> Conventions
         low=low,
         high=high,
         on_assuming_utc=lambda: say_once("Times with no offset are read as UTC; --timezone names another zone."),
+        on_hour_24=lambda text: tell(TIME_MARKS, may_end_periods("The input", text, settings)),
+        on_stated_zone=lambda zone: tell(DAY_ZONE, other_ticks_in(zone, settings)),
     )
 
 
@@ -137,11 +147,11 @@ class Validator:
         fates[list(cells.faults)] = np.arange(len(refusals))
         rows = np.flatnonzero(fates == _GOOD)
         shared, key = {} if shared is None else shared, repr((self._wanted, self._has_places))
-        ids, times, places = shared[key] = shared.get(key) or self._common(cells, rows)
+        ids, times, places, stamps = shared[key] = shared.get(key) or self._common(cells, rows)
         values, operands = self._values(cells, rows)
         if len(rows) == len(cells) and not (ids.refusals or times.refusals or values.refusals):
             columns = ids.results, times.results, values.results
-            return Decoded(*columns, NO_REJECTS, 0, cells.origins, places, operands)
+            return Decoded(*columns, NO_REJECTS, 0, cells.origins, places, operands, stamps)
 
         # A row with several faults is refused for its id before its time, and for its time before its value.
         for converted in (values, times, ids):
@@ -162,6 +172,7 @@ class Validator:
             cells.origins.take(rows[good]),
             None if places is None else places[good],
             operands and {name: operand.take(good) for name, operand in operands.items()},
+            stamps and stamps.among(good),
         )
 
     def _values(self, cells: Cells, rows: Indices) -> tuple[Converted, dict[str, Operand] | None]:
@@ -178,10 +189,14 @@ class Validator:
         return self._converter.values(column), None
 
     def _common(self, cells: Cells, rows: Indices) -> _Common:
-        ids, times = (_of_rows(cells.columns[role], rows) for role in ("device_id", "time"))
-        times = self._zoned.times(cells, rows, times) or self._converter.times(times)
+        names, written = (_of_rows(cells.columns[role], rows) for role in ("device_id", "time"))
+        ids, stamps = self._converter.ids(names), None
+        times = self._zoned.times(cells, rows, written) or self._converter.times(written)
+        if self._conventions.repeated_hour == "order":
+            zones = self._zoned.by_zone(cells, rows) or [(self._converter, np.arange(len(rows)))]
+            stamps = stamps_of(written, ids, times, ((converter.conventions, group) for converter, group in zones))
         places = places_in(cells, rows, self._conventions) if self._has_places else None
-        return _Common(self._converter.ids(ids), times, places)
+        return _Common(ids, times, places, stamps)
 
     def warn_of_doubt(self, source: str) -> None:
         if self.doubt:

@@ -28,14 +28,11 @@ class ZonedTimes:
 
     def times(self, cells: Cells, rows: Indices, times: pa.Array) -> Converted | None:
         """The `times` of these rows, each in its row's zone. None if the cells state no zones."""
-        role = next((role for role in cells.columns if role.startswith(ZONE_ROLE)), None)
-        if role is None or not len(rows):
+        if not (groups := self.by_zone(cells, rows)):
             return None
-        zones, codes = distinct(as_strings(take(cells.columns[role], rows)))
         whole, causes = Converted(np.zeros(len(rows), np.int64)), np.full(len(rows), -1)
-        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        for zone, group in zip(zones.to_pylist(), groups, strict=True):
-            part = self._converter((zone or "").strip(), role.removeprefix(ZONE_ROLE)).times(take(times, group))
+        for converter, group in groups:
+            part = converter.times(take(times, group))
             whole.results[group] = part.results
             causes[group[part.refused]] = part.causes + len(whole.refusals)
             whole.refusals += part.refusals
@@ -43,12 +40,23 @@ class ZonedTimes:
         whole.causes = causes[whole.refused]
         return whole
 
+    def by_zone(self, cells: Cells, rows: Indices) -> list[tuple[Converter, Indices]]:
+        """For each zone that the cells state, its places among the rows."""
+        role = next((role for role in cells.columns if role.startswith(ZONE_ROLE)), None)
+        if role is None or not len(rows):
+            return []
+        zones, codes = distinct(as_strings(take(cells.columns[role], rows)))
+        groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        converters = (self._converter((zone or "").strip(), role.removeprefix(ZONE_ROLE)) for zone in zones.to_pylist())
+        return list(zip(converters, groups, strict=True))
+
     def _new_converter(self, zone: str, column: str) -> Converter:
         given = self._conventions
         if zone in ("", "null") and given.zone:
             return Converter(given)
         try:
             stated = zone_stated(zone, given.zone, is_american=has_american_zones(column))
+            given.on_stated_zone(stated)
             return Converter(replace(given, zone=stated))
         except Refusal as refusal:
             problem = "there is no zone" if zone in ("", "null") else refusal.detail

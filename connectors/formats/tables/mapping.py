@@ -8,9 +8,10 @@ from dataclasses import replace
 import pyarrow as pa
 
 from ....sampler.readings.batches import Cells
-from ....sampler.readings.notes import say_once
+from ....sampler.readings.notes import say_once, warn_once
 from ....sampler.readings.values.operands import FORMULA_ROLE
 from ....sampler.readings.zones import ZONE_ROLE
+from ....sampler.time.surprises import TIME_MARKS, may_end_periods, sign_of_ends
 from ....schemas.conventions import Refusal, quoted
 from ....schemas.inputs import InputSettings
 from ....schemas.spelled_numbers import MAY_BE_FLAGGED, flagged
@@ -153,10 +154,12 @@ class Mapping:
 
     def _find_zone(self) -> None:
         table, settings = self._table, self._settings
-        if not need_a_zone(" ".join(row[n].strip() for n in self.time) for row in table.sample):
-            return
         titles = [row[n] for row in (table.names, *table.units) for n in self.time]
         notes = [" ".join(filter(None, row)) for row in table.above]
+        if self.time and (warning := may_end_periods(table.name, sign_of_ends(titles, notes), settings)):
+            warn_once(warning, TIME_MARKS)
+        if not need_a_zone(" ".join(row[n].strip() for n in self.time) for row in table.sample):
+            return
         zone = zone_in_names(titles)
         column = None if zone else zone_column(table.name, table.names, table.sample, settings)
         if column is not None and (stated := next(filter(None, (row[column].strip() for row in table.sample)), "")):

@@ -1,12 +1,13 @@
 """Gives readings their final values: in one unit, by the formula, and within --valid.
 
 Decoding depends on nothing but a message and the settings, and so runs anywhere. What is done here also depends on the
-device table and on the unit that came first, so it runs in one place, and a stream keeps its `state`.
+device table, on the unit that came first and on the order of rows in a repeated hour. So it runs in one place, and a
+stream keeps its `state`.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +18,11 @@ from ....schemas.inputs import InputSettings, split_range
 from ....schemas.reading import out_of_range
 from ...fleet.lookup import IdIndex
 from ...fleet.topology import column_named
+from ...time.passes import PassOrder
+from ...time.surprises import of_settings
 from ..batches import Decoded
 from ..buffers import Indices, as_strings, pc, take
-from ..notes import say_once
+from ..notes import Warn, warn_once
 from .formula import Absent, evaluate
 from .operands import NONE, Operand, OperandReader
 from .sentinels import Sentinels
@@ -35,29 +38,33 @@ class Resolver:
     def __init__(
         self,
         settings: InputSettings,
-        state: dict[str, str] | None = None,
-        warn: Callable[[str, str], None] = lambda text, about: say_once(text, about=about, level=logging.WARNING),
+        state: dict[str, Any] | None = None,
+        warn: Warn = warn_once,
     ) -> None:
         self._settings, self._warn, self._range = settings, warn, split_range(settings.valid)
         self._formula = parse_formula(settings.formula) if settings.formula else None
         # The unit that each name's numbers are brought to. --unit describes a formula's result, and not its inputs.
         self._declared = {VALUE: settings.unit} if settings.unit and not self._formula else {}
-        self._units = dict(state or {})
+        self._units: dict[str, str] = dict(state["units"] if state else {})
         # A history keeps its unit. One of another kind can only have come from a stray message.
         if VALUE in self._declared and converted(np.zeros(0), self._units.get(VALUE, ""), settings.unit or "") is None:
             self._units.pop(VALUE, None)
         self._bare: set[str] = set()
         self._sentinels: dict[str, Sentinels] = {}
         self._devices: dict[int, _Devices] = {}
+        self._passes = PassOrder(state["passes"] if state else None)
+        for about, warning in of_settings(settings).items():
+            warn(warning, about)
 
-    def state(self) -> dict[str, str]:
-        return dict(self._units)
+    def state(self) -> dict[str, Any]:
+        return {"units": dict(self._units), "passes": self._passes.state()}
 
     @property
     def depends_on_order(self) -> bool:
-        return bool(self._units.keys() - self._declared.keys())
+        return bool(self._units.keys() - self._declared.keys()) or self._settings.repeated_hour == "order"
 
     def resolve(self, decoded: Decoded, tables: Tables = tuple) -> Decoded:
+        decoded = self._passes.settle(decoded)
         if not len(decoded):
             return replace(decoded, operands=None)
         if decoded.operands is None:
