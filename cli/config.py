@@ -22,7 +22,7 @@ Group = TypeVar("Group", bound=SettingsGroup)
 
 _PREFIX = "SPACEFLUID_"
 # Their values may hold a secret, so no message repeats them.
-_UNSHOWN = re.compile("password|secret|option")
+_UNSHOWN = re.compile("password|secret|option|postgres$")
 
 # Settings that stand where the user has given none. It is told which those are not.
 Inherit = Callable[[Collection[str]], Given]

@@ -8,8 +8,8 @@ from typing import Protocol
 import pyarrow as pa
 from pydantic import BaseModel, ValidationError
 
-from ...schemas.errors import InputError
-from .folder import Folder, remove, replace_file, sync
+from ...schemas.errors import InputError, SpacefluidError
+from .folder import Folder, replace_file, sync
 
 _REACH_FORMAT = 1
 
@@ -33,6 +33,30 @@ class Destination(Protocol):
         ...
 
 
+class CopyUnavailable(SpacefluidError):
+    """Trying again later may help."""
+
+
+class Copy(Protocol):
+    """Keeps the published history in another system too. `flows/runtime/copies.py` gives each a thread."""
+
+    # For messages: what it is called, and where the rows are that it has yet to send.
+    label: str
+    waiting_room: Path
+
+    def begin(self) -> None:
+        """From here on, nothing that the copy lacks may be lost. No flow runs meanwhile, and no server is asked."""
+
+    def send(self) -> None:
+        """All that is published by now, exactly once. Any error but CopyUnavailable and Damaged ends the run."""
+
+    def pause(self) -> float:
+        """The seconds until the next `send`."""
+        ...
+
+    def is_behind(self) -> bool: ...
+
+
 class _Reach(BaseModel):
     format_version: int = _REACH_FORMAT
     last_tick: str | None
@@ -41,15 +65,20 @@ class _Reach(BaseModel):
 def record_reach(folder: Folder, name: str, last_tick: str | None) -> None:
     """A copy of this name has every tick up to this one, or with None, nothing yet.
 
-    From its first word until `forget_reach`, the upkeep ages and drops nothing that the copy lacks.
+    From its first word until `reach_file` is deleted, the upkeep ages and drops nothing that the copy lacks.
     """
-    (copies := folder.state / "copies").mkdir(exist_ok=True)
-    sync(folder.state)
-    replace_file(copies / f"{name}.json", _Reach(last_tick=last_tick).model_dump_json().encode())
+    if not (file := reach_file(folder, name)).exists():
+        file.parent.mkdir(exist_ok=True)
+        sync(folder.state)
+    replace_file(file, _Reach(last_tick=last_tick).model_dump_json().encode())
 
 
-def forget_reach(folder: Folder, name: str) -> None:
-    remove(folder.state / "copies" / f"{name}.json")
+def reach_file(folder: Folder, name: str) -> Path:
+    return folder.state / "copies" / f"{name}.json"
+
+
+def reach_of(folder: Folder, name: str) -> str | None:
+    return reaches(folder).get(str(reach_file(folder, name)))
 
 
 def reaches(folder: Folder) -> dict[str, str | None]:
