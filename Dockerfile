@@ -2,7 +2,7 @@
 ARG BASE=python:3.12-slim-bookworm
 
 FROM $BASE AS build
-ARG EXTRAS=confluent,iceberg,mqtt,outlines,registry
+ARG EXTRAS=confluent,iceberg,mqtt,outlines,postgres,registry
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/spacefluid \

@@ -22,7 +22,7 @@ OWN_SETTINGS = frozenset(
         *TOPICS,
         *("value_field", "value_part", "scale", "where", "valid", "missing", "unit", "formula", "below_limit"),
         *("engine", "key_by_device", "tiles", "store", "keep", "grace", "samples_on_change", "samples_format"),
-        "iceberg",
+        *("iceberg", "postgres_schema", "postgres_keep"),
     )
 )
 

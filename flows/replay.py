@@ -30,9 +30,9 @@ from .recordings.files import Files
 from .recordings.recording import INTERRUPTED, Recording, Watcher
 from .recordings.sharing import SharedReading
 from .runtime.background import in_background
+from .runtime.copies import Copies
 from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
-from .runtime.lake_copy import LakeCopy
 from .runtime.memory import release_memory
 from .sources.spool import SPOOL
 from .status import Report
@@ -75,7 +75,7 @@ def replay(
     def source() -> dict[str, Any]:
         return watcher.awaited(describing)
 
-    lakes = [LakeCopy(each) for each in signals or [settings]]
+    copies = [Copies(each) for each in signals or [settings]]
     with ExitStack() as stack:
         if signals:
             stack.enter_context(owning_signals(Folder(settings.out.parent)))
@@ -96,10 +96,10 @@ def replay(
                 _run(job.process, job.others, watcher)
             _finish(job.process.folder, interruption)
         _replace([job for job in jobs if job.process.folder != job.folder])
-        for job, lake in zip(jobs, lakes, strict=True):
+        for job, copy in zip(jobs, copies, strict=True):
             remove(replacement_of(job.folder).path)
-            lake.start()
-            lake.finish(interruption, report)
+            copy.start()
+            copy.finish(interruption, report)
         return jobs[0].folder.progress()
 
 

@@ -22,10 +22,10 @@ from .monitoring.endpoints import monitoring
 from .monitoring.journal import Journal
 from .resuming import open_stream, refuse_other_history, stored_start
 from .runtime.background import all_done, in_background
+from .runtime.copies import Copies
 from .runtime.execution import execute, snapshot_interval, wait_for
 from .runtime.failures import failures
 from .runtime.interruption import Interruption
-from .runtime.lake_copy import LakeCopy
 from .sources.fleet import FleetWatch
 from .sources.kafka import first_source
 from .status import Report
@@ -56,7 +56,7 @@ def run(
         _follow(process, interruption)
         return None
 
-    client, lakes = open_client(settings), [LakeCopy(member.settings) for member in process.members]
+    client, copies = open_client(settings), [Copies(member.settings) for member in process.members]
     with ExitStack() as stack:
         if signals:
             stack.enter_context(owning_signals(process.folder))
@@ -67,11 +67,11 @@ def run(
         watch = FleetWatch(process, client)
         others = stack.enter_context(LocalProcesses(process, _follow, start_logging))
         if keepers := _open(process, client, watch, interruption):
-            for lake in lakes:
-                lake.start()
+            for copy in copies:
+                copy.start()
             _lead(process, client, keepers, watch, others, interruption, report)
-            for lake in lakes:
-                lake.finish(interruption, report)
+            for copy in copies:
+                copy.finish(interruption, report)
         return process.members[0].folder.progress()
 
 

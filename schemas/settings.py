@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 
 from .broker import OutputSettings, TopicName
 from .episodes import EpisodeSettings
@@ -32,6 +32,12 @@ def _with_host(address: str) -> str:
 
 
 Address = Annotated[str, AfterValidator(_with_host)]
+
+
+def _schema_name(name: str) -> str:
+    if not name.isprintable() or not 0 < len(name.encode()) < 64 or name.startswith(("pg_", "$")):
+        raise ValueError("a schema's name has 1 to 63 bytes, and begins with neither pg_ nor $")
+    return name
 
 
 class FlowSettings(SettingsGroup):
@@ -63,6 +69,16 @@ class FlowSettings(SettingsGroup):
         default=None, description="Also commit the tables to Apache Iceberg. The catalog is one of pyiceberg's."
     )
     iceberg_interval: Duration = Field(default=timedelta(minutes=5), description="Time between commits to Iceberg.")
+    postgres: Annotated[SecretStr | None, Shown("URL")] = Field(
+        default=None,
+        description="Also copy devices' values to PostgreSQL. The PG* variables supply what it leaves out.",
+    )
+    postgres_schema: Annotated[str, Shown("NAME"), AfterValidator(_schema_name)] = Field(
+        default="spacefluid", description="The schema for the tables in PostgreSQL."
+    )
+    postgres_keep: Annotated[timedelta, BeforeValidator(parse_keep)] | None = Field(
+        default=None, description="Delete rows older than this from PostgreSQL, such as 30d."
+    )
     signal_field: Annotated[str | None, Shown("FIELD")] = Field(
         default=None, min_length=1, description="For long input: the column that says which signal each row is."
     )

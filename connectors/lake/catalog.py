@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ...schemas.errors import InputError, SpacefluidError
+from ..store.destination import CopyUnavailable
 
 if TYPE_CHECKING:
     from .guard import GuardedCatalog
@@ -16,8 +17,8 @@ SNAPSHOT = "spacefluid.snapshot"
 _SECRET = re.compile("secret|password|token|credential|key|header")
 
 
-class LakeUnavailable(SpacefluidError):
-    """Trying again later may help."""
+class LakeUnavailable(CopyUnavailable):
+    """The catalog or the store has failed."""
 
 
 class Lake:

@@ -15,7 +15,7 @@ from ...schemas.tables import REASONS
 from ...schemas.times import SECOND
 from ..cluster.context import ProcessContext
 from ..status import Status
-from .lake_metrics import lake_metrics
+from .copy_metrics import copy_metrics
 
 CONTENT_TYPE = CONTENT_TYPE_LATEST
 
@@ -105,7 +105,7 @@ class _Collector:
 
         meaning = "Time spent electing ticks since the start."
         yield SummaryMetricFamily("spacefluid_election_seconds", meaning, status.ticks_elected, status.election_seconds)
-        yield from lake_metrics(Folder(self.settings.out))
+        yield from copy_metrics(Folder(self.settings.out))
 
 
 def _seconds(time: int | None) -> float | None:

@@ -6,6 +6,7 @@ from datetime import datetime
 from pairs.oracle import bound, distance, truths
 from support import feed_reader
 from support.lake import describe_catalog, lake_rows
+from support.postgres import Postgres
 
 
 class Folder:
@@ -69,4 +70,16 @@ class Iceberg(Folder):
         return found
 
 
-DESTINATIONS = {"folder": Folder, "topics": Topics, "iceberg": Iceberg, "postgres": Folder}
+class InPostgres(Folder):
+    def __init__(self, run, request):
+        super().__init__(run, request)
+        self._server = Postgres().__enter__()
+        request.addfinalizer(self._server.__exit__)
+        run.flags += ["--postgres", self._server.url]
+
+    def estimates(self, rule):
+        query = "SELECT tick, device_id, estimate FROM spacefluid.device_values WHERE signal = %s OR %s"
+        return {(tick, name): found for tick, name, found in self._server.rows(query, rule.name, not self._several)}
+
+
+DESTINATIONS = {"folder": Folder, "topics": Topics, "iceberg": Iceberg, "postgres": InPostgres}

@@ -197,7 +197,7 @@ def test_a_folder_restored_from_a_backup_is_refused(folder, tmp_path):
 
 def test_a_replay_whose_lake_is_away_keeps_its_tables_and_sends_them_next_time(replay, tmp_path, monkeypatch):
     monkeypatch.setenv("PYICEBERG_CATALOG__DISK__URI", f"sqlite:///{tmp_path}/later/catalog.db")
-    monkeypatch.setattr("spacefluid.connectors.lake.sender._TRIES_AT_THE_END", 1)
+    monkeypatch.setattr("spacefluid.flows.runtime.copies._TRIES_AT_THE_END", 1)
     with pytest.raises(SpacefluidError, match=r"The lake disk\.air cannot be used.*are whole"):
         replay("--iceberg", LAKE)
     (tmp_path / "later").mkdir()
