@@ -8,6 +8,7 @@ except for the images of a basemap that the user asked for.
 import base64
 import gzip
 import hashlib
+import posixpath
 import re
 from importlib.resources import files
 from string import Template
@@ -17,15 +18,15 @@ from .basemap import Basemap
 
 _PAGE = files("spacefluid.viewer") / "page"
 _LEAFLET = files("xstatic.pkg.leaflet") / "data"
-_STYLES = ("style.css", "map.css", "time.css")
-_IMPORT = re.compile(r'^import \{[^}]*\} from "\./([\w-]+\.js)";\n', re.MULTILINE)
+_STYLES = ("style.css", "map.css", "time.css", "phone.css")
+_IMPORT = re.compile(r'^import \{[^}]*\} from "([\w./-]+\.js)";\n', re.MULTILINE)
 
 
 def build_document(embedded: dict[str, bytes] | None, basemap: Basemap | None = None) -> bytes:
     """`embedded` has the JSON of each signal. With none, the page asks the server that it came from."""
     leaflet = re.sub(r"//# sourceMappingURL=.*", "", (_LEAFLET / "leaflet.js").read_text("utf-8"))
     ours = "".join(_modules("main.js", {}).values())
-    styles = [_LEAFLET / "leaflet.css", *(_PAGE / name for name in _STYLES)]
+    styles = [_LEAFLET / "leaflet.css", *(_PAGE / "styles" / name for name in _STYLES)]
     scripts = [f"<script>{leaflet}</script>", f'<script type="module">{ours}</script>']
     for place, (signal, content) in enumerate((embedded or {}).items()):
         packed = base64.b64encode(gzip.compress(content, compresslevel=6, mtime=0)).decode()
@@ -49,7 +50,7 @@ def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
     if name not in found:
         source = (_PAGE / name).read_text("utf-8")
         for imported in _IMPORT.findall(source):
-            _modules(imported, found)
+            _modules(posixpath.normpath(posixpath.join(posixpath.dirname(name), imported)), found)
         found[name] = _IMPORT.sub("", source)
     return found
 

@@ -42,7 +42,8 @@ class History:
     def timeline(self, ticks: Sequence[int]) -> pa.Table:
         """The figures of `tick_metrics`, whose count of moves would make every new tick scan all assignments."""
         figures = self.query(
-            f"""SELECT epoch_us(tick) AS tick, devices, regions, max_error, rmse, tolerance
+            f"""SELECT epoch_us(tick) AS tick, epoch_us(tick_end(tick)) AS "end", devices, regions, max_error, rmse,
+                tolerance, rounding
             FROM (FROM ticks WHERE {among(ticks)}) LEFT JOIN (FROM stored.errors WHERE {among(ticks)}) USING (tick)"""
         )
         stride = 1 + int(figures["devices"].to_numpy().sum()) // _READINGS_FOR_VALUES

@@ -37,8 +37,6 @@ def answer(signals: LiveSignals, name: str, query: dict[str, str]) -> object:
             return live.device(subject, (time("from"), time("to")))
         case "region":
             return live.region(subject, (time("from"), time("to")))
-        case "neighbours":
-            return live.fleet(time("start")).neighbours_of(subject)
         case "series":
             devices = [subject, *live.fleet(time("start")).neighbours_of(subject)]
             with live.history() as history:

@@ -19,12 +19,41 @@ export function choice(label, remark, onChoose) {
   return element("li", {}, button);
 }
 
+/** A value is text, an element, or a list of those. */
 export function fillFacts(list, facts) {
-  list.replaceChildren(...facts.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]));
+  const cells = ([name, value]) => [element("dt", {}, name), element("dd", {}, ...[value].flat())];
+  list.replaceChildren(...facts.flatMap(cells));
 }
 
 /** Shows why the page is stuck, or clears that. */
 export function showProblem(error) {
   byId("problem").hidden = !error;
   setText("problem", error?.message ?? "");
+}
+
+/** Hidden while it has no text. */
+export function setNote(id, text) {
+  byId(id).hidden = !text;
+  setText(id, text || "");
+}
+
+/** A value among facts that leads somewhere. */
+export function lead(text, onChoose) {
+  return element("button", { type: "button", className: "lead", onclick: onChoose }, text);
+}
+
+let noticed = "";
+
+/** What was dismissed stays away until there is something else to say. A `passing` notice goes with the next change. */
+export function showNotice(sentences, passing = false) {
+  const text = sentences.join(" ");
+  if (text === noticed) return;
+  noticed = passing ? null : text;
+  byId("notice").hidden = !text;
+  setText("notice-text", text);
+}
+
+/** Scrolls a panel to the top of the side, or on a phone to just under the map. */
+export function bringUp(id) {
+  byId(id).scrollIntoView({ block: "start" });
 }

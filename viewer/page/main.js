@@ -3,12 +3,13 @@
 import { openSignal, readAddress } from "./address.js";
 import { showSignals } from "./controls.js";
 import { showProblem } from "./dom.js";
-import { showEmptiness } from "./notes.js";
+import { showEmptiness } from "./panels/notes.js";
 import { openSource } from "./source.js";
 import { Viewer } from "./viewer.js";
 
 const POLL_INTERVAL = 1000;
 const LISTS_INTERVAL = 5000;
+const NO_TICKS = { timeline: { tick: [] } };
 
 /** Adds a server's new ticks to the known ones, without those that it has dropped. */
 function extended(known, news) {
@@ -29,17 +30,23 @@ async function repeat(source, interval, work) {
 }
 
 async function start() {
-  const source = await openSource(readAddress().signal);
-  let overview = { timeline: { tick: [] } };
+  const source = await openSource(readAddress().state.signal);
+  let overview = NO_TICKS;
   let viewer = null;
   await repeat(source, POLL_INTERVAL, async () => {
-    const news = await source.overview(overview.timeline.tick.at(-1));
+    let news = await source.overview(overview.timeline.tick.at(-1));
     // The folder was overwritten, so nothing that the page knows still holds.
     if (viewer && news.edition !== overview.edition) return location.reload();
+    // Days have lost digits or regions, so what was read of them is out of date.
+    if (viewer && news.aged !== overview.aged) {
+      news = await source.overview();
+      source.answers.clear();
+      overview = NO_TICKS;
+    }
     const changed = news.timeline.tick.length > 0 || news.first !== overview.first;
     overview = extended(overview, news);
     if (!viewer?.failed) showProblem(null);
-    showSignals(overview, (signal) => openSignal(signal, viewer?.address ?? readAddress(), viewer?.map.chosenView));
+    showSignals(overview, (signal) => openSignal(signal, viewer?.shown ?? readAddress().state));
     showEmptiness(overview, source.live);
     if (!overview.timeline.tick.length) return document.body.setAttribute("aria-busy", false);
     const first = !viewer;

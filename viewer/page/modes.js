@@ -1,37 +1,45 @@
-// What the map can be coloured by. A frame has `value` only where readings are stored, and `offset` only with offsets.
+// What the map can be coloured by.
 
 import { boundOf, turn } from "./bound.js";
+import { bestOf, estimateOf, hasRegions, sampleOf } from "./frames.js";
+import { SURFACES } from "./layers.js";
 
-export const sampleOf = ({ region, regions }, device) => regions.value[region[device]];
-export const estimateOf = (frame, device) => sampleOf(frame, device) + (frame.offset?.[device] ?? 0);
+const withReadings = ({ has_readings }) => has_readings;
+const withOffsets = ({ has_offsets }) => has_offsets;
 
-/** `of` gives the number for a live device, and `needs` names what the folder must have. */
+/** `of` gives the number for a live device, and `offered` says whether the folder has it. */
 export const MODES = {
-  readings: { key: "r", title: () => "Reading", needs: "has_readings", of: (frame, device) => frame.value[device] },
-  samples: { key: "s", title: () => "Sample", of: sampleOf },
-  offsets: { key: "o", title: () => "Offset", needs: "has_offsets", of: (frame, device) => frame.offset[device] },
-  estimates: { key: "t", title: () => "Estimate", needs: "has_offsets", of: estimateOf },
+  readings: { label: "Readings", key: "r", title: () => "Reading", offered: withReadings, of: bestOf },
+  samples: { label: "Samples", key: "s", title: () => "Sample", offered: () => true, of: sampleOf },
+  offsets: {
+    label: "Offsets",
+    key: "o",
+    title: () => "Offset",
+    offered: withOffsets,
+    of: (frame, device) => frame.offset[device],
+  },
+  estimates: { label: "Estimates", key: "t", title: () => "Estimate", offered: withOffsets, of: estimateOf },
   error: {
+    label: "Error",
     key: "e",
     title: ({ has_offsets, relative }) => (relative ? "Error" : `Reading − ${has_offsets ? "estimate" : "sample"}`),
-    needs: "has_readings",
+    offered: withReadings,
     of: (frame, device, rule) => {
       const error = turn(frame.value[device], estimateOf(frame, device), rule);
       // Where each device has a bound of its own, only shares of it compare.
       return rule.relative ? (100 * error) / boundOf(frame.value[device], rule.tolerance, rule) : error;
     },
   },
+  ...Object.fromEntries(Object.entries(SURFACES).map(([name, surface]) => [name, { of: bestOf, ...surface }])),
 };
 
-export const isOffered = (mode, overview) => Object.hasOwn(MODES, mode) && overview[MODES[mode].needs] !== false;
+export const isOffered = (mode, overview, mesh) => Object.hasOwn(MODES, mode) && MODES[mode].offered(overview, mesh);
 
-/** The mode asked for if the folder has it, and otherwise the one that shows what a consumer is told. */
-export const modeFor = (asked, overview) =>
-  isOffered(asked, overview) ? asked : overview.has_offsets ? "estimates" : "samples";
+/** A tick without regions has no samples, offsets or errors. */
+export const isDrawable = (mode, frame) => hasRegions(frame) || MODES[mode].of === bestOf;
 
-/** The mode's number for each device, or null where it is not live. `rule` is the overview with the tick's tolerance. */
-export const numbersOf = (frame, mode, rule) =>
-  frame.region.map((region, device) => (region < 0 ? null : MODES[mode].of(frame, device, rule)));
-
-/** Each device's value, or its estimate where values are not stored. */
-export const valuesOf = (frame) => frame.value ?? numbersOf(frame, "estimates");
+/** The mode asked for if the tick has it, and otherwise the one that shows what a consumer is told. */
+export function modeFor(asked, overview, mesh, frame) {
+  const mode = isOffered(asked, overview, mesh) ? asked : overview.has_offsets ? "estimates" : "samples";
+  return isDrawable(mode, frame) ? mode : "readings";
+}

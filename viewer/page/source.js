@@ -1,8 +1,10 @@
 // Where the data comes from: the page itself (report) or its server (serve). Both answer the same questions.
 
-import { estimateOf } from "./modes.js";
+import { bestOf, estimateOf, hasRegions, isLive } from "./frames.js";
 
-const ANSWERS_KEPT = 24;
+const ANSWERS_KEPT = 32;
+// As in fleet.py, which answers for a server.
+const NEIGHBOURS_SHOWN = 24;
 
 /** Any name that is not a signal's means the first. */
 export async function openSource(signal) {
@@ -18,8 +20,20 @@ async function unpack(base64) {
   return new Response(new Response(bytes).body.pipeThrough(new DecompressionStream("gzip"))).json();
 }
 
+/** Keeps the last few answers, but no failure. */
+export function recall(answers, key, make, kept = ANSWERS_KEPT) {
+  const answer = answers.get(key) ?? Promise.resolve(make());
+  answer.catch(() => answers.delete(key));
+  // A Map keeps its order, so the first key is the one unused for longest.
+  answers.delete(key);
+  answers.set(key, answer);
+  if (answers.size > kept) answers.delete(answers.keys().next().value);
+  return answer;
+}
+
 class EmbeddedSource {
   live = false;
+  answers = new Map();
 
   constructor(data) {
     this.data = data;
@@ -35,15 +49,34 @@ class EmbeddedSource {
   path = (id) => (Object.hasOwn(this.data.paths, id) ? this.data.paths[id] : []);
 
   device(id, from, to) {
-    const rows = { tick: [], value: [], estimate: [] };
-    for (const frame of this.between(from, to)) {
-      const device = this.data.fleets[frame.fleet].ids.indexOf(id);
-      if (!(frame.region[device] >= 0)) continue;
-      rows.tick.push(frame.tick);
-      rows.value.push(frame.value?.[device] ?? null);
-      rows.estimate.push(estimateOf(frame, device));
-    }
-    return rows;
+    const live = this.sightings(id, from, to).filter(([frame, device]) => isLive(frame, device));
+    return {
+      tick: live.map(([{ tick }]) => tick),
+      value: live.map(([frame, device]) => frame.value?.[device] ?? null),
+      estimate: live.map(([frame, device]) => (hasRegions(frame) ? estimateOf : bestOf)(frame, device)),
+      sample: live.map(([frame, device]) => frame.regions.value[frame.region[device]] ?? null),
+    };
+  }
+
+  /** Of a device and of its neighbours in the fleet of `start`. */
+  series(id, start, from, to) {
+    return recall(this.answers, JSON.stringify([id, start, from, to]), () => {
+      const [{ ids }, links] = [this.fleet(start), this.links(start)];
+      const device = ids.indexOf(id);
+      const linked = links.filter((_, end) => links[end ^ 1] === device).sort((a, b) => a - b);
+      const device_id = [id, ...linked.slice(0, NEIGHBOURS_SHOWN).map((other) => ids[other])];
+      const rows = device_id.map((each) => this.device(each, from, to));
+      return { device_id, tick: rows.map(({ tick }) => tick), value: rows.map(({ value }) => value) };
+    });
+  }
+
+  trail(id, from, to) {
+    return this.sightings(id, from, to)
+      .map(([{ tick, fleet }, device]) => [
+        tick,
+        ...(this.fleet(fleet).places?.slice(2 * device, 2 * device + 2) ?? []),
+      ])
+      .filter(([, east, north]) => Number.isFinite(east) && Number.isFinite(north));
   }
 
   region(id, from, to) {
@@ -57,6 +90,12 @@ class EmbeddedSource {
       rows.size.push(regions.size[region]);
     }
     return rows;
+  }
+
+  /** Each frame whose fleet has the device, with its index there. */
+  sightings(id, from, to) {
+    const frames = this.between(from, to).map((frame) => [frame, this.fleet(frame.fleet).ids.indexOf(id)]);
+    return frames.filter(([, device]) => device >= 0);
   }
 
   between(from, to) {
@@ -83,14 +122,20 @@ class ServerSource {
   fleet = (start) => this.ask("fleet", { start });
   links = (start) => this.remember("links", { start });
   outlines = (start) => this.ask("outlines", { start });
-  list = (name) => this.ask("list", { id: name });
+  /** Null if the list still has the `known` stamp. */
+  list = (id, known) => this.ask("list", { id, known });
   device = (id, from, to) => this.remember("device", { id, from, to });
+  series = (id, start, from, to) => this.remember("series", { id, start, from, to });
+  trail = (id, from, to) => this.remember("trail", { id, from, to });
   // An episode's path and a region's life grow with the history.
   path = (id) => this.remember("path", { id, newest: this.newest });
   region = (id, from, to) => this.remember("region", { id, from, to, newest: this.newest });
 
   async ask(question, query) {
-    const response = await fetch(`api/${question}?${new URLSearchParams({ ...query, ...this.signal })}`).catch(() => {
+    // A relative address would inherit a login from the page's, which `fetch` refuses. The browser sends it unasked.
+    const address = new URL(`api/${question}`, location.origin + location.pathname);
+    address.search = new URLSearchParams({ ...query, ...this.signal });
+    const response = await fetch(address).catch(() => {
       throw new Error("The server does not answer. The map will go on when it is back.");
     });
     if (!response.ok) throw new Error(await response.text());
@@ -98,13 +143,6 @@ class ServerSource {
   }
 
   remember(question, query) {
-    const key = JSON.stringify([question, query]);
-    const answer = this.answers.get(key) ?? this.ask(question, query);
-    answer.catch(() => this.answers.delete(key));
-    // A Map keeps its order, so the first key is the one unused for longest.
-    this.answers.delete(key);
-    this.answers.set(key, answer);
-    if (this.answers.size > ANSWERS_KEPT) this.answers.delete(this.answers.keys().next().value);
-    return answer;
+    return recall(this.answers, JSON.stringify([question, query]), () => this.ask(question, query));
   }
 }

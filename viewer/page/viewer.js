@@ -4,51 +4,68 @@
 // on meanwhile. So a fast drag skips ticks instead of queueing them, and a slow answer never overwrites a newer one.
 
 import { readAddress, writeAddress } from "./address.js";
+import { toDevice, toEpisode, toLink, toTrouble } from "./choices.js";
 import { bindControls, reflectControls } from "./controls.js";
-import { Detail, showTooltip } from "./detail.js";
-import { byId, showProblem } from "./dom.js";
-import { startSearch } from "./finder.js";
-import { formatsFor, offsetAt } from "./format.js";
-import { showLegend } from "./legend.js";
-import { LISTS, rowsOf, showEpisode, showList } from "./lists.js";
-import { FleetMap } from "./map.js";
-import { traceMarks } from "./marks.js";
-import { Mesh } from "./mesh.js";
-import { modeFor, numbersOf } from "./modes.js";
-import { showNotes } from "./notes.js";
-import { Timeline } from "./timeline.js";
+import { bringUp, byId, showNotice, showProblem } from "./dom.js";
+import { doubtsOf } from "./doubts.js";
+import { Findings } from "./findings.js";
+import { PROBES } from "./layers.js";
+import { showLegend } from "./map/legend.js";
+import { FleetMap } from "./map/map.js";
+import { Scenes } from "./map/scene.js";
+import { Detail } from "./panels/detail.js";
+import { showEpisode } from "./panels/episode.js";
+import { Evidence } from "./panels/evidence.js";
+import { showTooltip } from "./panels/facts.js";
+import { startSearch } from "./panels/finder.js";
+import { Lists } from "./panels/lists.js";
+import { showNotes } from "./panels/notes.js";
+import { showPlace } from "./panels/place.js";
+import { Timeline } from "./panels/timeline.js";
+import { indexAt } from "./ticks.js";
 
 const PLAY_INTERVAL = 200;
-const MESHES_KEPT = 4;
 
 export class Viewer {
+  /** The link that is yet to be opened. */
+  link = readAddress();
   /** A null tick is the newest, whichever that is; a null mode is the folder's usual one;
    * null links are shown only where they decide the layout. */
-  state = { ...readAddress(), fit: false };
+  state = { ...this.link.state };
+  /** What the camera is to show next, if a choice has asked for anything. */
+  wish = null;
   scene = null;
   playing = false;
   failed = false;
-  meshes = new Map();
-  lists = {};
 
   constructor(source) {
+    const goTo = (index) => this.goTo(index);
     this.source = source;
-    this.revealing = this.state.device !== null;
-    this.timeline = new Timeline((index) => this.goTo(index));
-    this.detail = new Detail(source, (index) => this.goTo(index));
+    this.findings = new Findings(source);
+    this.scenes = new Scenes(source, this.findings);
+    this.timeline = new Timeline(goTo);
+    this.detail = new Detail(source, goTo);
+    this.evidence = new Evidence(goTo);
+    this.lists = new Lists(this.findings, (row) =>
+      row.episode_id ? this.chooseEpisode(row.episode_id) : this.choose("detail", ...toTrouble(this, row)),
+    );
     this.map = new FleetMap({
       onHover: (device, pointer) => {
         this.pointer = pointer;
-        showTooltip(this.scene, device, pointer, this.formats);
+        showTooltip(this.scene, device, pointer);
       },
-      onSelect: (device) => this.change({ device: this.scene.mesh.ids[device] ?? null }),
+      onClick: (device, place) => {
+        const changes = { device, place: device === null && PROBES.length ? place : null };
+        this.choose(device === null ? "place" : "detail", changes);
+      },
+      onMove: () => writeAddress(this.shown),
     });
     bindControls(this);
-    startSearch(() => this, this.find);
+    startSearch(this);
     window.addEventListener("hashchange", () => {
-      if (readAddress().signal !== this.state.signal) return location.reload();
-      this.revealing = true;
-      this.change(readAddress());
+      this.link = readAddress();
+      if (this.link.state.signal !== this.state.signal) return location.reload();
+      this.change({});
     });
   }
 
@@ -56,25 +73,14 @@ export class Viewer {
     return this.overview.timeline.tick;
   }
 
-  /** The place of the tick that covers the state's time, or else of the nearest before it. */
   get index() {
-    return Math.max(
-      this.ticks.findLastIndex((tick) => tick <= (this.state.tick ?? Infinity)),
-      0,
-    );
+    return indexAt(this.ticks, this.state.tick);
   }
 
-  get address() {
-    return { ...this.state, tick: this.state.tick === null ? null : this.ticks[this.index] };
-  }
-
-  /** The one asked for, if the browser knows it. */
-  get zone() {
-    return [this.state.zone, this.overview.zone, this.overview.day_zone, "UTC"].find(isZone);
-  }
-
-  get episode() {
-    return this.lists.episodes?.find(({ episode_id }) => episode_id === this.state.episode);
+  /** What a link must hold to show the same again. */
+  get shown() {
+    const following = this.source.live && this.state.tick === null;
+    return { ...this.state, tick: this.ticks[this.index], view: this.map.camera.view, following };
   }
 
   setOverview(overview) {
@@ -85,37 +91,27 @@ export class Viewer {
 
   async loadLists() {
     await this.refreshing;
-    for (const name of Object.keys(LISTS)) {
-      this.lists[name] = rowsOf((await this.source.list(name)).rows);
-      // The chosen episode's path comes with its list.
-      if (name === "episodes" && this.state.episode !== null) await this.change({});
-      else if (this.scene) this.showLists();
+    for (const name of ["episodes", "suspects", "outliers", "roster"]) {
+      // A report's lists never change, and the first view may have needed some.
+      if (this.findings.rows[name] && !this.source.live) continue;
+      if (!(await this.findings.load(name))) continue;
+      // What is chosen may be in the list.
+      if (this.state.device !== null || this.state.episode !== null) await this.change({});
+      else if (this.scene) this.lists.show(this.scene, this.state);
     }
   }
 
-  showLists() {
-    const choose = ({ episode_id, device_id }) => (episode_id ? this.follow(episode_id) : this.find(device_id));
-    for (const [name, rows] of Object.entries(this.lists)) showList(name, rows, this.overview, this.formats, choose);
-    showEpisode(this.episode, this.lists.episodes ?? [], this.scene.frame, this.formats);
-  }
+  chooseDevice = (id) =>
+    this.choose("detail", ...toDevice(this, id, this.scene.frame.tick, this.scene.mesh.indexOf.has(id)));
 
-  /** Goes to the episode's peak, or as near to it as this page's ticks allow. */
-  async follow(id) {
-    const { started, ended, peak_tick, peak_device_id } = this.lists.episodes.find((row) => row.episode_id === id);
-    const during = this.ticks.filter((tick) => tick >= started && tick < (ended ?? Infinity));
-    const nearer = (best, tick) => (Math.abs(tick - peak_tick) < Math.abs(best - peak_tick) ? tick : best);
-    await this.change({ episode: id, device: null, tick: (during.length ? during : this.ticks).reduce(nearer) });
-    this.map.reveal(this.scene.mesh.indexOf.get(peak_device_id) ?? this.scene.mesh.size);
-    // On a phone, the map is above the lists.
-    byId("episode").scrollIntoView({ block: "nearest" });
-    byId("map").scrollIntoView({ block: "nearest" });
-  }
+  chooseEpisode = (id) => this.choose("episode", ...toEpisode(this, this.findings.episode(id)));
 
-  find = async (id) => {
-    this.revealing = true;
-    await this.change({ device: id });
-    byId("selected").scrollIntoView({ block: "nearest" });
-  };
+  /** Also brings the panel that tells of the choice on screen. */
+  async choose(panel, changes, wish) {
+    if ("tick" in changes) this.play(false);
+    await this.change(changes, wish);
+    bringUp(panel);
+  }
 
   step(by) {
     return this.goTo(this.index + by);
@@ -141,11 +137,11 @@ export class Viewer {
     }
   }
 
-  change(changes) {
-    Object.assign(this.state, changes);
+  change(changes, wish = this.wish) {
+    // Whoever moves on has read the doubts about how they came here.
+    if (Object.keys(changes).length) Object.assign(this.state, { doubts: [] }, changes);
+    this.wish = wish;
     this.timeline.point(this.index);
-    // An unchanged state leaves the address alone, or a busy stream would put off writing it for ever.
-    if (Object.keys(changes).length) writeAddress(this.address);
     this.stale = true;
     this.refreshing ??= this.refresh();
     return this.refreshing;
@@ -154,7 +150,6 @@ export class Viewer {
   async refresh() {
     document.body.setAttribute("aria-busy", true);
     while (this.stale) {
-      this.stale = false;
       const error = await this.render().catch((error) => error);
       this.failed = Boolean(error);
       showProblem(error);
@@ -164,63 +159,31 @@ export class Viewer {
   }
 
   async render() {
-    const { overview, index, source } = this;
-    const state = { ...this.state, mode: modeFor(this.state.mode, overview) };
-    const rule = { ...overview, tolerance: overview.timeline.tolerance[index] };
-    const formats = formatsFor(overview, rule.tolerance, this.zone);
-    const frame = await source.frame(overview.timeline.tick[index]);
-    const mesh = await this.meshOf(frame.fleet);
-    if (mesh.kind === "earth") this.sheets ??= await source.outlines(frame.fleet);
-    const withLinks = state.links ?? mesh.kind === "schematic";
-    const links = withLinks ? await source.links(frame.fleet) : null;
-    const sheets = mesh.kind === "earth" ? this.sheets : [];
-    const numbers = numbersOf(frame, state.mode, rule);
-    const scale = showLegend(overview, index, frame, numbers, state);
-    const device = mesh.indexOf.get(state.device) ?? -1;
-
-    this.formats = formats;
-    this.scene = {
-      mesh,
-      frame,
-      links,
-      sheets,
-      rule,
-      marks: traceMarks(mesh, frame, this.episode && { ...this.episode, path: await source.path(state.episode) }),
-      borders: mesh.trace(frame.region),
-      ...colouring(mesh, numbers, state.mode, scale),
-    };
-    reflectControls(this.state, overview, this.zone, this.state.links ?? withLinks, source.live);
-    showNotes(overview, this.scene, formats);
-    this.timeline.describe(overview, formats, index, frame);
-    this.showLists();
-    this.detail.showFacts(this.scene, state.device, device, formats);
-    this.map.show(this.scene, device);
-    if (this.revealing && state.device === this.state.device) {
-      this.revealing = false;
-      if (device >= 0) this.map.reveal(device);
+    this.stale = false;
+    const { link } = this;
+    if (link) {
+      [this.state, this.wish] = await toLink(this, link);
+      if (this.link === link) this.link = null;
+      this.timeline.point(this.index);
     }
-    showTooltip(this.scene, this.map.hovered, this.pointer, formats);
-    if (state.device !== null) await this.detail.showCharts(overview, this.scene, index, state.device, device, formats);
+    const { findings, wish } = this;
+    const state = { ...this.state };
+    const scene = await this.scenes.compose(this.overview, this.index, state);
+    this.scene = scene;
+    reflectControls(state, scene, this.source.live);
+    showLegend(scene);
+    showNotes(scene);
+    showNotice(doubtsOf(state, findings, scene));
+    showEpisode(scene, (id, tick) => this.choose("detail", { device: id, place: null, tick }, { show: "device" }));
+    this.timeline.describe(scene);
+    this.lists.show(scene, state);
+    this.detail.showFacts(scene, (id) => this.choose("episode", { episode: id }));
+    this.evidence.show(scene);
+    this.map.show(scene, wish);
+    if (this.wish === wish) this.wish = null;
+    showTooltip(scene, this.map.hovered, this.pointer);
+    writeAddress(this.shown);
+    // The search needs the roster as soon as the page is ready.
+    await Promise.all([this.detail.showCharts(scene), showPlace(this.source, scene), findings.need("roster")]);
   }
-
-  async meshOf(start) {
-    if (!this.meshes.has(start)) {
-      if (this.meshes.size >= MESHES_KEPT) this.meshes.delete(this.meshes.keys().next().value);
-      this.meshes.set(start, new Mesh(await this.source.fleet(start)));
-    }
-    return this.meshes.get(start);
-  }
-}
-
-function isZone(name) {
-  try {
-    return Boolean(name) && Number.isFinite(offsetAt(0, name));
-  } catch {
-    return false;
-  }
-}
-
-function colouring(mesh, numbers, mode, { level, palette }) {
-  const levels = numbers.map((number) => (number === null ? -1 : level(number)));
-  return { palette, levels, fills: mode === "samples" ? null : mesh.trace(levels) };
 }

@@ -1,6 +1,6 @@
 // Draws on canvases. A view maps the plane to the screen: x * scale + left, and top - y * scale.
 
-const INK = "#1d2330";
+export const INK = "#1d2330";
 const SEA = "#e3ebf0";
 const LAND = "#fafaf8";
 // In a fleet of more than CROWD devices, dots closer than DOT_ROOM pixels would hide the areas.
@@ -161,7 +161,7 @@ export function paintDevices(pen, view, scene) {
     if (!(x > -5 && x < width + 5 && y > -5 && y < height + 5) || (crowded && room < DOT_ROOM)) continue;
     const size = Math.min(Math.max(room / 18, least), 1.15);
     const region = frame.region[device];
-    if (region < 0) {
+    if (scene.levels[device] < 0) {
       cross(pen, x, y, 5 * size);
     } else if (specks) {
       dot(pen, x, y, 4, scene.palette[scene.levels[device]].colour, 0.4);

@@ -1,10 +1,11 @@
 // The page's words about itself: what it promises, and what it leaves out.
 
-import { byId, element, setText } from "./dom.js";
-import { counted, formatCount } from "./format.js";
-import { CROWD } from "./paint.js";
+import { byId, element, setText } from "../dom.js";
+import { counted, formatCount } from "../format.js";
+import { hasBasemap } from "../map/basemap.js";
+import { CROWD } from "../map/paint.js";
 
-export function showNotes(overview, { mesh, sheets }, formats) {
+export function showNotes({ rule: overview, mesh, sheets, formats }) {
   const { tick } = overview.timeline;
   const unplaced = mesh.points.filter(Number.isNaN).length / 2;
   const thinned = overview.stride > 1 ? `, thinned to 1 in ${formatCount(overview.stride)}` : "";
@@ -20,10 +21,11 @@ export function showNotes(overview, { mesh, sheets }, formats) {
     !overview.has_readings && "This folder keeps only changes, so the map has no readings and no errors.",
     mesh.size > CROWD && "Zoom in to see devices and leaders.",
     unplaced > 0 && `Not drawn, for lack of a position: ${counted(unplaced, "device")}.`,
+    byId("basemap") && !hasBasemap(mesh) && "The basemap is not drawn, since these devices have no lat and lon.",
     mesh.kind === "earth" &&
       (sheets.length
         ? "Coasts and borders: GSHHG. Map: Leaflet."
-        : "For coasts and borders, install spacefluid's “outlines” extra."),
+        : !hasBasemap(mesh) && "For coasts and borders, install spacefluid's “outlines” extra."),
   ];
   byId("notes").replaceChildren(...notes.filter(Boolean).map((note) => element("li", {}, note)));
   const estimate = overview.has_offsets ? "its estimate: the sample plus its own lasting offset" : "its sample";

@@ -1,10 +1,12 @@
 // The slider with its buttons, the charts under it, and the figures of the tick at the top of the page.
 
-import { Chart, largest, smallest } from "./chart.js";
-import { byId, element, setText } from "./dom.js";
-import { formatCount, formatShare, toIso } from "./format.js";
-import { errorLimit, usual } from "./legend.js";
-import { valuesOf } from "./modes.js";
+import { byId, setText } from "../dom.js";
+import { formatCount, formatNumber, formatShare, toIso } from "../format.js";
+import { hasRegions, valuesOf } from "../frames.js";
+import { errorLimit, usual } from "../map/legend.js";
+import { axisFor, Chart, largest, showEnds, smallest } from "./chart.js";
+
+const HOUR = 3600e6;
 
 export class Timeline {
   constructor(onPick) {
@@ -25,7 +27,7 @@ export class Timeline {
         { kind: "band", values: high, floor: low },
         { kind: "sample", values: middle },
       ],
-      overview.period ? { low: 0, high: overview.period } : { low: smallest(low), high: largest(high) },
+      overview.period ? { ...axisFor([], overview), label: null } : { low: smallest(low), high: largest(high) },
     );
     this.regions.draw(
       [
@@ -55,14 +57,18 @@ export class Timeline {
     byId("forward").disabled = index === Number(this.slider.max);
   }
 
-  describe(overview, formats, index, frame) {
-    const { tick, devices, regions, max_error, rmse } = overview.timeline;
+  describe({ rule: overview, formats, index, frame }) {
+    const { tick, end, devices, regions, max_error, rmse } = overview.timeline;
+    // A tick in which the clocks change is longer or shorter than the others.
+    const length = end[index] - tick[index];
+    const uneven =
+      Math.abs(length - overview.tick_length) > 1000 ? `, ${formatNumber(length / HOUR, 0.01)} hours long` : "";
     const worst = formats.error(max_error[index]);
     showEnds("span", tick, formats);
     byId("now").dateTime = toIso(tick[index]);
     this.slider.setAttribute("aria-valuetext", formats.moment(tick[index]));
     setText("now", formats.moment(tick[index]));
-    setText("position", `Tick ${formatCount(index + 1)} of ${formatCount(tick.length)}`);
+    setText("position", `Tick ${formatCount(index + 1)} of ${formatCount(tick.length)}${uneven}`);
     const [, median, high] = usual(valuesOf(frame));
     const mean = bridged(overview.timeline.middle)[index];
     setText(
@@ -72,13 +78,15 @@ export class Timeline {
         : `median ${formats.number(median)}, high ${formats.number(high)}`,
     );
     setText("regions-now", formatCount(regions[index]));
-    setText("error-now", `RMS ${formats.number(rmse[index])}, max ${worst}`);
+    const kept = hasRegions(frame) && max_error[index] !== null;
+    setText("error-now", kept ? `RMS ${formats.number(rmse[index])}, max ${worst}` : "not kept");
     setText("device-count", formatCount(devices[index]));
     setText("sample-count", formatCount(regions[index]));
     setText("sample-share", formatShare(regions[index] / devices[index]));
     const bound = overview.bounds_readings && formats.bound;
-    setText("largest-error", overview.has_readings ? worst : bound ? `< ${bound}` : "not stored");
-    setText("bound", overview.has_readings ? (bound ? `of ${bound}` : overview.unit) : "");
+    const slack = overview.rounding > 0 ? `± ${formats.number(overview.rounding)} ` : "";
+    setText("largest-error", kept ? worst : bound && hasRegions(frame) ? `< ${bound}` : "not stored");
+    setText("bound", kept ? slack + (bound ? `of ${bound}` : overview.unit) : "");
   }
 }
 
@@ -87,9 +95,4 @@ function bridged(values) {
   const filled = [...values];
   for (let at = values.length - 2; at >= 0; at--) filled[at] ??= filled[at + 1];
   return filled;
-}
-
-export function showEnds(id, ticks, formats) {
-  const ends = ticks.length > 1 ? [ticks[0], ticks.at(-1)] : ticks;
-  byId(id).replaceChildren(...ends.map((tick) => element("span", {}, formats.moment(tick))));
 }

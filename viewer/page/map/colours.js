@@ -1,8 +1,8 @@
 // Colour scales. The ramp for values darkens steadily, and the one for errors runs from blue to red through white,
 // so both can be read with any kind of colour blindness.
 
-import { wrapped } from "./bound.js";
-import { formatNumber, roundStep } from "./format.js";
+import { wrapped } from "../bound.js";
+import { formatNumber, roundRange } from "../format.js";
 
 // After matplotlib's magma (van der Walt and Smith), reversed and without its black end.
 const VALUE_STOPS = ["#fcf3b4", "#fecf92", "#fe9f6d", "#f7705c", "#de4968", "#b73779", "#8c2981", "#641a80"];
@@ -34,10 +34,7 @@ function colourScale(low, high, palette, step) {
 
 /** Widens a range to round numbers. */
 export function valueScale([least, most]) {
-  const step = roundStep((most - least || Math.abs(most) || 1) / 8);
-  const low = Math.floor(least / step) * step;
-  // An even number of steps makes the middle round too.
-  const high = low + 2 * step * Math.max(Math.ceil((most - low) / step / 2), 1);
+  const { low, high, step } = roundRange(least, most);
   return colourScale(low, high, VALUE_PALETTE, step / 10);
 }
 
