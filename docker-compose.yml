@@ -84,6 +84,50 @@ services:
       kafka: { condition: service_healthy }
       mosquitto: { condition: service_started }
 
+  postgres:
+    profiles: [postgres]
+    image: postgres:15
+    restart: unless-stopped
+    command: postgres -c port=5432
+    environment:
+      POSTGRES_DB: sensors
+      POSTGRES_PASSWORD: postgres
+    ports: ["127.0.0.1:5432:5432"]
+    volumes: ["./deploy/postgres.sql:/docker-entrypoint-initdb.d/roles.sql:ro", "postgres:/var/lib/postgresql/data"]
+
+  # A profile cannot add a flag to `service`, so this is a second one. In a deployment, give your one service --postgres.
+  service-to-postgres:
+    <<: *spacefluid
+    profiles: [postgres]
+    command: >-
+      run --brokers kafka:9092 --topic readings --devices /fleet/devices.csv --tick 2s --tolerance 5 --unit µg/m³
+      --above 50 --samples-topic readings.postgres.samples --group spacefluid.postgres --keep 1d --out /data/postgres
+      --postgres postgresql://spacefluid@postgres:5432/sensors --postgres-keep 1d
+    environment:
+      PGPASSWORD: spacefluid
+    volumes: ["fleet:/fleet:ro", "data:/data"]
+    stop_grace_period: 15s
+    depends_on:
+      kafka: { condition: service_healthy }
+      fleet: { condition: service_healthy }
+      postgres: { condition: service_started }
+
+  # It opens on the dashboard at http://127.0.0.1:3000, with no login.
+  grafana:
+    profiles: [postgres]
+    image: grafana/grafana:11.6.0
+    restart: unless-stopped
+    environment:
+      GF_SERVER_HTTP_PORT: "3000"
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/spacefluid/dashboards/spacefluid.json
+    ports: ["127.0.0.1:3000:3000"]
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/spacefluid/dashboards:ro
+    depends_on: [postgres]
+
   prometheus:
     profiles: [monitoring]
     image: prom/prometheus:v2.42.0
@@ -115,5 +159,6 @@ volumes:
   fleet:
   data:
   mosquitto:
+  postgres:
   prometheus:
   s3:

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections import Counter
 from datetime import timedelta
+from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,17 +12,21 @@ import numpy as np
 import pyarrow as pa
 from pydantic import ValidationError
 
+from ..schemas.episodes import EpisodeSettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import InputSettings
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
-from ..schemas.tables import tables_of
+from ..schemas.tables import DEVICE_OFFSET, EPISODES, tables_of
+from .episodes.tracker import Tracker
 from .fleet.lookup import IdIndex
 from .fleet.topology import build_topology, did_you_mean
 from .readings.buffers import pc
 from .readings.frames import decode_frame, with_text_ids
 from .readings.screening import screen
+from .rules.bound import Bound
 from .strategies.election import Election
 from .strategies.rows import tabulate
+from .time.grid import TickGrid
 from .time.ticks import OpenTicks
 
 _ROWS_AT_ONCE = 250_000
@@ -42,15 +47,34 @@ _ABOUT_CELLS = (
 )
 
 
-class Sampled(NamedTuple):
-    """Arrow tables with the columns of the stored tables of the same names."""
-
+class _Unpacked(NamedTuple):
     assignments: pa.Table
     samples: pa.Table
     rejects: pa.Table
 
 
-class _Settings(ElectionSettings, TickSettings, TopologySettings, InputSettings):
+class Sampled(_Unpacked):
+    """Arrow tables with the columns of the stored tables of the same names.
+
+    It unpacks into assignments, samples and rejects. `episodes` and `estimates` are had by name only.
+    """
+
+    # Empty without `above` or `below`.
+    episodes: pa.Table = EPISODES.empty_table()
+
+    @cached_property
+    def estimates(self) -> pa.Table:
+        """tick, device_id, value, estimate and region_id, for each row of `assignments`."""
+        keys, rows = ["tick", "region_id"], self.assignments
+        samples = self.samples.select([*keys, "value"]).rename_columns([*keys, "sample"])
+        joined = rows.select(keys).append_column("row", pa.array(np.arange(len(rows)))).join(samples, keys)
+        estimates = joined.sort_by("row")["sample"]
+        if DEVICE_OFFSET.name in rows.column_names:
+            estimates = pc.add(estimates, rows[DEVICE_OFFSET.name])
+        return rows.select(["tick", "device_id", "value", "region_id"]).add_column(3, "estimate", estimates)
+
+
+class _Settings(EpisodeSettings, ElectionSettings, TickSettings, TopologySettings, InputSettings):
     pass
 
 
@@ -70,6 +94,8 @@ def sample(
     strength may be a function. decimal, missing, valid, scale, value_part, below_limit, unit, id_pattern, time_format,
     timezone, repeated_hour and time_marks say how cells are written. A formula may name any column of either table.
 
+    With `above` or `below`, and episode_size and episode_margin, the result has `episodes`. It always has `estimates`.
+
     Readings that cannot be used are returned in `rejects`, with a warning. Wrong settings or tables raise ValueError.
     """
     chosen = _validated({"tick": tick, "tolerance": tolerance, **settings})
@@ -88,10 +114,16 @@ def sample(
     elected = (election.elect(each.start, each.values, each.times) for each in ticks.close_all(len(topology)))
     stored = tables_of(chosen.model_dump())
     parts = [(stored["assignments"].empty_table(), stored["samples"].empty_table())]
+    tracker, episodes = Tracker(chosen, Bound.of(chosen), TickGrid.of(chosen)), [EPISODES.empty_table()]
     while batch := list(islice(elected, _ROWS_AT_ONCE // len(topology) + 1)):
         parts.append(tabulate(topology, batch))
+        values = ((each.tick, each.values, topology) for each in batch)
+        if not tracker.is_idle and (followed := tracker.advance(values, topology.ids, np.arange(len(topology)))):
+            episodes.append(followed.episodes)
     assignments, samples = (pa.concat_tables(tables) for tables in zip(*parts, strict=True))
-    return Sampled(assignments, samples, rejects)
+    sampled = Sampled(assignments, samples, rejects)
+    sampled.episodes = pa.concat_tables(episodes)
+    return sampled
 
 
 def _validated(settings: dict[str, Any]) -> _Settings:

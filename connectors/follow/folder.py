@@ -76,7 +76,7 @@ class FolderSource(Source):
     def _load(self, ticks: pa.Table, first_shown: int) -> Iterator[WholeTick]:
         times = _times(ticks).tolist()
         tables = ("assignments", "samples") if self._standing is None else ("assignment_changes", "sample_changes")
-        wanted = {"tick", "device_id", "region_id", DEVICE_OFFSET.name} & set(self._schemas[tables[0]].names)
+        wanted = {"tick", "device_id", "region_id", "value", DEVICE_OFFSET.name} & set(self._schemas[tables[0]].names)
         # The lock is not held while yielding, or a slow consumer would stop the service from merging.
         with self._folder.reading():
             by_device = _by_tick(self._rows(tables[0], times[0], times[-1], list(wanted)), times)
@@ -112,6 +112,7 @@ class FolderSource(Source):
                 tolerance=tick["tolerance"] or self._settings["tolerance"],
                 relative=self._settings.get("relative"),
                 period=self._settings.get("period"),
+                values=_by_device(members, "value"),
             )
 
     def _rows(self, table: str, first: int, final: int, columns: list[str] | None = None) -> pa.Table:

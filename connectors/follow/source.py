@@ -24,6 +24,8 @@ class WholeTick:
     # The service's --relative and --period, from wherever the tolerance is known.
     relative: float | None = field(default=None, compare=False)
     period: float | None = field(default=None, compare=False)
+    # Each live device's own value, as the folder has it; None from topics, and from a changes store.
+    values: Mapping[str, float] | None = field(default=None, compare=False)
 
     def value(self, device_id: str) -> float | None:
         """The device's estimate in this tick: its region's sample plus any offset. None if it is not live."""

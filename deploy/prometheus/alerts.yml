@@ -61,6 +61,13 @@ groups:
         annotations:
           summary: "Commits of {{ $labels.instance }} have waited {{ $value | humanizeDuration }} for Iceberg."
 
+      - alert: SpacefluidPostgresBehind
+        expr: spacefluid_postgres_stalled_seconds > 300
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Postgres has taken no tick of {{ $labels.instance }} for {{ $value | humanizeDuration }}."
+
       - alert: SpacefluidFleetEditBroken
         expr: spacefluid_fleet_edit_broken == 1
         for: 5m

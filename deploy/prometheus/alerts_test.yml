@@ -116,6 +116,18 @@ tests:
           - exp_labels: { instance: stuck, severity: warning }
             exp_annotations: { summary: Commits of stuck have waited 40m 0s for Iceberg. }
 
+  - name: a Postgres that is stuck, and one that is seen just before it takes an hourly tick
+    interval: 1m
+    input_series:
+      - { series: 'spacefluid_postgres_stalled_seconds{instance="stuck"}', values: 0+60x20 }
+      - { series: 'spacefluid_postgres_stalled_seconds{instance="hourly"}', values: 0x19 3600 }
+    alert_rule_test:
+      - alertname: SpacefluidPostgresBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { instance: stuck, severity: warning }
+            exp_annotations: { summary: Postgres has taken no tick of stuck for 20m 0s. }
+
   - name: a broken edit that stays, and one that is mended
     interval: 1m
     input_series:

@@ -6,6 +6,7 @@ import yaml
 from support.service import Service, Topic, fetch, free_address, ids, waves, write_devices
 
 from spacefluid.connectors.lake.queue import LakeQueue
+from spacefluid.connectors.store.destination import record_reach
 from spacefluid.connectors.store.folder import Folder
 
 ROOT = Path(__file__).parents[2]
@@ -37,8 +38,9 @@ def test_a_running_service_has_every_metric_that_the_rules_use(broker, topic, tm
     with Service(readings, write_devices(tmp_path / "devices.csv", ids(12)), tmp_path / "out") as service:
         service.start("--http", address).wait_for(ticks=1)
         service.wait(lambda: "spacefluid_last_tick_seconds" in fetch(address, "/metrics")[1])
-        # A folder has the lake's metrics only once it has a queue for the lake.
+        # A folder has a copy's metrics only once that copy has begun.
         LakeQueue(Folder(service.out)).begin()
+        record_reach(Folder(service.out), "postgres", None)
         page = fetch(address, "/metrics")[1]
     assert len(used) > len(RULES)
     assert [name for name in used if not re.search(rf"^{re.escape(name)}[ {{]", page, re.MULTILINE)] == []
