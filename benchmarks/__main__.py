@@ -9,7 +9,22 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from . import feed, files, health, kills, kinds, offsets, rounds, savings, schemas, soak, streams, tiles, views
+from . import (
+    consumers,
+    feed,
+    files,
+    health,
+    kills,
+    kinds,
+    offsets,
+    rounds,
+    savings,
+    schemas,
+    soak,
+    streams,
+    tiles,
+    views,
+)
 from .fleets import fleet
 from .measuring import Bench, measure
 
@@ -39,10 +54,12 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
     "views": views.views,
+    "api": consumers.api,
+    "postgres": consumers.postgres,
     "kills": kills.kills,
     "soak": soak.soak,
 }
-_ON_REQUEST = ("map", "views", "kills", "soak")
+_ON_REQUEST = ("map", "views", "api", "postgres", "kills", "soak")
 
 
 def main() -> None:
