@@ -109,7 +109,7 @@ def edits(bench: Bench) -> None:
 
 def _watching(settings: Settings) -> Callable[[], float]:
     process = ProcessContext(settings)
-    watch, fleets = FleetWatch(process, open_client(settings)), process.fleets
+    watch, fleets = FleetWatch(process, open_client(settings)), process.plan.fleet.given
     fleets.offer(watch.first()[0])
 
     def take_edit() -> float:

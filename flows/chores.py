@@ -22,9 +22,7 @@ class Upkeep:
     def __call__(self, hurried: bool = False) -> None:
         member = self._member
         if revision := member.folder.progress().fleet_revision:
-            if member.settings.moves:
-                member.given_fleets.forget_before(member.fleets[revision].given)
-            member.fleets.forget_before(revision)
+            member.plan.fleet.forget_before(revision)
         keep, should_stop = member.stream.keep, self._interruption.__bool__
         done = tidy(member.folder, keep=keep, thorough=False, hurried=hurried, patience=2, should_stop=should_stop)
         for damage in set(map(str, done.damage)) - self._reported:

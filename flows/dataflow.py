@@ -1,14 +1,13 @@
-"""The dataflows. Wiring only.
+"""The dataflow. Wiring only: all that differs between modes is in the `Plan`.
 
-file ---------------------+
-                          +-> close ticks -> elect -> episodes -> tally -> encode -> tables and outbox
-Kafka -> decode -> admit -+        ^                                                     |
-                                   +--------------------- feedback <---------------------+
+source -> decode -> admit -> release => close -> gather -> elect -> tally -> stage => join -> commit
+          per lane  per signal          per shard                                     per signal
+                             ^---------------------------- written ---------------------------+
 
-With several tiles, tiles/wiring.py takes the place of the steps from "close ticks" to "encode".
+A replay's source stands in for the first three steps. Epochs are the whole flow's, so a durable snapshot of the commit
+proves all shards durable.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import bytewax.operators as op
@@ -16,115 +15,71 @@ from bytewax.dataflow import Dataflow, Stream
 
 from ..connectors.kafka.client import Client
 from ..connectors.kafka.reader import Survey
-from ..connectors.tiles.fleets import TiledFleets
-from ..schemas.settings import Settings
 from . import names
-from .by_device.wiring import elect_in_rounds
+from .by_device.wiring import elect_by_device
+from .cluster.backpressure import pace
 from .cluster.context import ProcessContext
-from .engines.settled import Settled
-from .fleets.fixed import Seating
-from .fleets.moving import OpenAdmission
-from .fleets.placing import Placing
-from .fleets.tracks import Tracks
-from .items import Elected, Intake, Release
-from .runtime.operators import Call, calls, fleet_step, scoped, source
+from .items import Arrival, CloseTicks, ClosingReport, Intake, IntakeReport, LeftOut, Piece, Readings, Written
+from .runtime.failures import guarded
+from .runtime.keys import shard_keys
+from .runtime.operators import Chain, Sink, fleet_step, merged, only, shard_step, sink, source, within
+from .sources.feedback import Feedback
 from .sources.kafka import KafkaSource
-from .sources.signals import SharedDecoding, SharedSource
-from .sources.spool import FileSource
-from .steps.admit import Admission, Arrival, Decoding
-from .steps.commit import SinkFeedback, Tables, TableSink
-from .steps.encode import Encode
-from .steps.episodes import Episodes
-from .steps.release import Closing
-from .steps.tally import Saving
-from .tiles.conducting import Conductor
-from .tiles.source import TickSource
-from .tiles.wiring import elect_in_tiles
+from .sources.spool import SpoolSource
+from .steps.admit import Admitting
+from .steps.close import Closing
+from .steps.commit import Committing
+from .steps.decode import Decoding
+from .steps.elect import Electing
+from .steps.gather import Gathering
+from .steps.join import Joining
+from .steps.release import Releasing
+from .steps.stage import Staging
+from .steps.tally import Tallying
 
 
-def replay_flow(process: ProcessContext) -> tuple[Dataflow, TableSink]:
-    flow = Dataflow(names.FLOW)
-    spool = TickSource if isinstance(process.fleets, TiledFleets) else FileSource
-    intake = source(names.FILE, flow, process.control, _on_first(process), lambda _, state: spool(process, state))
-    return flow, _write(process, *_elect(flow, process, intake))
+def replay_flow(process: ProcessContext) -> tuple[Dataflow, Sink]:
+    flow, stopping, here = Dataflow(names.FLOW), process.control.is_stopping, _on_first(process)
+    intake = source(names.FILE, flow, stopping, here, lambda _, state: SpoolSource(process.plan, process.status, state))
+    return flow, _sample(flow, process, intake)
 
 
-def stream_flow(
-    process: ProcessContext, client: Client
-) -> tuple[Dataflow, KafkaSource | SharedSource, list[TableSink]]:
+def stream_flow(process: ProcessContext, client: Client) -> tuple[Dataflow, KafkaSource, list[Sink]]:
     """With a sink for each signal. The caller closes the source."""
-    flow, sinks = Dataflow(names.FLOW), []
-    if not process.signals:
-        kafka = KafkaSource(process, process.stream, client, process.folder.manifest().source)
-        messages = source(names.KAFKA, flow, process.control, kafka.lanes(), kafka.lane)
-        return flow, kafka, [_sample(flow, process, op.flat_map_batch("decode", messages, Decoding(process.stream)))]
+    flow, kafka, sinks = Dataflow(names.FLOW), KafkaSource(process, client), []
+    fetched = source(names.KAFKA, flow, process.control.is_stopping, kafka.lanes(), kafka.lane)
+    decoded = op.flat_map_batch("decode", fetched, guarded(Decoding([each.stream for each in process.members]).handle))
 
-    shared = SharedSource(process, client)
-    lots = source(names.KAFKA, flow, process.control, shared.lanes(), shared.lane)
-    decoded = op.flat_map_batch("decode", lots, SharedDecoding(process))
+    def wire(signal: int, flow: Dataflow, decoded: Stream[tuple[int, Arrival | Survey]]) -> None:
+        member = process.members[signal]
+        own = op.filter_map("own", decoded, lambda pair: pair[1] if pair[0] == signal else None)
+        intake = fleet_step(names.ADMIT, own, partial(Admitting, member.plan, member.stream))
+        sinks.append(_sample(flow, member, intake))
 
-    def wire(number: int, flow: Dataflow, decoded: Stream[tuple[int, Arrival | Survey]]) -> None:
-        own = op.filter_map("own", decoded, lambda pair: pair[1] if pair[0] == number else None)
-        sinks.append(_sample(flow, process.members[number], own))
-
-    for number, member in enumerate(process.members):
-        scoped(names.of_signal(member.key), flow, decoded, partial(wire, number))
-    return flow, shared, sinks
+    for signal, member in enumerate(process.members):
+        within(names.of_signal(member.key), flow, decoded, partial(wire, signal))
+    return flow, kafka, sinks
 
 
-def _sample(flow: Dataflow, process: ProcessContext, decoded: Stream[Arrival | Survey]) -> TableSink:
-    """All that a stream does for one signal."""
-    settings = process.stream
-    gate = OpenAdmission if settings.moves else Admission
-    intake = fleet_step(names.ADMIT, [decoded], partial(gate, settings, process.given_fleets.directory))
-    return _write(process, *_elect(flow, process, intake))
+def _sample(flow: Dataflow, process: ProcessContext, intake: Stream[Intake]) -> Sink:
+    """From `release` on, for one signal."""
+    plan, keys, here = process.plan, shard_keys(len(process.plan.shards)), _on_first(process)
+    feedback = source(names.FEEDBACK, flow, process.control.is_stopping, here, lambda *_: Feedback(process.status))
+    written = only("written", feedback, Written)
 
-
-def _elect(
-    flow: Dataflow, process: ProcessContext, intake: Stream[Intake]
-) -> tuple[Stream[Elected], list[Stream[Call[Tables]]]]:
-    """Groups of elected ticks, and the counts and reports that pass the election by."""
-    settings, fleets = process.settings, process.fleets
-    beats = source(names.FEEDBACK, flow, process.control, _on_first(process), lambda *_: SinkFeedback(process.status))
-    written = op.filter_map("written", beats, lambda beat: beat.written)
-    inputs = [calls("intake", intake, Closing.take), calls("room", written, Closing.note_written)]
-    if isinstance(fleets, TiledFleets):
-        released = fleet_step(names.CLOSE, inputs, partial(Conductor, settings, fleets))
-        groups = elect_in_tiles(process, fleets, released)
+    released = fleet_step(names.RELEASE, merged("intake", intake, written), partial(Releasing, plan))
+    closed = shard_step(names.CLOSE, only("orders", released, Readings, CloseTicks), keys, partial(Closing, plan))
+    pieces = merged("roused", only("pieces", closed, Piece), written)
+    if plan.settings.key_by_device:
+        groups, steps = elect_by_device(flow, process, pieces), {}
     else:
-        seating = partial(Placing, settings, process.given_fleets) if settings.moves else Seating
-        released = fleet_step(names.CLOSE, inputs, partial(Closing, settings, fleets, seating=seating))
-        groups = _elect_whole(flow, process, released, written)
-    return groups, [
-        calls("intake_reports", op.map("intake_report", intake, lambda taken: taken.report), Tables.note_intake),
-        calls("closing_reports", op.map("closing_report", released, lambda closed: closed.report), Tables.note_closing),
-        calls("heartbeats", beats, Tables.note_heartbeat),
-    ]
+        groups, steps = shard_step(names.GATHER, pieces, keys, partial(Gathering, plan)), {"elect": Electing}
+    staged = shard_step(names.SHARD, groups, keys, partial(Chain, plan, steps | {"tally": Tallying, "stage": Staging}))
+    joined = fleet_step(names.JOIN, staged, partial(Joining, plan))
 
-
-def _elect_whole(
-    flow: Dataflow, process: ProcessContext, released: Stream[Release], written: Stream[int]
-) -> Stream[Elected]:
-    settings, fleets = process.settings, process.fleets
-    closed = op.flat_map("closed", released, lambda release: release.groups)
-    if settings.engine == "rounds":
-        groups = elect_in_rounds(flow, process, closed, written)
-    else:
-        groups = fleet_step(names.SETTLE, [closed], partial(Settled, settings, fleets))
-    if settings.moves:
-        groups = fleet_step(names.TRACKS, [groups], partial(Tracks, settings, fleets))
-    groups = fleet_step(names.EPISODES, [groups], partial(Episodes, settings, fleets))
-    groups = fleet_step(names.TALLY, [groups], partial(Saving, settings, fleets))
-    return fleet_step(names.ENCODE, [groups], partial(Encode, settings)) if isinstance(settings, Settings) else groups
-
-
-def _write(process: ProcessContext, groups: Stream[Elected], reports: list[Stream[Call[Tables]]]) -> TableSink:
-    sink = TableSink(partial(Tables, process) if process.is_first else None)
-    # The sink may be on another process, so it is sent only what it writes.
-    rows = op.map("rows", groups, lambda group: replace(group, regions=(), topologies=()))
-    merged = op.merge("tables_merge", calls("groups", rows, Tables.write_group), *reports)
-    op.output(names.TABLES, op.key_on("tables_key", merged, lambda _: names.FLEET), sink)
-    return sink
+    reports, left_out = only("reports", released, IntakeReport, ClosingReport), only("left_out", closed, LeftOut)
+    ends = merged("ends", joined, reports, left_out, feedback)
+    return sink(names.COMMIT, ends, here, partial(Committing, plan, process.status, partial(pace, process)))
 
 
 def _on_first(process: ProcessContext) -> list[str]:

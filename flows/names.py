@@ -1,13 +1,13 @@
-"""The names under which bytewax stores state. It drops the state of a renamed step in silence, so none may change."""
+"""The names under which bytewax stores state. It drops the state of a renamed step in silence: see `migration.py`."""
 
 FLOW = "spacefluid"
 # The key of the steps that see the whole fleet.
 FLEET = "fleet"
 KAFKA, FILE, FEEDBACK = "kafka", "file", "pulse"
-ADMIT, CLOSE, SETTLE, TALLY, ENCODE, TABLES = "admit", "close", "settle", "tally", "tell", "tables"
-EPISODES, TRACKS = "episodes", "tracks"
-GATHER, TILE, JOIN = "gather", "tile", "join"
-BARRIER, DEVICE, JOIN_LINKS, DISTRICTS = "barrier", "device", "join_links", "districts"
+ADMIT, RELEASE, CLOSE, SHARD, JOIN, COMMIT = "admit", "release", "close", "shard", "join", "tables"
+# With --key-by-device, the barrier stands where `gather` does, and either goes on from the other's state.
+GATHER = "barrier"
+DEVICE, JOIN_LINKS, DISTRICTS = "device", "join_links", "districts"
 
 
 def numbered_part(number: int) -> str:
@@ -16,5 +16,5 @@ def numbered_part(number: int) -> str:
 
 
 def of_signal(key: str) -> str:
-    """The scope of one signal's steps, in a flow that has several."""
-    return f"signal_{key}"
+    """The scope of one signal's steps. A lone signal has no key, and no scope."""
+    return key and f"signal_{key}"

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..connectors.files.spool import Spool
 from ..connectors.store.claim import begin, changed_setting, has_history, owning, start_afresh, stored_settings
 from ..connectors.store.commits import ASIDE
 from ..connectors.store.folder import Folder, Manifest, Progress, remove
@@ -16,25 +15,24 @@ from ..connectors.store.signals import owning_signals
 from ..connectors.store.tables import add_empty_files
 from ..connectors.store.upgrade import upgrade
 from ..connectors.store.upkeep import tidy
-from ..connectors.tiles.fleets import TiledFleets
-from ..connectors.tiles.spool import Shares
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from ..schemas.tables import tables_of
-from .cluster.context import PLACED, ProcessContext
+from .cluster.context import ProcessContext
 from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
+from .cluster.running import execute, snapshot_interval
 from .dataflow import replay_flow
 from .engines.warming import warm_up
+from .fleets.moving import PLACED
 from .monitoring.rejects import why_nothing_was_used
+from .plan import SPOOL
 from .recordings.files import Files
 from .recordings.recording import INTERRUPTED, Recording, Watcher
 from .recordings.sharing import SharedReading
 from .runtime.background import in_background
 from .runtime.copies import Copies
-from .runtime.execution import execute, snapshot_interval
 from .runtime.interruption import Interruption
 from .runtime.memory import release_memory
-from .sources.spool import SPOOL
 from .status import Report
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
@@ -79,7 +77,7 @@ def replay(
     with ExitStack() as stack:
         if signals:
             stack.enter_context(owning_signals(Folder(settings.out.parent)))
-        jobs = [_plan(stack, each, source, overwrite, start_logging) for each in signals or [settings]]
+        jobs = [_job(stack, each, source, overwrite, start_logging) for each in signals or [settings]]
         if fresh := [job.process for job in jobs if not job.resuming]:
             report("Reading", 0, None)
             for process in fresh:
@@ -133,7 +131,7 @@ def _recording(paths: list[Path], settings: ReplaySettings, kind: str, signals: 
     return History(Folder(paths[0]), settings)
 
 
-def _plan(
+def _job(
     stack: ExitStack, settings: ReplaySettings, source: _Source, overwrite: bool, start_logging: Callable[[], None]
 ) -> _Job:
     stack.enter_context(owning(folder := Folder(settings.out)))
@@ -170,7 +168,7 @@ def _refusal(folder: Folder, settings: ReplaySettings, source: dict[str, Any]) -
 
 
 def _run(process: ProcessContext, others: LocalProcesses, watcher: Watcher) -> None:
-    total = (Shares if isinstance(process.fleets, TiledFleets) else Spool)(process.folder.state / SPOOL).readings
+    total = process.plan.spool.readings
 
     def meanwhile() -> None:
         others.check()

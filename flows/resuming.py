@@ -68,7 +68,8 @@ def stored_start(folder: Folder, settings: Settings) -> dict[str, Any] | None:
 def open_stream(member: ProcessContext, topology: Topology, source: dict[str, Any]) -> None:
     """Call as the folder's owner, once `refuse_other_history` has passed."""
     folder, settings = member.folder, member.stream
-    if has_history(folder) or _is_same_start(member, topology, source):
+    resumed = folder.manifest() if has_history(folder) else None
+    if resumed or _is_same_start(member, topology, source):
         repair(folder)
         upgrade(folder)
         remove(replacement_of(folder).path)
@@ -81,8 +82,8 @@ def open_stream(member: ProcessContext, topology: Topology, source: dict[str, An
         start_afresh(folder, source)
     if member.parent:
         join_flow(member.parent.folder, folder)
-    member.given_fleets.offer(topology)
-    begin(folder, Manifest(settings=stored_settings(settings), source=source))
+    member.plan.fleet.given.offer(topology)
+    begin(folder, Manifest(settings=stored_settings(settings, resumed), source=source))
 
 
 def _is_same_start(member: ProcessContext, topology: Topology, source: dict[str, Any]) -> bool:

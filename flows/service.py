@@ -17,13 +17,14 @@ from ..schemas.settings import Settings
 from .chores import Upkeep, repeating
 from .cluster.context import ProcessContext
 from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
+from .cluster.running import execute, snapshot_interval
 from .dataflow import stream_flow
 from .monitoring.endpoints import monitoring
 from .monitoring.journal import Journal
 from .resuming import open_stream, refuse_other_history, stored_start
 from .runtime.background import all_done, in_background
 from .runtime.copies import Copies
-from .runtime.execution import execute, snapshot_interval, wait_for
+from .runtime.execution import wait_for
 from .runtime.failures import failures
 from .runtime.interruption import Interruption
 from .sources.fleet import FleetWatch

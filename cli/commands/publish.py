@@ -66,7 +66,7 @@ def publish(
         raise InputError(f"--speed is {speed:g}, but it must be above 0; without it, nothing is waited for.")
 
     from ...connectors.files.readings import read_signals
-    from ...connectors.files.spool import in_time_order
+    from ...connectors.files.time_order import in_time_order
     from ...connectors.io.files import expand
     from ...connectors.kafka.client import open_client
     from ...connectors.kafka.publisher import Layout, send_readings

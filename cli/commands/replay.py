@@ -36,6 +36,7 @@ class _Settings(OverwriteSettings, ReplaySettings):
         # `hold` is stored as it came out, and must follow the other settings unless it was switched off.
         by_default = stored["metric"] != "band" or stored["engine"] != "settled" or any(map(stored.get, _STRATEGIES))
         skipped = _STRATEGIES if set(given) & set(_STRATEGIES) else ("hold",) if by_default else ()
+        skipped += ("forget_after",) if "positions" in given else ()
         kept = {name: value for name, value in stored.items() if value is not None and name not in skipped}
         return {name: (value, f"{name} in {path}") for name, value in kept.items()}
 

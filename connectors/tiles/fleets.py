@@ -9,8 +9,8 @@ tile strands none of them.
 """
 
 import json
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +56,14 @@ class TiledFleets(Fleets):
     def seats(self, revision: int) -> NDArray[np.void]:
         return np.load(self.path_of(revision) / "seats.npy", mmap_mode="r")
 
+    def part(self, tile: int) -> Fleets:
+        """One tile, as a fleet of its own."""
+        return _Part(self.folder, tile)
+
+    def edge(self, tile: int, revision: int) -> Edge:
+        with np.load(self.part(tile).path_of(revision) / "edge.npz") as edge:
+            return Edge(edge["members"], edge["rows"], edge["inner"], edge["outer"])
+
     def _remember(self, fleet: Fleet) -> Fleet:
         return fleet
 
@@ -77,7 +85,7 @@ class TiledFleets(Fleets):
         row_in_tile = np.empty_like(tiles)
         for tile, rows in enumerate(rows_by_tile(tiles, self.count)):
             slots, row_in_tile[rows] = fleet.slots[rows], np.arange(len(rows))
-            known = TileFleets(self, tile).edge(fleet.revision - 1).members if fleet.revision > 1 else slots[:0]
+            known = self.edge(tile, fleet.revision - 1).members if fleet.revision > 1 else slots[:0]
             members = np.concatenate([known, slots[~np.isin(slots, known)]])
             by_slot = np.argsort(members)
             own_slots = by_slot[np.searchsorted(members, slots, sorter=by_slot)].astype(np.int32)
@@ -109,20 +117,31 @@ class _Directory(Fleets):
         return Fleet(revision, Topology(devices[0].chunk(0), devices, no_starts, slots[:0]), roster[0].chunk(0), slots)
 
 
-class TileFleets(Fleets):
-    """One tile, which the steps of a whole fleet take for one."""
-
-    def __init__(self, whole: TiledFleets, tile: int) -> None:
-        super().__init__(whole.folder)
-        self.whole, self.tile = whole, tile
-        self.edge = lru_cache(2)(self._edge)
+class _Part(Fleets):
+    def __init__(self, folder: Folder, tile: int) -> None:
+        super().__init__(folder)
+        self._tile = tile
 
     def path_of(self, revision: int) -> Path:
-        return self.whole.path_of(revision) / f"tile-{self.tile}"
+        return super().path_of(revision) / f"tile-{self._tile}"
 
-    def _edge(self, revision: int) -> Edge:
-        with np.load(self.path_of(revision) / "edge.npz") as edge:
-            return Edge(edge["members"], edge["rows"], edge["inner"], edge["outer"])
+
+def first_seats(tiles: NDArray[np.int32], count: int) -> NDArray[np.void]:
+    """The homes in a first revision with these tiles."""
+    seats = np.empty(len(tiles), [("home", "<i4"), ("home_slot", "<i4")])
+    seats["home"] = tiles
+    for rows in rows_by_tile(tiles, count):
+        seats["home_slot"][rows] = np.arange(len(rows))
+    return seats
+
+
+def by_home(
+    seats: NDArray[np.void], tiles: int, slots: NDArray[np.int32]
+) -> Iterator[tuple[NDArray[np.int32], NDArray[np.intp]]]:
+    """For each tile in turn: its own slots of the readings that it is home to, and their rows, in order."""
+    seated = np.asarray(seats).take(slots)
+    for rows in rows_by_tile(seated["home"], tiles):
+        yield seated["home_slot"][rows], rows
 
 
 def write_cuts(folder: Folder, count: int, cuts: Cuts | None) -> None:

@@ -11,47 +11,45 @@ from ...sampler.fleet.topology import Topology
 from ...sampler.moving.linking import Linker
 from ...sampler.rules.checks import given_strengths
 from ...sampler.strategies.regions import Regions
-from ...sampler.time.ticks import Tick
 from ...schemas.sampling import METRICS, METRICS_WITH_LENGTH
-from ..cluster.context import ProcessContext
-from ..engines.elected import elected
-from ..items import Closed, Elected
-from ..runtime.operators import Call, State
+from ..engines.elected import Divided, elected
+from ..items import Closed, Elected, Written
+from ..plan import Plan
+from ..steps.gather import GatherState, stored_groups
 from .mail import ROLL_CALL, Answers, Begin, Home, Links, Outcome, Routes, Start, Wake
 
 
 class Barrier:
-    def __init__(self, process: ProcessContext, state: State | None) -> None:
-        self._process = process
-        self._groups = deque(unsettled(state))
+    def __init__(self, plan: Plan, state: GatherState | None) -> None:
+        self._settings, self._fleets = plan.settings, plan.fleet.elected
+        self._groups = deque(stored_groups(state))
         self._began_at: float | None = None
         self._outcomes: list[Outcome] = []
-        self._linker = Linker(process.settings)
+        self._linker = Linker(plan.settings)
         # The topology whose links the devices have, and how many they have been sent.
         self._linked: Topology | None = None
         self._linkings = 0
         self._homes: dict[str, int] = {}
         self._unanswered = 0
 
-    def take(self, group: Closed) -> None:
-        self._groups.append(group)
-
-    def rouse(self, _: int) -> None:
-        """Any input makes groups from before a crash begin again."""
-
-    def handle(self, calls: list[Call["Barrier"]]) -> Iterator[Wake | Links | Begin | Elected]:
-        for call in calls:
-            call(self)
+    def handle(self, items: list[Closed | Answers | Written]) -> Iterator[Wake | Links | Begin | Elected]:
+        """Any item makes groups from before a crash begin again."""
+        for item in items:
+            match item:
+                case Closed():
+                    self._groups.append(item)
+                case Answers():
+                    self._hear(item)
         if self._began_at is not None and len(self._outcomes) == len(self._groups[0].ticks[0].values):
             yield self._release(self._groups.popleft(), time.perf_counter() - self._began_at)
             self._began_at, self._outcomes = None, []
         if self._began_at is None and self._groups and not self._unanswered:
             yield from self._begin(self._groups[0])
 
-    def state(self) -> State:
+    def state(self) -> GatherState:
         return {"groups": [(group.revision, [dict(vars(tick)) for tick in group.ticks]) for group in self._groups]}
 
-    def hear(self, item: Answers) -> None:
+    def _hear(self, item: Answers) -> None:
         for answer in item.answers:
             if isinstance(answer, Home):
                 self._homes[answer.device_id] = answer.process
@@ -61,7 +59,7 @@ class Barrier:
 
     def _begin(self, group: Closed) -> Iterator[Wake | Links | Begin]:
         # A group of a moving fleet has one tick.
-        topology = self._linker.at(self._process.fleets[group.revision].topology, group.ticks[0])
+        topology = self._linker.at(self._fleets[group.revision].topology, group.ticks[0])
         ids = topology.ids.to_pylist()
         # A device's inbox is kept on the device's own process, or each letter would be pickled once for each reader.
         if strangers := [device_id for device_id in ids if device_id not in self._homes]:
@@ -72,10 +70,10 @@ class Barrier:
         homes = [self._homes[device_id] for device_id in ids]
         if topology is not self._linked:
             self._linked, self._linkings = topology, self._linkings + 1
-            for device_id, routes in zip(ids, _routes(topology, homes, self._process.settings.metric), strict=True):
+            for device_id, routes in zip(ids, _routes(topology, homes, self._settings.metric), strict=True):
                 yield Links(device_id, self._linkings, routes)
         values = np.column_stack([tick.values for tick in group.ticks]).tolist()
-        given = given_strengths(topology, self._process.settings)
+        given = given_strengths(topology, self._settings)
         strengths = [None] * len(ids) if given is None else given.tolist()
         starts: dict[int, list[tuple[str, Start]]] = defaultdict(list)
         for device, home in enumerate(homes):
@@ -86,20 +84,14 @@ class Barrier:
     def _release(self, group: Closed, seconds: float) -> Elected:
         by_device = np.array([outcome.ticks for outcome in sorted(self._outcomes, key=lambda outcome: outcome.device)])
         leaders, path_errors, last_rounds, broadcasts = by_device.transpose(2, 1, 0)
-        period = self._process.settings.period or 0.0
+        period = self._settings.period or 0.0
         regions = [
             Regions.elected(tick.start, tick.values, tick.times, leader.astype(np.int32), path_error.copy(), period)
             for tick, leader, path_error in zip(group.ticks, leaders, path_errors, strict=True)
         ]
         rounds, messages = np.array([last_rounds.max(axis=1) + 1, broadcasts.sum(axis=1)], int).tolist()
         assert self._linked
-        return elected([self._linked] * len(regions), group, regions, seconds, rounds, messages)
-
-
-def unsettled(state: State | None) -> list[Closed]:
-    """The groups that were in the barrier when it was stored."""
-    stored = state["groups"] if state else []
-    return [Closed(revision, [Tick(**tick) for tick in ticks]) for revision, ticks in stored]
+        return elected(group, [self._linked] * len(regions), Divided(regions, rounds, messages), seconds)
 
 
 def _routes(topology: Topology, homes: list[int], metric: str) -> Iterator[Routes]:

@@ -123,7 +123,7 @@ class DistrictSource(DynamicSource[Wake | Woken | Answers]):
         self._process, self._district = process, district
 
     def build(self, step_id: str, worker_index: int, worker_count: int) -> StatelessSourcePartition[Any]:
-        return SourcePart(self._process.control, self._district)
+        return SourcePart(self._process.control.is_stopping, self._district)
 
 
 class DistrictSink(FixedPartitionedSink[Post, None]):

@@ -1,5 +1,4 @@
-"""The `rounds` engine: the paper's protocol. It runs inside one step (tile.py), unless `--key-by-device` gives each
-device's state a key of its own:
+"""The `rounds` engine with a key for each device's state, which `--key-by-device` asks for:
 
     closed ticks -> barrier -- links ------------------+
                        |                               v
@@ -16,7 +15,6 @@ since rounds run in lockstep they end with the same regions, rounds and messages
 """
 
 from functools import partial
-from typing import Any, TypeVar
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
@@ -24,36 +22,21 @@ from bytewax.dataflow import Dataflow, Stream
 from ...sampler.strategies.protocol import Rule
 from .. import names
 from ..cluster.context import ProcessContext
-from ..items import Closed, Elected
+from ..items import Elected, Piece, Written
 from ..runtime.failures import guarded
-from ..runtime.operators import calls, fleet_step
+from ..runtime.operators import fleet_step, merged, only
 from .barrier import Barrier
 from .devices import DeviceStep, LinkJoin
 from .districts import District, DistrictSink, DistrictSource, bundle_mail
-from .fleet import FleetRounds
 from .mail import Answers, Begin, Links, Wake, Woken
 
-Item = TypeVar("Item")
-Kind = TypeVar("Kind")
 
-
-def elect_in_rounds(
-    flow: Dataflow, process: ProcessContext, closed: Stream[Closed], written: Stream[int]
-) -> Stream[Elected]:
-    if process.settings.key_by_device:
-        return _by_device(flow, process, closed, written)
-    inputs: list[Stream[Any]] = [closed, written]
-    return fleet_step(names.BARRIER, inputs, partial(FleetRounds, process.settings, process.fleets))
-
-
-def _by_device(
-    flow: Dataflow, process: ProcessContext, closed: Stream[Closed], written: Stream[int]
-) -> Stream[Elected]:
+def elect_by_device(flow: Dataflow, process: ProcessContext, closed: Stream[Piece | Written]) -> Stream[Elected]:
     district, rule = District(), Rule(process.settings)
+    # The loop carries all kinds of item in one stream, since their order matters.
     looped = op.input("loop", flow, DistrictSource(process, district))
-    answers = calls("heard", only("answers", looped, Answers), Barrier.hear)
-    inputs = [calls("unsettled", closed, Barrier.take), calls("rousing", written, Barrier.rouse), answers]
-    barrier = fleet_step(names.BARRIER, inputs, partial(Barrier, process))
+    heard = merged("heard", closed, only("answers", looped, Answers))
+    barrier = fleet_step(names.GATHER, heard, partial(Barrier, process.plan))
 
     woken = op.merge("woken", only("wakes", looped, Wake), only("roll_call", barrier, Wake))
     wakes = op.key_on("wakes_by_device", woken, lambda wake: wake.device_id)
@@ -66,8 +49,3 @@ def _by_device(
     by_district = op.key_on("post_by_district", post, lambda item: str(item.district))
     op.output(names.DISTRICTS, by_district, DistrictSink(process, district))
     return only("settled_groups", barrier, Elected)
-
-
-def only(name: str, post: Stream[Item], kind: type[Kind]) -> Stream[Kind]:
-    """The loop carries all kinds of item in one stream, since their order matters."""
-    return op.filter_map(name, post, lambda item: item if isinstance(item, kind) else None)

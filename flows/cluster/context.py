@@ -4,17 +4,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder
 from ...connectors.store.signals import member_key
-from ...connectors.tiles.fleets import TiledFleets
 from ...schemas.settings import ReplaySettings, Settings
+from ..plan import Plan
 from ..status import SharedStatus
 from .clock import ClockWatch
 from .control import Control
 from .roll_call import RollCall
-
-PLACED = "placed"
 
 
 @dataclass(eq=False)
@@ -31,10 +28,7 @@ class ProcessContext:
     def __post_init__(self) -> None:
         self.root: ProcessContext = self.parent or self
         self.folder = Folder(self.settings.out.parent if self.signals else self.settings.out)
-        # The fleet as its files give it, and as ticks are elected on it. They differ where readings name the devices.
-        is_tiled = self.settings.tiles > 1 and not self.settings.moves
-        self.given_fleets = TiledFleets(self.folder, self.settings.tiles) if is_tiled else Fleets(self.folder)
-        self.fleets = Fleets(self.folder, PLACED) if self.settings.moves else self.given_fleets
+        self.plan = Plan(self.settings, self.folder)
         shared = self.control_folder if self.processes > 1 else None
         self.control: Control = self.parent.control if self.parent else Control(shared)
         self.clock = ClockWatch()

@@ -28,8 +28,7 @@ class Control:
         self._lock = threading.Lock()
         self._looked_at = 0.0
 
-    @property
-    def stopping(self) -> bool:
+    def is_stopping(self) -> bool:
         self._look()
         return self._stopping
 

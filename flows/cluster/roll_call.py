@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Literal
 
@@ -40,6 +41,8 @@ class PeerLost(SpacefluidError):
 
 class Card(BaseModel):
     format_version: int = FORMAT_VERSION
+    # Processes send each other pickles of our classes, so they must be of one version.
+    version: str = "an earlier version"
     addresses: tuple[str, ...]
     workers: int
     stage: Stage = "waiting"
@@ -51,7 +54,9 @@ class Card(BaseModel):
 class RollCall:
     def __init__(self, folder: Folder, cards: Path, number: int, addresses: tuple[str, ...], workers: int) -> None:
         self._folder, self._cards, self._number = folder, cards, number
-        self._card = Card(addresses=addresses, workers=workers)
+        self._card = Card(
+            version=metadata.version("spacefluid") if addresses else "", addresses=addresses, workers=workers
+        )
         self._others = [other for other in range(len(addresses)) if other != number]
         self._listener: socket.socket | None = None
         self._lost_at: float | None = None
@@ -159,6 +164,8 @@ class RollCall:
 
     def _missing(self) -> str | None:
         if self._number and (first := self._read(0)):
+            if (ours := self._card.version) != first.version:
+                raise InputError(f"This is spacefluid {ours}, but process 0 has {first.version}; give all one version.")
             for name in "addresses", "workers":
                 if (ours := getattr(self._card, name)) != (theirs := getattr(first, name)):
                     ours, theirs = (each if name == "workers" else ",".join(each) for each in (ours, theirs))
@@ -169,6 +176,8 @@ class RollCall:
             if not ((card := self._read(other)) and card.stage in ("waiting", "checked") and self._is_alive(other)):
                 refused = f" It gave up: {card.trouble}" if card and card.stage == "failed" else ""
                 return f"Waiting for {self._name(other)} to join.{refused}"
+            if card.version != self._card.version:
+                return f"Waiting for process {other}, which has {card.version}, not spacefluid {self._card.version}."
             if (card.addresses, card.workers) != (self._card.addresses, self._card.workers):
                 return f"Waiting for process {other}, which has other --addresses or --workers."
         # bytewax connects to the lower numbers.

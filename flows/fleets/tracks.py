@@ -1,7 +1,6 @@
-"""The step that records, as rows of `devices` and `links`, what changes in a fleet from tick to tick."""
+"""Records, as rows of `devices` and `links`, what changes in a moving fleet from tick to tick."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -11,42 +10,45 @@ from ...connectors.store.fleet_rows import changed_devices, link_codes, link_row
 from ...connectors.store.fleets import Fleet, Fleets
 from ...sampler.fleet.topology import Topology
 from ...sampler.moving.linking import places_in
-from ...schemas.settings import ReplaySettings
 from ...schemas.tables import TILE
 from ...schemas.times import DAY
-from ..items import Elected
-from ..runtime.operators import State
+from ..items import Elected, Rows
+
+
+class TracksState(TypedDict):
+    # By slot.
+    places: NDArray[np.float64]
+    links: NDArray[np.int64]
+    revision: int
+    day: int | None
+    # Whether the devices have their tiles yet.
+    is_cut: NotRequired[bool]
 
 
 class Tracks:
-    def __init__(self, settings: ReplaySettings, fleets: Fleets, state: State | None) -> None:
-        self._fleets, self._daily = fleets, settings.positions == "latest"
+    def __init__(self, fleets: Fleets, state: TracksState | None, *, daily: bool) -> None:
+        self._fleets, self._daily = fleets, daily
         state = state or {"places": np.empty((0, 2)), "links": np.empty(0, np.int64), "revision": 0, "day": None}
-        # By slot.
-        self._places: NDArray[np.float64] = state["places"]
-        self._links: NDArray[np.int64] = state["links"]
+        self._places, self._links, self._is_cut = state["places"], state["links"], state.get("is_cut", False)
         self._revision, self._day = state["revision"], state["day"]
-        # Whether the devices have their tiles yet.
-        self._is_cut: bool = state.get("is_cut", False)
         self._topology: Topology | None = None
 
-    def state(self) -> State:
-        fleet = {"places": self._places, "links": self._links, "is_cut": self._is_cut}
-        return fleet | {"revision": self._revision, "day": self._day}
+    def state(self) -> TracksState:
+        return TracksState(
+            places=self._places, links=self._links, revision=self._revision, day=self._day, is_cut=self._is_cut
+        )
 
-    def handle(self, items: list[Elected]) -> Iterator[Elected]:
-        for group in items:
-            fleet, devices, links = self._fleets[group.revision], [], []
-            for regions, topology in zip(group.regions, group.topologies, strict=True):
-                # Each day begins with the whole fleet, so that it needs no earlier day, and --keep can drop those.
-                anew, self._day = self._daily and regions.tick // DAY != self._day, regions.tick // DAY
-                if anew or topology is not self._topology:
-                    self._topology = topology
-                    devices.append(self._device_rows(fleet, topology, regions.tick, anew))
-                    before, self._links = self._links, link_codes(fleet, topology)
-                    links.append(link_rows(fleet, before, self._links, regions.tick, anew=anew))
-            rows = {"devices": pa.concat_tables(devices), "links": pa.concat_tables(links)} if devices else {}
-            yield replace(group, rows=group.rows | rows)
+    def rows(self, group: Elected, last_revision: int) -> Rows:
+        fleet, devices, links = self._fleets[group.revision], [], []
+        for regions, topology in zip(group.regions, group.topologies, strict=True):
+            # Each day begins with the whole fleet, so that it needs no earlier day, and --keep can drop those.
+            anew, self._day = self._daily and regions.tick // DAY != self._day, regions.tick // DAY
+            if anew or topology is not self._topology:
+                self._topology = topology
+                devices.append(self._device_rows(fleet, topology, regions.tick, anew))
+                before, self._links = self._links, link_codes(fleet, topology)
+                links.append(link_rows(fleet, before, self._links, regions.tick, anew=anew))
+        return {"devices": pa.concat_tables(devices), "links": pa.concat_tables(links)} if devices else {}
 
     def _device_rows(self, fleet: Fleet, topology: Topology, tick: int, anew: bool) -> pa.Table:
         places, last = places_in(topology.devices), np.full((len(fleet.roster), 2), np.nan)

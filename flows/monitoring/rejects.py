@@ -1,35 +1,16 @@
 """Words about rejected readings: examples of them, and the --grace that would have kept the late ones."""
 
-from collections import Counter
 from collections.abc import Collection, Mapping
 from datetime import timedelta
 from itertools import accumulate
-
-import numpy as np
-import pyarrow as pa
 
 from ...connectors.store.folder import Folder, Progress
 from ...connectors.store.parquet import Damaged, read_groups
 from ...schemas.times import format_duration
 
 _FILES_SEARCHED = 20
-_MINUTE, _HOUR, _DAY = 60, 3600, 86_400
-_ROUND_GRACES = np.array(
-    [
-        *(count * unit for unit in (1, _MINUTE) for count in (1, 2, 5, 10, 15, 30)),
-        *(count * _HOUR for count in (1, 2, 3, 6, 12)),
-        *(count * _DAY for count in (1, 2, 7, 30, 90, 365, 3650, 365_000)),
-    ]
-)
 _MANY = 0.01
 _MOST = 0.9
-
-
-def by_round_grace(late: pa.Table) -> Counter[int]:
-    """How many of these late readings need each round --grace, in seconds."""
-    steps = np.searchsorted(_ROUND_GRACES, late["grace_needed"].to_numpy())
-    graces, counts = np.unique(_ROUND_GRACES.take(steps, mode="clip"), return_counts=True)
-    return Counter(dict(zip(graces.tolist(), counts.tolist(), strict=True)))
 
 
 def grace_advice(late_by_grace: Mapping[int, int], received: int) -> str | None:

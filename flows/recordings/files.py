@@ -14,10 +14,8 @@ from ...connectors.files.strangers import Strangers
 from ...connectors.fleet.devices import read_devices
 from ...connectors.fleet.positions import devices_from_readings
 from ...connectors.formats.turns import NeedsOneReader
+from ...connectors.store.fleets import Fleet
 from ...connectors.store.folder import remove
-from ...connectors.tiles.fleets import TiledFleets
-from ...sampler.fleet.lookup import IdIndex
-from ...sampler.fleet.places import coordinate_columns
 from ...sampler.fleet.topology import sorted_devices
 from ...sampler.moving.roster import NO_IDS
 from ...schemas.errors import InputError
@@ -29,7 +27,7 @@ from ..runtime.background import in_background, worked_ahead
 from ..runtime.memory import release_memory
 from .recording import Fence, Watcher
 from .sharing import SharedReading
-from .spooling import MovingSpooling, Spooling
+from .spooling import Spooling, listed_fleet
 
 
 class Files:
@@ -44,12 +42,12 @@ class Files:
         return {"kind": self._kind, "readings": readings} | describe_fleet(self._settings)
 
     def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
-        devices, index = watcher.awaited(in_background(self._indexed_devices))
+        devices, listed = watcher.awaited(in_background(self._listed))
         release_memory()
-        first, tiled = signals[0], any(isinstance(process.fleets, TiledFleets) for process in signals)
+        first, tiled = signals[0], any(len(process.plan.shards) > 1 for process in signals)
         if devices is None or not tiled:
             # Reading needs only the ids, so the devices are linked meanwhile.
-            self._read(signals, devices, index, watcher, in_background(_store_fleets, signals, devices, watcher.fence))
+            self._read(signals, listed, watcher, in_background(_store_fleets, signals, devices, watcher.fence))
             return
         can_share = len(signals) == 1 and first.processes > 1 and not self._settings.needs_order
         sharing = SharedReading(first, watcher, self._paths) if can_share else None
@@ -58,21 +56,20 @@ class Files:
         if sharing:
             if not sharing.path.exists():
                 # The links came from a table.
-                fleet = first.fleets.directory[1].topology
+                fleet = first.plan.fleet.given.directory[1].topology
                 sharing.invite(fleet.ids, fleet.devices[TILE].to_numpy())
             with suppress(InputError, NeedsOneReader):
-                self._read(signals, devices, index, watcher, stored, sharing)
+                self._read(signals, listed, watcher, stored, sharing)
                 remove(sharing.path)
                 return
             sharing.reports()
             remove(sharing.path.parent)
-        self._read(signals, devices, index, watcher, stored)
+        self._read(signals, listed, watcher, stored)
 
     def _read(
         self,
         signals: Sequence[ProcessContext],
-        devices: pa.Table | None,
-        index: IdIndex,
+        listed: Fleet,
         watcher: Watcher,
         stored: Future[None],
         sharing: SharedReading | None = None,
@@ -82,15 +79,8 @@ class Files:
             if stored.done():
                 stored.result()
 
-        listed = NO_IDS if devices is None else devices["device_id"].combine_chunks()
-        axes = None if devices is None else coordinate_columns(devices)
-        spools = [
-            MovingSpooling(process, listed, axes)
-            if self._settings.moves
-            else Spooling(process, lambda decoded: index.match(decoded.device_id))
-            for process in signals
-        ]
-        strangers = None if devices is None or self._settings.moves else Strangers(devices, index)
+        spools = [Spooling(process, lambda _: listed) for process in signals]
+        strangers = None if self._settings.moves else Strangers(listed.topology.devices, listed.index)
         each = [process.settings for process in signals]
         batches = read_signals(self._paths, each, on_progress, strangers=strangers, sharing=sharing)
         # Where processes share the reading, they use the other cores.
@@ -102,16 +92,16 @@ class Files:
             spool.seal()
         watcher.awaited(stored)
 
-    def _indexed_devices(self) -> tuple[pa.Table | None, IdIndex]:
+    def _listed(self) -> tuple[pa.Table | None, Fleet]:
         settings = self._settings
         if settings.moves and not settings.devices:
-            return None, IdIndex(NO_IDS)
+            return None, listed_fleet(pa.table({"device_id": NO_IDS}))
         devices = sorted_devices(
             read_devices(settings.devices, settings)
             if settings.devices
             else devices_from_readings(self._paths, settings, settings)
         )
-        return devices, IdIndex(devices["device_id"].combine_chunks())
+        return devices, listed_fleet(devices)
 
 
 def _store_fleets(
@@ -121,7 +111,7 @@ def _store_fleets(
     topologies = link_for_each(devices, each, sharing and {each[0].neighbours: sharing})
     for process, topology in zip(signals, topologies, strict=True):
         with fence.writing():
-            process.given_fleets.offer(topology)
+            process.plan.fleet.given.offer(topology)
 
 
 def require_files(*paths: Path | None) -> None:

@@ -11,6 +11,7 @@ import os
 import pickle
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from ...connectors.files.readings import Findings, read_signals
 from ...connectors.files.strangers import Strangers
 from ...connectors.formats.turns import NeedsOneReader
 from ...connectors.store.folder import replace_file
-from ...sampler.fleet.lookup import IdIndex
+from ...connectors.tiles.fleets import by_home, first_seats
 from ...sampler.fleet.nearest import nearest
 from ...sampler.fleet.neighbourhoods import Neighbourhoods
 from ...sampler.fleet.places import Places
@@ -30,10 +31,10 @@ from ...sampler.tiles.cuts import Cuts, Tiles
 from ...sampler.tiles.seating import require_devices_for
 from ...schemas.errors import InputError
 from ..cluster.context import ProcessContext
+from ..plan import SPOOL
 from ..runtime.memory import release_memory
-from ..sources.spool import SPOOL
 from .recording import Watcher
-from .spooling import Spooling
+from .spooling import Spooling, listed_fleet
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 
@@ -130,9 +131,9 @@ class SharedReading(Neighbourhoods):
         if count:
             self._find_own(tiles, Places(np.asarray(fleet["east"]), np.asarray(fleet["north"]), on_earth), count)
             release_memory()
-        index = IdIndex(fleet["id"])
-        spool = Spooling(self._process, lambda decoded: index.match(decoded.device_id), tiles=tiles)
-        strangers = Strangers(pa.table({"device_id": fleet["id"]}), index)
+        listed, count = listed_fleet(pa.table({"device_id": fleet["id"]})), self._process.settings.tiles
+        spool = Spooling(self._process, lambda _: listed, homes=partial(by_home, first_seats(tiles, count), count))
+        strangers = Strangers(listed.topology.devices, listed.index)
         for (decoded,) in read_signals(paths, [self._process.settings], strangers=strangers, sharing=self):
             if self._watcher.interruption:
                 return None

@@ -10,9 +10,16 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..names import FLEET
+
 # 1 to 10, 12, 14, 15, 16, 18, 20, 21, 24, 28, 30, 32 and more divide it.
 _SIZES = 10_080
 _AT_ONCE = 1 << 15
+
+
+def shard_keys(count: int) -> list[str]:
+    """A lone shard is on the worker of the steps that see the whole fleet, so nothing is pickled on its way."""
+    return tile_keys(count) if count > 1 else [FLEET]
 
 
 @cache

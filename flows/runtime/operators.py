@@ -3,27 +3,23 @@
 No step uses a timer: after a resume, bytewax fires an overdue one inside an epoch that is already committed.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream, operator
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition, StatelessSourcePartition
+from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from ...connectors.store.folder import FORMAT_VERSION
-from ..cluster.control import Control
 from ..names import FLEET
 from .failures import guarded
 
-# No classes of ours, so that moving a class never strands a stored snapshot.
-State = dict[str, Any]
+# Each step declares its own as a TypedDict. No classes of ours, so that moving a class never strands a snapshot.
+State = Mapping[str, Any]
 Item = TypeVar("Item")
-Step = TypeVar("Step")
 Given = TypeVar("Given", covariant=True)
-# An item together with the method that takes it, so that a step with several inputs need not tell them apart.
-Call = Callable[[Step], None]
 
 
 class Logic(Protocol[Item, Given]):
@@ -40,65 +36,130 @@ class Part(Protocol[Item]):
     def state(self) -> State: ...
 
 
+class Writer(Protocol):
+    def handle(self, items: list[Any], /) -> None: ...
+
+    def state(self) -> State: ...
+
+    def publish(self) -> None:
+        """The last state that it gave is durable."""
+
+
 def versioned(state: State) -> State:
-    return {"format_version": FORMAT_VERSION, **state}
+    return {**state, "format_version": FORMAT_VERSION}
 
 
-def fleet_step(
-    name: str, streams: list[Stream[Item]], build: Callable[[State | None], Logic[Item, Given]]
-) -> Stream[Given]:
-    """A stateful step that sees every item of these streams, on one worker."""
-    merged = op.merge(f"{name}_merge", *streams) if len(streams) > 1 else streams[0]
-    keyed = op.key_on(f"{name}_key", merged, lambda _: FLEET)
+def only(name: str, stream: Stream[Any], *kinds: type[Item]) -> Stream[Item]:
+    return op.flat_map_batch(name, stream, lambda items: [item for item in items if isinstance(item, kinds)])
+
+
+def merged(name: str, *streams: Stream[Any]) -> Stream[Any]:
+    return op.merge(name, *streams)
+
+
+def fleet_step(name: str, stream: Stream[Any], build: Callable[[Any], Logic[Any, Given]]) -> Stream[Given]:
+    """A stateful step that sees every item, on one worker. `build` takes the stored state, or None."""
+    keyed = op.key_on(f"{name}_key", stream, lambda _: FLEET)
     return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, guarded(lambda state: _Step(build(state)))))
 
 
-def numbered_step(
-    name: str,
-    stream: Stream[tuple[int, Item]],
-    keys: Sequence[str],
-    build: Callable[[int, State | None], Logic[Item, Given]],
+def shard_step(
+    name: str, stream: Stream[Any], keys: Sequence[str], build: Callable[[int, Any], Logic[Any, Given]]
 ) -> Stream[Given]:
-    """A stateful step that is there once for each key. An item comes with the number of the one that it is for."""
-    keyed = op.map(f"{name}_key", stream, lambda pair: (keys[pair[0]], pair))
-    return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, lambda state: _Step(_Numbered(build, state))))
+    """A stateful step that is there once for each shard, and gets the items that name it."""
+    keyed = op.key_on(f"{name}_key", stream, lambda item: keys[item.shard])
+    return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, lambda state: _Step(_OfShard(build, state))))
 
 
-class _Numbered:
-    """bytewax does not tell a step its key, so this one learns its number from its first item."""
+class _OfShard:
+    """bytewax does not tell a step its key, so this one learns its shard from its first item."""
 
-    def __init__(self, build: Callable[[int, State | None], Logic[Any, Any]], state: State | None) -> None:
+    def __init__(self, build: Callable[[int, Any], Logic[Any, Any]], state: State | None) -> None:
         self._build, self._stored = build, state
         self._logic: Logic[Any, Any] | None = None
 
-    def handle(self, items: list[tuple[int, Any]]) -> Iterable[Any]:
+    def handle(self, items: list[Any]) -> Iterable[Any]:
         if self._logic is None:
-            self._logic, self._stored = self._build(items[0][0], self._stored), None
-        return self._logic.handle([item for _, item in items])
+            self._logic, self._stored = self._build(items[0].shard, self._stored), None
+        return self._logic.handle(items)
 
     def state(self) -> State:
         return self._logic.state() if self._logic else self._stored or {}
 
 
+class Chain:
+    """A shard's steps as one of bytewax's. It would take all of a worker's shards through one step before the next,
+    and so hold the rows of all at once.
+    """
+
+    def __init__(self, plan: object, steps: Mapping[str, Callable[..., Any]], shard: int, state: State | None) -> None:
+        self._steps = {name: build(plan, shard, state and state.get(name)) for name, build in steps.items()}
+
+    def handle(self, items: Iterable[Any]) -> Iterable[Any]:
+        for step in self._steps.values():
+            items = step.handle(items)
+        return items
+
+    def state(self) -> State:
+        return {name: step.state() for name, step in self._steps.items()}
+
+
+def within(scope: str, flow: Dataflow, up: Stream[Item], wire: Callable[[Dataflow, Stream[Item]], None]) -> None:
+    """The steps that `wire` adds get the scope's name, if it has one, before theirs."""
+    if scope:
+        _scoped(scope, flow, up, wire)
+    else:
+        wire(flow, up)
+
+
 @operator
-def scoped(step_id: str, flow: Dataflow, up: Stream[Item], wire: Callable[[Dataflow, Stream[Item]], None]) -> None:
-    """The steps that `wire` adds get this name before theirs."""
+def _scoped(step_id: str, flow: Dataflow, up: Stream[Item], wire: Callable[[Dataflow, Stream[Item]], None]) -> None:
     wire(flow, up)
 
 
-def calls(name: str, stream: Stream[Item], method: Callable[[Step, Item], None]) -> Stream[Call[Step]]:
-    return op.map(name, stream, lambda item: partial(_call, method, item))
-
-
-def _call(method: Callable[[Step, Item], None], item: Item, step: Step) -> None:
-    method(step, item)
-
-
 def source(
-    name: str, flow: Dataflow, control: Control, parts: list[str], build: Callable[[str, State | None], Part[Item]]
+    name: str, flow: Dataflow, stopping: Callable[[], bool], parts: list[str], build: Callable[[str, Any], Part[Item]]
 ) -> Stream[Item]:
     """A source with these parts on this process. It ends when the flow is told to stop, and only then."""
-    return op.input(name, flow, _Source(control, parts, build))
+    return op.input(name, flow, _Source(stopping, parts, build))
+
+
+def sink(name: str, stream: Stream[Any], parts: list[str], build: Callable[[Any], Writer]) -> "Sink":
+    """A sink that sees every item, on the process that lists its one part."""
+    op.output(name, op.key_on(f"{name}_key", stream, lambda _: FLEET), made := Sink(parts, build))
+    return made
+
+
+class Sink(FixedPartitionedSink[Any, State], StatefulSinkPartition[Any, State]):
+    """bytewax has no commit callback, but it takes a sink's next snapshot only after the previous epoch is durable."""
+
+    def __init__(self, parts: list[str], build: Callable[[Any], Writer]) -> None:
+        self._parts, self._build = parts, build
+        self._writer: Writer | None = None
+
+    def list_parts(self) -> list[str]:
+        return self._parts
+
+    @guarded
+    def build_part(self, step_id: str, for_part: str, resume_state: State | None) -> "Sink":
+        self._writer = self._build(resume_state)
+        return self
+
+    @guarded
+    def write_batch(self, values: list[Any]) -> None:
+        assert self._writer
+        self._writer.handle(values)
+
+    @guarded
+    def snapshot(self) -> State:
+        assert self._writer
+        self._writer.publish()
+        return versioned(self._writer.state())
+
+    def publish_last(self) -> None:
+        """Call only after the flow has returned normally, which proves that its last epoch is durable."""
+        if self._writer:
+            self._writer.publish()
 
 
 class _Step(op.StatefulBatchLogic[Any, Any, State]):
@@ -115,15 +176,15 @@ class _Step(op.StatefulBatchLogic[Any, Any, State]):
 
 
 class _Source(FixedPartitionedSource[Any, State]):
-    def __init__(self, control: Control, parts: list[str], build: Callable[[str, State | None], Part[Any]]) -> None:
-        self._control, self._parts, self._build = control, parts, build
+    def __init__(self, stopping: Callable[[], bool], parts: list[str], build: Callable[[str, Any], Part[Any]]) -> None:
+        self._stopping, self._parts, self._build = stopping, parts, build
 
     def list_parts(self) -> list[str]:
         return self._parts
 
     @guarded
     def build_part(self, step_id: str, for_part: str, resume_state: State | None) -> "SourcePart":
-        return SourcePart(self._control, self._build(for_part, resume_state))
+        return SourcePart(self._stopping, self._build(for_part, resume_state))
 
 
 class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[Any]):
@@ -133,13 +194,13 @@ class SourcePart(StatefulSourcePartition[Any, State], StatelessSourcePartition[A
     _NAP = timedelta(milliseconds=1)
     _DOZE = timedelta(milliseconds=20)
 
-    def __init__(self, control: Control, part: Part[Any]) -> None:
-        self._control, self._part = control, part
+    def __init__(self, stopping: Callable[[], bool], part: Part[Any]) -> None:
+        self._stopping, self._part = stopping, part
         self._busy_at, self._had_items = datetime.now(UTC), True
 
     @guarded
     def next_batch(self) -> list[Any]:
-        if self._control.stopping:
+        if self._stopping():
             raise StopIteration
         if items := self._part.take():
             self._busy_at = datetime.now(UTC)

@@ -15,8 +15,7 @@ from bytewax.recovery import init_db_dir
 
 from ...connectors.store.folder import remove, sync
 from ...schemas.errors import SpacefluidError
-from .. import names
-from ..steps.encode import upgraded_snapshot
+from ..migration import migrate
 
 
 def prepare_store(path: Path) -> None:
@@ -31,9 +30,7 @@ def prepare_store(path: Path) -> None:
     try:
         with closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=rw", uri=True)) as store, store:
             store.execute("DELETE FROM snaps WHERE snap_epoch >= ?", [_resume_epoch(store)])
-            store.create_function("upgraded", 1, upgraded_snapshot)
-            upgrade = "UPDATE snaps SET ser_change = upgraded(ser_change) WHERE step_id = ? AND ser_change NOT NULL"
-            store.execute(upgrade, [f"{names.FLOW}.{names.ENCODE}"])
+            _migrate(store)
     except sqlite3.Error as error:
         raise SpacefluidError(f"The recovery state in {file} cannot be opened: {error}.") from None
 
@@ -48,6 +45,17 @@ def can_grow(path: Path) -> bool:
             return written == 1 << 20
     except OSError:
         return False
+
+
+def _migrate(store: sqlite3.Connection) -> None:
+    """Put snapshots of this release in place of an earlier one's."""
+    newest = "SELECT step_id, state_key, ser_change, max(snap_epoch) FROM snaps GROUP BY step_id, state_key"
+    rows = store.execute(f"SELECT * FROM ({newest}) WHERE ser_change NOT NULL").fetchall()
+    for (step, key), state in migrate({(step, key): state for step, key, state, _ in rows}).items():
+        store.execute("DELETE FROM snaps WHERE step_id = ? AND state_key = ?", [step, key])
+        if state:
+            columns, epoch = "step_id, state_key, snap_epoch, ser_change", max(row[3] for row in rows)
+            store.execute(f"INSERT INTO snaps ({columns}) VALUES (?, ?, ?, ?)", [step, key, epoch, state])
 
 
 def _resume_epoch(store: sqlite3.Connection) -> int:

@@ -59,7 +59,7 @@ class FleetWatch:
             return
         if self._stamps() == self._seen:
             self._read, self._unusable = self._seen, False
-            pairs = zip((member.given_fleets for member in self._members), topologies, strict=True)
+            pairs = zip((member.plan.fleet.given for member in self._members), topologies, strict=True)
             if [topology for fleets, topology in pairs if fleets.newest() != fleets.offer(topology).revision]:
                 links = len(topologies[0].neighbours) // 2
                 _log.info("Read the edited fleet: %d devices, %d links.", len(topologies[0]), links)

@@ -1,11 +1,16 @@
-"""A stream's source: one part for each lane of partitions, whose state is their positions."""
+"""A stream's source: one part for each lane of partitions, whose state is their positions.
+
+Each signal has offsets of its own, as if it ran alone. Signals whose offsets are level at a start share a reader. One
+that was added later reads on its own until a start finds it level with the others, and so holds none of them up.
+"""
 
 import logging
+import threading
 import time
-from collections.abc import Sequence
 from contextlib import closing
 from datetime import datetime
-from typing import Any
+from functools import partial
+from typing import Any, NotRequired, TypedDict
 
 from ...connectors.kafka.client import Client
 from ...connectors.kafka.continuity import Position
@@ -15,7 +20,8 @@ from ...schemas.errors import InputError
 from ...schemas.settings import Settings
 from ...schemas.times import micros
 from ..cluster.context import ProcessContext
-from ..runtime.operators import State
+from ..names import numbered_part
+from ..steps.decode import Cohort
 
 # Lanes bound how many processes can share the reading, so a topic of few partitions is given room to grow.
 _FEWEST_LANES = 8
@@ -60,45 +66,76 @@ def _look_at_topic(client: Client, settings: Settings, resuming: bool) -> tuple[
         return partitions, offsets, consumer.setting("cleanup.policy") or ""
 
 
-class KafkaSource:
-    def __init__(
-        self,
-        process: ProcessContext,
-        settings: Settings,
-        client: Client,
-        source: dict[str, Any],
-        keys: Sequence[str] = ("",),
-    ) -> None:
-        """`source` is from the folder's manifest, which fixes the lanes and the first offsets for good.
+class LaneState(TypedDict):
+    offsets: dict[int, int]
+    # Each partition's topic id and leader epoch.
+    logs: NotRequired[dict[int, tuple[Any, ...]]]
 
-        `keys` are those of the signals that it reads for.
-        """
-        self._process = process
-        self._lanes: int = source["lanes"]
-        self._first_offsets = {int(partition): offset for partition, offset in source["first_offsets"].items()}
-        # Decoding beside the worker uses a second core. The confluent client's reader is busy enough without it, and a
-        # schema registry may keep a decoder waiting, which must not stop the reader's surveys.
-        is_beside = not (process.signals or settings.schema_registry) and settings.client != "confluent"
-        decode = MessageDecoder(settings).decode if is_beside else None
-        self.reader = Reader(client, settings, self._lanes, lambda: process.control.paused(keys), _wall_clock, decode)
-        self.reader.thread.start()
+
+class SourceState(TypedDict):
+    # By the signals' keys.
+    signals: dict[str, LaneState]
+
+
+class KafkaSource:
+    def __init__(self, process: ProcessContext, client: Client) -> None:
+        self._process, self._client, self._members = process, client, process.members
+        # A folder's manifest fixes the lanes and the first offsets for good.
+        self._starts = [member.folder.manifest().source for member in self._members]
+        self._lanes: int = self._starts[0]["lanes"]
+        self._readers: dict[Cohort, Reader] = {}
+        self._lock = threading.Lock()
 
     def close(self) -> None:
-        self.reader.close()
+        for reader in self._readers.values():
+            reader.close()
 
     def lanes(self) -> list[str]:
-        return [f"{lane:04d}" for lane in range(self._process.number, self._lanes, self._process.processes)]
+        return list(map(numbered_part, range(self._process.number, self._lanes, self._process.processes)))
 
-    def lane(self, name: str, state: State | None) -> "Lane":
-        lane = int(name)
-        first = {
-            partition: offset for partition, offset in self._first_offsets.items() if partition % self._lanes == lane
+    def lane(self, name: str, state: SourceState | None) -> "SharedLane":
+        lane, keys, stored = int(name), [member.key for member in self._members], state["signals"] if state else {}
+        places = [stored.get(key) or start for key, start in zip(keys, self._starts, strict=True)]
+        cohorts = {tuple(number for number, other in enumerate(places) if other == place) for place in places}
+        lanes = {
+            cohort: Lane(self._reader(cohort), lane, stored.get(keys[cohort[0]]) or self._first(cohort[0], lane))
+            for cohort in sorted(cohorts)
         }
-        return Lane(self.reader, lane, state or {"offsets": first})
+        return SharedLane(lanes, keys, stored)
+
+    def _first(self, signal: int, lane: int) -> LaneState:
+        offsets = {int(partition): offset for partition, offset in self._starts[signal]["first_offsets"].items()}
+        return {"offsets": {number: offset for number, offset in offsets.items() if number % self._lanes == lane}}
+
+    def _reader(self, cohort: Cohort) -> Reader:
+        with self._lock:
+            if cohort not in self._readers:
+                settings, keys = self._members[cohort[0]].stream, [self._members[number].key for number in cohort]
+                # Decoding beside the worker uses a second core. The confluent client's reader is busy enough without
+                # it, and a schema registry may keep a decoder waiting, which must not stop the reader's surveys.
+                is_beside = len(cohort) == 1 and not settings.schema_registry and settings.client != "confluent"
+                decode = MessageDecoder(settings).decode if is_beside else None
+                paused = partial(self._process.control.paused, keys)
+                self._readers[cohort] = Reader(self._client, settings, self._lanes, paused, _wall_clock, decode)
+                self._readers[cohort].thread.start()
+            return self._readers[cohort]
+
+
+class SharedLane:
+    def __init__(self, lanes: "dict[Cohort, Lane]", keys: list[str], stored: dict[str, LaneState]) -> None:
+        self._lanes, self._keys, self._stored = lanes, keys, stored
+
+    def take(self) -> list[tuple[Cohort, Fetched | Survey]]:
+        return [(cohort, item) for cohort, lane in self._lanes.items() for item in lane.take()]
+
+    def state(self) -> SourceState:
+        """A signal that is left out of this run keeps its place."""
+        running = {self._keys[number]: lane.state() for cohort, lane in self._lanes.items() for number in cohort}
+        return {"signals": self._stored | running}
 
 
 class Lane:
-    def __init__(self, reader: Reader, lane: int, state: State) -> None:
+    def __init__(self, reader: Reader, lane: int, state: LaneState) -> None:
         self._reader, self._lane = reader, lane
         # A first start, and a snapshot of format 1, have offsets alone.
         logs = state.get("logs", {})
@@ -115,7 +152,7 @@ class Lane:
                 self._positions = {partition: seen.position for partition, seen in item.seen.items()}
         return items
 
-    def state(self) -> State:
+    def state(self) -> LaneState:
         return {
             "offsets": {number: position.offset for number, position in self._positions.items()},
             "logs": {number: (position.topic_id, position.epoch) for number, position in self._positions.items()},

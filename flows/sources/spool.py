@@ -1,94 +1,82 @@
-"""A replay's source: the spooled readings, a slice at a time and in time order."""
+"""A replay's source. It says which ticks the spool holds, and each shard reads its own readings."""
 
 import json
 from pathlib import Path
+from typing import TypedDict
 
-from ...connectors.files.spool import Spool
+import numpy as np
+import pyarrow as pa
+
 from ...connectors.store.folder import FORMAT_VERSION, replace_file
-from ...sampler.moving.roster import NO_IDS, Sightings, packed, unpacked
-from ...sampler.readings.places import as_places
-from ...sampler.time.grid import TickGrid
+from ...sampler.moving.roster import NO_IDS, packed, unpacked
 from ...sampler.time.quorum import NO_TIME
-from ..cluster.context import ProcessContext
-from ..items import Admitted, Counted, Intake, IntakeReport, Schedule
-from ..runtime.operators import State
+from ..items import Admitted, Counted, Intake, IntakeReport, Readings, Schedule
+from ..plan import SPOOL, Plan
+from ..status import SharedStatus
 
-SPOOL = "spool"
-
-_END_OF_TIME = -NO_TIME
 UNCHANGING: Schedule = ((NO_TIME, 1),)
 _NOTES, _ROSTER = "fleet.json", "roster"
+# Open ticks are in every snapshot, so they are named a few at a time.
+_TICKS_AT_ONCE = 2048
 
 
-def write_fleet_notes(spool: Path, schedule: Schedule, roster: Sightings | None = None) -> None:
-    """Only a replay whose fleet changes needs them."""
-    if roster:
-        replace_file(spool / _ROSTER, packed(roster.new_ids))
-    notes = {"format_version": FORMAT_VERSION, "schedule": schedule, "axes": roster and roster.axes}
+def write_fleet_notes(spool: Path, schedule: Schedule, news: Readings) -> None:
+    replace_file(spool / _ROSTER, packed(news.new_ids))
+    notes = {"format_version": FORMAT_VERSION, "schedule": schedule, "axes": news.axes}
     replace_file(spool / _NOTES, json.dumps(notes).encode())
 
 
-def read_fleet_notes(spool: Path) -> tuple[Schedule, Sightings | None]:
-    if not (spool / _NOTES).exists():
-        return UNCHANGING, None
-    notes = json.loads((spool / _NOTES).read_bytes())
-    schedule = tuple((start, revision) for start, revision in notes["schedule"])
-    if not (spool / _ROSTER).exists():
-        return schedule, None
-    return schedule, Sightings(unpacked((spool / _ROSTER).read_bytes()), axes=notes["axes"] and tuple(notes["axes"]))
+def _read_fleet_notes(spool: Path) -> tuple[Schedule, Readings]:
+    """Formats 1 and 2 have them only for a fleet that changes."""
+    notes = json.loads((spool / _NOTES).read_bytes()) if (spool / _NOTES).exists() else {"axes": None}
+    ids = unpacked((spool / _ROSTER).read_bytes()) if (spool / _ROSTER).exists() else NO_IDS
+    schedule = tuple((start, revision) for start, revision in notes.get("schedule", UNCHANGING))
+    return schedule, Readings(new_ids=ids, axes=notes["axes"] and tuple(notes["axes"]))
 
 
-class FileSource:
-    def __init__(self, process: ProcessContext, state: State | None) -> None:
-        self._status = process.status
-        self._grid = TickGrid.of(process.settings)
-        self._spool = Spool(process.folder.state / SPOOL)
-        self._schedule, self._roster = read_fleet_notes(process.folder.state / SPOOL)
-        state = state or {"reject_batches": 0, "slices": 0, "sent": 0, "counted": 0}
-        self._reject_batches, self._slices = state["reject_batches"], state["slices"]
-        # Readings sent to the open ticks, and readings of any fate that the sink has been told of.
-        self._sent, self._counted = state["sent"], state["counted"]
+class SpoolState(TypedDict):
+    reject_batches: int
+    # The readings of the ticks that have been named, and those of any fate that the commit has been told of.
+    sent: int
+    counted: int
+    has_begun: bool
+
+
+class SpoolSource:
+    def __init__(self, plan: Plan, status: SharedStatus, state: SpoolState | None) -> None:
+        self._status, self._spool, self._rejects = status, plan.spool, plan.spool.rejects()
+        self._schedule, self._news = _read_fleet_notes(plan.folder.state / SPOOL)
+        self._state = state or SpoolState(reject_batches=0, sent=0, counted=0, has_begun=False)
+        self._next_tick = int(np.searchsorted(self._spool.ticks[1].cumsum(), self._state["sent"], "right"))
         self._ended = False
 
+    def state(self) -> SpoolState:
+        return self._state.copy()
+
     def take(self) -> list[Intake]:
-        closing, progress = (status := self._status.now).closing, status.progress
+        closing, progress, state = (status := self._status.now).closing, status.progress, self._state
         # bytewax has no backpressure within an epoch, so the next batch waits until the last has been taken.
-        if self._ended or closing is None or closing.behind or closing.taken < self._sent:
+        if self._ended or closing is None or closing.behind or progress.received < state["counted"]:
             return []
-        if progress.received < self._counted:
-            return []
-        if self._reject_batches < self._spool.reject_batches:
-            rejects = self._spool.rejects(self._reject_batches)
-            self._reject_batches += 1
+        if state["reject_batches"] < len(self._rejects):
+            rejects = pa.Table.from_batches([self._rejects[state["reject_batches"]]()])
+            state["reject_batches"] += 1
             return [Intake([], self._count(Counted(len(rejects), rejects=rejects)))]
-        if self._slices < self._spool.slices:
-            slots, times, values = self._spool.slice(self._slices)
-            next_time = self._spool.next_time(self._slices)
-            close_before = _END_OF_TIME if next_time is None else self._grid.start(next_time)
-            sightings = self._sightings()
-            self._slices += 1
-            self._sent += len(slots)
-            admitted = Admitted(self._schedule, close_before, slots, times, values, sightings)
-            return [Intake([admitted], self._count(Counted(len(slots))))]
+        if self._next_tick < len(self._spool.ticks[0]):
+            return [self._name_ticks()]
         self._ended = True
         filtered = self._spool.filtered - progress.filtered
         return [Intake([], self._count(Counted(filtered, filtered)), ended=True)]
 
-    def state(self) -> State:
-        return {
-            "reject_batches": self._reject_batches,
-            "slices": self._slices,
-            "sent": self._sent,
-            "counted": self._counted,
-        }
-
-    def _sightings(self) -> Sightings | None:
-        """The first slice names all devices."""
-        if (roster := self._roster) is None:
-            return None
-        places = as_places(self._spool.extras(self._slices), roster.axes) if roster.axes else None
-        return Sightings(NO_IDS if self._slices else roster.new_ids, places)
+    def _name_ticks(self) -> Intake:
+        (starts, counts), some = self._spool.ticks, slice(self._next_tick, self._next_tick + _TICKS_AT_ONCE)
+        close_before = int(starts[some.stop]) if some.stop < len(starts) else -NO_TIME
+        news, count = Readings() if self._state["has_begun"] else self._news, int(counts[some].sum())
+        self._next_tick, self._state["has_begun"] = some.stop, True
+        self._state["sent"] += count
+        admitted = Admitted(self._schedule, close_before, news, (starts[some], counts[some]))
+        return Intake([admitted], self._count(Counted(count)))
 
     def _count(self, counted: Counted) -> IntakeReport:
-        self._counted += counted.received
+        self._state["counted"] += counted.received
         return IntakeReport([counted])

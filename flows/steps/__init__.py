@@ -1,1 +1,1 @@
-"""The steps of the dataflow, as plain classes, and the items that pass between them."""
+"""The steps of the dataflow, as plain classes that know nothing of bytewax. Each declares the type of its state."""

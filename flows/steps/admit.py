@@ -1,30 +1,25 @@
-"""The steps between Kafka and the open ticks: decoding on every worker, then one gate that keeps the stream's time."""
+"""The step that keeps a stream's time: it turns away what has no place in an open tick, and says which may close."""
 
 import logging
-import threading
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import asdict
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...connectors.kafka.decoder import MessageDecoder
-from ...connectors.kafka.reader import Fetched, Survey
-from ...connectors.store.fleets import Fleets
-from ...sampler.moving.roster import Sightings
+from ...connectors.kafka.reader import Survey
+from ...connectors.spool import count_by_tick
 from ...sampler.readings.batches import Decoded
-from ...sampler.readings.screening import Screening, screen
+from ...sampler.readings.screening import Screening
 from ...sampler.readings.values.resolver import Resolver
-from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
 from ...sampler.time.watermark import WRITE_SKEW, Timing, Watermark
 from ...schemas.settings import Settings
 from ...schemas.tables import LATE_READINGS
 from ...schemas.times import SECOND, iso, micros
-from ..items import Admitted, Counted, Intake, IntakeReport, Schedule, WatermarkReport
-from ..runtime.failures import guarded
-from ..runtime.operators import State
+from ..items import Admitted, Arrival, Counted, Intake, IntakeReport, Readings, Schedule, WatermarkReport
+from ..plan import Plan
 
 MAX_OPEN_TICKS = 100_000
 # Ticks this close to the fleet's time always open, so that one device cannot use the limit up for all.
@@ -33,36 +28,20 @@ _ALWAYS_OPEN = 1_000
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Arrival:
-    partition: int
-    next_offset: int
-    at: int
-    decoded: Decoded
-
-    @classmethod
-    def of(cls, fetched: Fetched, decoded: Decoded) -> "Arrival":
-        return cls(fetched.records.partition, fetched.next_offset, fetched.at, decoded)
+class AdmitState(TypedDict):
+    clock: dict[str, Any]
+    schedule: Schedule
+    offsets: dict[int, int]
+    open: list[int]
+    losses: list[dict[str, Any]]
+    units: dict[str, Any]
+    gate: Any
 
 
-class Decoding(threading.local):
-    """Each worker gets a decoder of its own."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._decoder = MessageDecoder(settings)
-
-    @guarded
-    def __call__(self, items: list[Fetched | Survey]) -> list[Arrival | Survey]:
-        return [self._arrival(item) if isinstance(item, Fetched) else item for item in items]
-
-    def _arrival(self, item: Fetched) -> Arrival:
-        return Arrival.of(item, self._decoder.decode(item.records) if item.decoded is None else item.decoded)
-
-
-class Admission:
-    def __init__(self, settings: Settings, fleets: Fleets, state: State | None) -> None:
-        self._settings, self._fleets = settings, fleets
-        self._grid = TickGrid.of(settings)
+class Admitting:
+    def __init__(self, plan: Plan, settings: Settings, state: AdmitState | None) -> None:
+        self._settings, self._grid, self._fleets = settings, plan.grid, plan.fleet.given.directory
+        self._gate = plan.fleet.gate(self._fleets.__getitem__, state and state.get("gate"))
         grace, idle, max_ahead = map(micros, (settings.grace_period, settings.idle, settings.max_ahead))
         self._watermark = Watermark(Timing(self._grid, grace, idle, max_ahead))
         self._schedule: Schedule = ()
@@ -85,9 +64,7 @@ class Admission:
         self._follow_fleet()
         for item in items:
             if isinstance(item, Arrival):
-                readings, counts = self._admit(
-                    replace(item, decoded=self._values.of_a_stream(item.decoded, self._tables))
-                )
+                readings, counts = self._admit(item)
                 admitted.append(readings)
                 counted.append(counts)
             else:
@@ -99,11 +76,11 @@ class Admission:
         if self._told != (self._schedule, self._watermark.closed_before):
             self._told = self._schedule, self._watermark.closed_before
             self._open = {start for start in self._open if start >= self._watermark.closed_before}
-            admitted.append(Admitted(*self._told, sightings=self._sightings()))
+            admitted.append(self._admitted(self._gate.news(self._schedule)))
         self._ended |= ending
         return [Intake(admitted, IntakeReport(counted, self._report()), ending)]
 
-    def state(self) -> State:
+    def state(self) -> AdmitState:
         return {
             "clock": self._watermark.state(),
             "schedule": self._schedule,
@@ -111,26 +88,27 @@ class Admission:
             "open": list(self._open),
             "losses": self._losses,
             "units": self._values.state(),
+            "gate": self._gate.state(),
         }
 
     def _tables(self) -> list[tuple[int, pa.Table]]:
         return [(start, self._fleets[revision].topology.devices) for start, revision in self._schedule]
 
     def _admit(self, arrival: Arrival) -> tuple[Admitted, Counted]:
-        times, closed_before = arrival.decoded.time, self._watermark.closed_before
-        slots, screening = self._screen(arrival)
-        late = (times < closed_before) & screening.passed
+        decoded, gate = self._values.of_a_stream(arrival.decoded, self._tables), self._gate
+        slots, screening = gate.screen(decoded, self._schedule, arrival.at)
+        late = (decoded.time < self._watermark.closed_before) & screening.passed
         screening.refuse(late, "late", "its tick had already closed; see --grace")
-        self._open_ticks(screening, self._grid.start(times))
-        slots, times, values = screening.admitted(slots)
-        self._watermark.observe(arrival.partition, slots, times, arrival.at, self._fleet_size())
+        self._open_ticks(screening, self._grid.start(decoded.time))
+        admitted = self._admitted(readings := gate.readings(slots, screening))
+        self._watermark.observe(arrival.partition, readings.slots, readings.times, arrival.at, gate.size)
         self._offsets[arrival.partition] = arrival.next_offset
-        decoded = arrival.decoded
         received = len(decoded) + len(decoded.rejects) + decoded.filtered
-        admitted = Admitted(self._schedule, closed_before, slots, times, values, self._sightings(decoded, screening))
-        return admitted, Counted(
-            received, decoded.filtered, rejects=screening.rejects(), late=self._late(decoded, late)
-        )
+        return admitted, Counted(received, decoded.filtered, 0, screening.rejects(), self._late(decoded, late))
+
+    def _admitted(self, readings: Readings) -> Admitted:
+        ticks = count_by_tick(self._grid.start(readings.times))
+        return Admitted(self._schedule, self._watermark.closed_before, readings, ticks)
 
     def _late(self, decoded: Decoded, late: NDArray[np.bool_]) -> pa.Table | None:
         if not len(rows := np.flatnonzero(late)):
@@ -139,21 +117,6 @@ class Admission:
         needed = self._watermark.grace_needed(times) // SECOND + 1.0
         ids = decoded.device_id.take(rows).cast(pa.string())
         return pa.Table.from_arrays([ids, times, decoded.value[rows], needed], schema=LATE_READINGS)
-
-    def _screen(self, arrival: Arrival) -> tuple[NDArray[np.int32], Screening]:
-        """Each reading's device, in the fleet as it stands at the reading's time."""
-        decoded = arrival.decoded
-        slots = self._fleets[self._schedule[0][1]].slots_of(decoded.device_id)
-        for start, revision in self._schedule[1:]:
-            slots = np.where(decoded.time >= start, self._fleets[revision].slots_of(decoded.device_id), slots)
-        return slots, screen(decoded, slots, self._settings, arrival.at)
-
-    def _fleet_size(self) -> int:
-        return len(self._fleets[self._schedule[0][1]].slots)
-
-    def _sightings(self, decoded: Decoded | None = None, screening: Screening | None = None) -> Sightings | None:
-        """Readings say nothing of a fixed fleet."""
-        return None
 
     def _open_ticks(self, screening: Screening, starts: NDArray[np.int64]) -> None:
         wanted = starts[screening.passed]

@@ -1,60 +1,63 @@
 """The step that finds what changed in each tick, and counts what is saved beside raw readings and a deadband."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
 
-from ...connectors.store.fleets import Fleet, Fleets
+from ...connectors.store.fleets import Fleet
 from ...connectors.store.folder import Savings
 from ...connectors.store.sizes import raw_bytes
 from ...sampler.rules.bound import Bound
 from ...sampler.strategies.regions import Regions
 from ...sampler.tally import Tally
-from ...schemas.settings import ReplaySettings
 from ...schemas.tables import KEY_FRAME, TIME
-from ..items import Elected
-from ..runtime.operators import State
+from ..items import Elected, Tallied
+from ..plan import Plan
 
 # Encoding every reading a second time would slow the flow, so bytes are estimated from this many first ones.
 _MEASURED = 1 << 17
 _READING = np.dtype([("slot", "<i4"), ("time", "<i8"), ("value", "<f8"), ("sent", "?")])
 
 
-class Saving:
-    def __init__(
-        self,
-        settings: ReplaySettings,
-        fleets: Fleets,
-        state: State | None,
-        ticks_per_frame: int | None = None,
-        measuring: bool = True,
-    ) -> None:
-        self._settings, self._fleets, self._bound = settings, fleets, Bound.of(settings)
-        self.tally, self._measuring = Tally(state and state["tally"], ticks_per_frame), measuring
-        self._savings = Savings.model_validate(state["savings"] if state else {})
-        self._first = state["first"] if state else np.empty(0, _READING)
+class TallyState(TypedDict):
+    tally: dict[str, Any]
+    savings: dict[str, Any]
+    # The readings from which bytes are estimated, until there are enough.
+    first: np.ndarray
+    revision: int
 
-    def handle(self, items: list[Elected]) -> Iterator[Elected]:
+
+class Tallying:
+    def __init__(self, plan: Plan, shard: int, state: TallyState | None) -> None:
+        self._shard, self._bound, self._tolerance = plan.shards[shard], Bound.of(plan.settings), plan.settings.tolerance
+        self._with_tables = "assignment_changes" in plan.tables
+        self._tally = Tally(state and state["tally"], self._shard.ticks_per_frame)
+        self._savings = Savings.model_validate(state["savings"] if state else {})
+        self._first, self._revision = (state["first"], state["revision"]) if state else (np.empty(0, _READING), 0)
+
+    def state(self) -> TallyState:
+        savings = self._savings.model_dump()
+        return {"tally": self._tally.state(), "savings": savings, "first": self._first, "revision": self._revision}
+
+    def handle(self, items: Iterable[Elected]) -> Iterator[Tallied]:
         for group in items:
-            fleet, rows, wanted = self._fleets[group.revision], group.rows, self._settings.store == "changes"
-            changes = self.tally.advance(
-                group.regions, rows["samples"], self._bound, fleet.roster, fleet.slots, with_tables=wanted
+            fleet, rows, savings = self._shard.fleets[group.revision], group.rows, self._savings
+            self._tally.hand_over(*self._shard.moved(self._revision, group.revision), len(fleet.roster))
+            self._revision = group.revision
+            changes = self._tally.advance(
+                group.regions, rows["samples"], self._bound, fleet.roster, fleet.slots, with_tables=self._with_tables
             )
-            ticks = rows["ticks"].append_column("tolerance", pa.repeat(self._settings.tolerance, len(rows["ticks"])))
-            ticks = ticks.append_column(KEY_FRAME, [changes.key_frames]) if wanted else ticks
-            rows = rows | changes.tables | {"ticks": ticks}
-            savings = self._savings
-            savings.readings += int(rows["ticks"]["used"].to_numpy().sum())
+            ticks = rows["ticks"].append_column("tolerance", pa.repeat(self._tolerance, len(rows["ticks"])))
+            ticks = ticks.append_column(KEY_FRAME, [changes.key_frames]) if changes.key_frames else ticks
+            savings.readings += int(ticks["used"].to_numpy().sum())
             savings.updates += changes.updates
             savings.deadband += sum(int(np.count_nonzero(sent)) for sent in changes.sent)
-            if self._measuring and savings.measured < _MEASURED:
+            if group.shard == 0 and savings.measured < _MEASURED:
                 self._measure(fleet, list(map(_fresh, group.regions, changes.sent, [fleet] * len(changes.sent))))
-            yield replace(group, rows=rows, savings=savings.model_copy())
-
-    def state(self) -> State:
-        return {"tally": self.tally.state(), "savings": self._savings.model_dump(), "first": self._first}
+            yield Tallied(replace(group, rows=rows | changes.tables | {"ticks": ticks}), savings.model_copy())
 
     def _measure(self, fleet: Fleet, readings: list[np.ndarray]) -> None:
         """At each power of two, so that the figures do not depend on how ticks were grouped."""

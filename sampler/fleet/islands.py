@@ -16,16 +16,16 @@ from .places import Places
 def bridges(places: Places, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The links to add to a-b so that every device can reach every other."""
     added = np.empty((2, 0), np.int64)
-    count, island = _components(len(places.east), a, b)
+    count, island = components(len(places.east), a, b)
     while count > 1:
         shortest = _shortest_ways_out(places, island)
         added = np.concatenate([added, shortest], axis=1)
-        count, merged = _components(count, island[shortest[0]], island[shortest[1]])
+        count, merged = components(count, island[shortest[0]], island[shortest[1]])
         island = merged[island]
     return added[0], added[1]
 
 
-def _components(size: int, a: np.ndarray, b: np.ndarray) -> tuple[int, np.ndarray]:
+def components(size: int, a: np.ndarray, b: np.ndarray) -> tuple[int, np.ndarray]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

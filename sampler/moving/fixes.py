@@ -21,10 +21,17 @@ class Fixes:
             {start: [fixes] for start, fixes in state["open"].items()} if state else {}
         )
         self._places: NDArray[np.float64] = state["places"].copy() if state else np.empty((0, 2))
+        # By slot: whether the next fix counts as the first.
+        self._awaited: NDArray[np.bool_] = (state or {}).get("awaited", np.isnan(self._places[:, 0])).copy()
 
     def state(self) -> dict[str, Any]:
         self._open = {start: [_joined(chunks)] for start, chunks in self._open.items()}
-        return {"open": {start: chunks[0] for start, chunks in self._open.items()}, "places": self._places.copy()}
+        waiting = {start: chunks[0] for start, chunks in self._open.items()}
+        return {"open": waiting, "places": self._places.copy(), "awaited": self._awaited.copy()}
+
+    def lapse(self, slots: NDArray[np.int32]) -> None:
+        """These devices have left the fleet. One that returns is at its last place only until it sends a fix."""
+        self._awaited[slots] = True
 
     def add(self, slots: NDArray[np.int32], times: NDArray[np.int64], places: NDArray[np.float64]) -> None:
         rows = np.flatnonzero(~np.isnan(places[:, 0] + places[:, 1]))
@@ -44,10 +51,11 @@ class Fixes:
         """Places by slot, NaN where there has been no fix. The next call changes the array."""
         if (missing := size - len(self._places)) > 0:
             self._places = np.concatenate([self._places, np.full((missing, 2), np.nan)])
+            self._awaited = np.append(self._awaited, np.ones(missing, bool))
         if chunks := self._open.pop(start, None):
             slots, _, places = self._chosen(chunks)
-            taken = np.isnan(self._places[slots, 0]) if self._first else slice(None)
-            self._places[slots[taken]] = places[taken]
+            taken = self._awaited[slots] if self._first else slice(None)
+            self._places[slots[taken]], self._awaited[slots] = places[taken], False
         return self._places
 
     def _chosen(self, chunks: list[_Fixes]) -> _Fixes:

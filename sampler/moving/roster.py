@@ -1,6 +1,5 @@
 """Gives each id a slot for good, in the order in which ids are first met."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,6 @@ from ..readings.batches import Decoded
 from ..readings.screening import Screening, screen
 
 NO_IDS = pa.array([], pa.string())
-
-
-@dataclass(frozen=True)
-class Sightings:
-    """What a batch of readings says of the fleet: the ids that take the next slots, and each reading's position."""
-
-    new_ids: pa.Array
-    # As `Decoded` has them.
-    places: NDArray[np.float64] | None = None
-    axes: tuple[str, str] | None = None
 
 
 class Roster:

@@ -93,12 +93,12 @@ STORE = "spacefluid.connectors.store"
 @pytest.mark.parametrize(
     ("function", "call"),
     [
-        ("spacefluid.connectors.files.spool:SpoolWriter.seal", 1),
+        ("spacefluid.connectors.spool:SpoolWriter.seal", 1),
         (f"{STORE}.tables:write_rows", 4),
         # A commit that is durable but unpublished: a timer that fired on resume would have it deleted.
         (f"{STORE}.commits:Commits._publish", 2),
         ("pathlib:Path.rename", 7),
-        ("spacefluid.flows.steps.commit:TableSink.publish_last", 1),
+        ("spacefluid.flows.runtime.operators:Sink.publish_last", 1),
     ],
 )
 def test_a_replay_that_crashed_is_simply_run_again(replay, tmp_path, spacefluid, function, call):

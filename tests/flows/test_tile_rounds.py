@@ -15,11 +15,12 @@ from support.reference import fleets, rules
 from support.service import rows
 
 from spacefluid.connectors.store.fleets import Fleet
-from spacefluid.flows.engines.rounds import TileRounds
-from spacefluid.flows.engines.settled import Settled
+from spacefluid.connectors.store.folder import Folder
 from spacefluid.flows.items import Closed
+from spacefluid.flows.plan import Plan
 from spacefluid.flows.replay import replay
 from spacefluid.flows.runtime.interruption import Interruption
+from spacefluid.flows.steps.elect import Electing
 from spacefluid.sampler.moving.linking import unlinked
 from spacefluid.sampler.time.ticks import Tick
 from spacefluid.schemas.settings import ReplaySettings
@@ -41,12 +42,14 @@ def tick_of(hour, values, places=None):
 
 def elect(engine, settings, topology, ticks):
     fleet = Fleet(1, topology, topology.ids, np.arange(len(topology), dtype=np.int32))
-    [group] = engine(settings, {1: fleet}, None).handle([Closed(1, ticks)])
+    plan = Plan(settings.model_copy(update={"engine": engine}), Folder(settings.out))
+    plan.shards[0].fleets = {1: fleet}
+    [group] = Electing(plan, 0, None).handle([Closed(0, 1, ticks)])
     return group.rows
 
 
 def assert_same_regions(settings, topology, ticks):
-    rounds, settled = (elect(engine, settings, topology, ticks) for engine in (TileRounds, Settled))
+    rounds, settled = (elect(engine, settings, topology, ticks) for engine in ("rounds", "settled"))
     assert (rounds["assignments"], rounds["samples"]) == (settled["assignments"], settled["samples"])
 
 
@@ -77,6 +80,6 @@ def test_a_tile_counts_the_rounds_and_messages_of_the_engine_keyed_by_device(fle
         replay([folder / "readings.parquet"], keyed, Interruption())
         written = {table: rows(keyed.out, table) for table in ("ticks", "assignments")}
     ticks = [tick_of(hour, as_array(topology, tick)) for hour, tick in enumerate(fleet.ticks)]
-    tile = elect(TileRounds, keyed, topology, ticks)
+    tile = elect("rounds", keyed, topology, ticks)
     for table, names in ("ticks", ["rounds", "messages"]), ("assignments", ["device_id", "leader_id", "path_error"]):
         assert tile[table].select(names).to_pylist() == [{name: row[name] for name in names} for row in written[table]]

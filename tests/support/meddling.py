@@ -25,7 +25,7 @@ def slow():
         print("In a long step.", file=sys.stderr, flush=True)
         time.sleep(60)
 
-    Settled.handle = handle
+    Settled.divide = handle
 
 
 def clock():

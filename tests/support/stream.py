@@ -11,9 +11,14 @@ from support.memory_kafka import Clock, MemoryKafka
 
 from spacefluid.connectors.kafka.reader import Reader
 from spacefluid.connectors.store.fleets import Fleet
+from spacefluid.connectors.store.folder import Folder
+from spacefluid.flows.items import CloseTicks, Piece, Readings, Written
+from spacefluid.flows.plan import Plan
 from spacefluid.flows.sources.kafka import Lane
-from spacefluid.flows.steps.admit import Admission, Decoding
-from spacefluid.flows.steps.release import Closing
+from spacefluid.flows.steps.admit import Admitting
+from spacefluid.flows.steps.close import Closing
+from spacefluid.flows.steps.decode import Decoding
+from spacefluid.flows.steps.release import Releasing
 from spacefluid.sampler.fleet.topology import Topology
 from spacefluid.schemas.settings import Settings
 
@@ -41,13 +46,18 @@ class Stream:
         settings = Settings(**self._settings | changes)
         self.reader = Reader(self.kafka, settings, _LANES, frozenset, self.clock)
         self.lanes = [Lane(self.reader, lane, state.get(lane, {"offsets": {}})) for lane in range(_LANES)]
-        self._decoding = Decoding(settings)
-        self._admission = Admission(settings, self._fleets, state.get("admit"))
-        self._closing = Closing(settings, self._fleets, state.get("close"))
+        plan = Plan(settings, Folder(settings.out))
+        plan.fleet.given = plan.shards[0].fleets = self._fleets
+        self._decoding = Decoding([settings])
+        self._steps = {
+            "admit": Admitting(plan, settings, state.get("admit")),
+            "release": Releasing(plan, state.get("release")),
+            "close": Closing(plan, 0, state.get("close")),
+        }
 
     def state(self):
-        lanes = {number: lane.state() for number, lane in enumerate(self.lanes)}
-        return pickle.loads(pickle.dumps(lanes | {"admit": self._admission.state(), "close": self._closing.state()}))
+        stateful = dict(enumerate(self.lanes)) | self._steps
+        return pickle.loads(pickle.dumps({name: each.state() for name, each in stateful.items()}))
 
     def restart(self, after=0, **changes):
         self.clock.seconds += after
@@ -71,22 +81,22 @@ class Stream:
     def work(self):
         self.reader.step()
         for lane in self.lanes:
-            for intake in self._admission.handle(self._decoding(items)) if (items := lane.take()) else ():
+            arrivals = [item for _, item in self._decoding.handle([((0,), item) for item in lane.take()])]
+            for intake in self._steps["admit"].handle(arrivals) if arrivals else ():
                 self.report = intake.report.watermark
                 for counted in intake.report.counted:
                     self.rejected.update(counted.rejects["reason"].to_pylist())
                     self.late += counted.late.to_pylist() if counted.late else []
-                self._closing.take(intake)
-                self._release()
+                self._release([intake])
 
-    def _release(self):
-        while True:
-            self._closing.note_written(self.closing.groups if self.closing else 0)
-            (release,) = self._closing.handle([])
-            self.closing = release.report
-            self.ticks += [tick for group in release.groups for tick in group.ticks]
-            if not release.report.behind:
-                return
+    def _release(self, intakes):
+        *items, self.closing = self._steps["release"].handle(
+            [*intakes, Written(self.closing.groups if self.closing else 0)]
+        )
+        for item in self._steps["close"].handle([item for item in items if isinstance(item, Readings | CloseTicks)]):
+            self.ticks += item.ticks if isinstance(item, Piece) else []
+        if self.closing.behind:
+            self._release([])
 
     @property
     def now(self):
@@ -99,12 +109,16 @@ class Stream:
     @property
     def taken(self):
         """Readings that are in a tick, open or closed."""
-        return self.closing.taken
+        return self.closing.open_readings + sum(tick.used + tick.superseded for tick in self.ticks)
 
     def assert_nothing_lost(self):
         assert (self.taken, dict(self.rejected)) == (self.sent, {})
 
 
 class _Fleets(dict):
+    @property
+    def directory(self):
+        return self
+
     def newest(self):
         return max(self)

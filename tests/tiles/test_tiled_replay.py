@@ -86,7 +86,7 @@ def test_offsets_keep_the_promise_within_each_tile(replay):
 
 
 def test_the_changes_store_rebuilds_the_same_estimates(replay, monkeypatch):
-    monkeypatch.setattr("spacefluid.flows.steps.stage._TICKS_PER_FRAME", 7)
+    monkeypatch.setattr("spacefluid.flows.fleets.shards._TICKS_PER_FRAME", 7)
     query = "SELECT tick, device_id, estimate, region_id FROM reconstructed WHERE tick >= $1 ORDER BY ALL"
     full, changes = replay("full", "--tiles", 4), replay("changes", "--tiles", 4, "--store", "changes")
     assert sum(tick["key_frame"] for tick in rows(changes, "ticks")) > 3
@@ -156,7 +156,7 @@ def test_the_number_of_tiles_is_a_part_of_the_history(replay):
 @pytest.mark.parametrize(
     ("function", "call"),
     [
-        ("spacefluid.connectors.tiles.spool:ShareWriter.seal", 1),
+        ("spacefluid.connectors.spool:SpoolWriter.seal", 1),
         ("spacefluid.connectors.store.commits:Commits.adopt", 3),
         ("spacefluid.connectors.store.commits:Commits._publish", 7),
     ],

@@ -1,1 +1,0 @@
-"""The flow with several tiles. `wiring.py` explains it."""
