@@ -11,7 +11,7 @@ from .episodes import EpisodeSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
 from .sampling import STRENGTHS, ElectionSettings, TickSettings, TopologySettings
-from .times import Duration, parse_keep
+from .times import Duration, Forgetting, parse_keep
 
 # Part of the stored format: the rounds engine keeps this many parts in the recovery state.
 MOST_PROCESSES = 32
@@ -84,6 +84,11 @@ class FlowSettings(SettingsGroup):
     )
     max_new_devices: int = Field(
         default=250_000, ge=0, description="With --positions first or latest: the most devices that readings may add."
+    )
+    forget_after: Annotated[Forgetting | None, Shown("DURATION")] = Field(
+        default=None,
+        description="With --positions first or latest: how long a device may be silent before it leaves the fleet, "
+        "or never. Default: 24 ticks and at least 1h, or what the folder has.",
     )
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
 
@@ -188,6 +193,8 @@ class ReplaySettings(
     def _input_suits_the_fleet(self) -> Self:
         if self.signal_field and not self.signal:
             raise ValueError("--signal-field needs a --signal, or a table [signals.NAME] for each in --config")
+        if self.forget_after not in (None, "never") and not self.moves:
+            raise ValueError("--forget-after needs --positions first or latest; a fixed fleet is its device table")
         if self.moves and self.links:
             raise ValueError(
                 f"--links cannot go with --positions {self.positions}: a link table does not say how to link a device "
@@ -204,6 +211,11 @@ class ReplaySettings(
     def moves(self) -> bool:
         """Whether readings say which devices there are, and where."""
         return self.positions != "fixed"
+
+    @property
+    def long_silence(self) -> timedelta:
+        """After which a device is taken for dead, unless --forget-after says otherwise."""
+        return max(24 * self.tick, timedelta(hours=1))
 
     @property
     def holds(self) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, PlainSerializer
 
@@ -57,6 +57,14 @@ def parse_keep(given: object) -> timedelta:
     return span
 
 
+def parse_forgetting(given: object) -> timedelta | Literal["never"]:
+    if given == "never":
+        return "never"
+    if not (span := parse_duration(given)):
+        raise ValueError("it must be longer than 0s, or never")
+    return span
+
+
 def format_duration(span: timedelta) -> str:
     length = micros(span)
     if length == 0:
@@ -68,3 +76,8 @@ def format_duration(span: timedelta) -> str:
 
 
 Duration = Annotated[timedelta, BeforeValidator(parse_duration), PlainSerializer(format_duration, when_used="json")]
+Forgetting = Annotated[
+    timedelta | Literal["never"],
+    BeforeValidator(parse_forgetting),
+    PlainSerializer(lambda span: span if span == "never" else format_duration(span), when_used="json"),
+]

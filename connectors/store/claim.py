@@ -11,6 +11,7 @@ from ...schemas.inputs import InputSettings
 from ...schemas.sampling import ElectionSettings, TopologySettings
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import SELDOM_FILLED, TABLE_NAMES, tables_of
+from ...schemas.times import format_duration
 from .folder import Folder, Manifest, remove, replace_file
 from .tables import add_empty_files
 
@@ -29,10 +30,10 @@ MEANING = (
 )
 # Each row of `episodes` has its own limit, so a stream may go on under other values of these on request.
 LIMITS = tuple(EpisodeSettings.model_fields)
-_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "same_time", "max_ahead", "signal")
+_STORED = (*MEANING, *LIMITS, *InputSettings.model_fields, "same_time", "max_ahead", "forget_after", "signal")
 # A stream may go on under other values of these: they decide only which readings are turned away or
-# superseded, and how the fleet's files are read.
-SCREENING = ("valid", "missing", "same_time", "max_ahead", "encoding")
+# superseded, how the fleet's files are read, and when a silent device leaves it.
+SCREENING = ("valid", "missing", "same_time", "max_ahead", "encoding", "forget_after")
 
 
 @contextmanager
@@ -61,16 +62,26 @@ def owning(folder: Folder, *, of_signals: bool = False) -> Iterator[None]:
                 remove(folder.state if was_there else folder.path)
 
 
-def stored_settings(settings: ReplaySettings) -> dict[str, Any]:
-    """Named one by one, so that nothing about the broker, and so no secret, is ever stored."""
-    return settings.model_dump(mode="json", include=set(_STORED)) | {"hold": settings.holds}
+def stored_settings(settings: ReplaySettings, before: Manifest | None = None) -> dict[str, Any]:
+    """Named one by one, so that nothing about the broker, and so no secret, is ever stored.
+
+    `before` is the manifest of the history that goes on.
+    """
+    stored = settings.model_dump(mode="json", include=set(_STORED)) | {"hold": settings.holds}
+    if not settings.moves:
+        stored["forget_after"] = None
+    elif settings.forget_after is None:
+        kept = before and (before.settings.get("forget_after") or "never")
+        stored["forget_after"] = kept or format_duration(settings.long_silence)
+    return stored
 
 
 def changed_setting(stored: Manifest, settings: ReplaySettings, passing: Collection[str] = ()) -> str | None:
     """Words for the first setting that differs from those which made the folder."""
-    wanted = stored_settings(settings)
+    wanted = stored_settings(settings, stored)
     # A release that did not know a setting behaved as its default does.
     defaults = stored_settings(ReplaySettings.model_construct(tick=settings.tick, tolerance=settings.tolerance))
+    defaults["forget_after"] = "never" if settings.moves else None
     for name in _STORED:
         if name in ("unit", "signal") or name in passing:
             continue

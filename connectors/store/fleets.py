@@ -33,7 +33,7 @@ class Fleet:
     given: int = 0
 
     @cached_property
-    def _index(self) -> IdIndex:
+    def index(self) -> IdIndex:
         return IdIndex(self.topology.ids)
 
     @cached_property
@@ -45,8 +45,8 @@ class Fleet:
 
     def slots_of(self, ids: pa.Array) -> NDArray[np.int32]:
         """-1 for an id that is not in this revision."""
-        found = self._index.match(ids)
-        return np.where(found < 0, found, self.slots[found])
+        found = self.index.match(ids)
+        return found if self.revision == 1 else np.where(found < 0, found, self.slots[found])
 
 
 class Fleets:

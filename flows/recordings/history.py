@@ -9,7 +9,6 @@ from typing import Any
 import duckdb
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from ...connectors.files.readings import read_readings
 from ...connectors.store.fleets import Fleets
@@ -19,7 +18,6 @@ from ...sampler.fleet.lookup import IdIndex
 from ...sampler.fleet.places import coordinate_columns
 from ...sampler.fleet.topology import Topology, build_topology, sorted_devices
 from ...sampler.moving.linking import with_places
-from ...sampler.readings.batches import Decoded
 from ...sampler.rules.checks import check_rule
 from ...sampler.tiles.seating import without_tiles
 from ...sampler.time.grid import TickGrid
@@ -36,7 +34,7 @@ from ..items import Schedule
 from ..runtime.background import in_background
 from .files import describe_fleet, require_files
 from .recording import Watcher
-from .spooling import MovingSpooling, Spooling
+from .spooling import Spooling
 
 _EDITS = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
 _IN_FORCE = "NOT removed AND epoch_us(from_tick) <= $1 AND (to_tick IS NULL OR epoch_us(to_tick) > $1)"
@@ -63,19 +61,15 @@ class History:
     def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
         self._warn_of_gaps()
         (process,), settings = signals, self._settings
-        fleets, copy = process.given_fleets, process.folder.state / "readings.parquet"
+        fleets, copy = process.plan.fleet.given, process.folder.state / "readings.parquet"
         schedule = watcher.awaited(in_background(self._copy, copy, fleets, watcher))
-        spool = (
-            MovingSpooling(process, fleets[fleets.newest()].roster, None)
-            if settings.moves
-            else Spooling(process, lambda decoded: _slots_then(decoded, schedule, fleets))
-        )
+        spool = Spooling(process, fleets.__getitem__, schedule)
         # The stored readings are mapped and converted already, so only the checks of their values apply again.
         positions = settings.positions if self._with_tracks else "fixed"
         checks = InputSettings(valid=settings.valid, missing=settings.missing, positions=positions)
         for decoded in read_readings([copy], checks, watcher.on_progress):
             spool.add(decoded)
-        spool.seal(schedule)
+        spool.seal()
         remove(copy)
 
     @property
@@ -169,13 +163,3 @@ def _was_derived(topology: Topology, settings: TopologySettings) -> bool:
     if topology.places is None or len(topology.places.missing()):
         return False
     return all(map(np.array_equal, build_topology(topology.devices, None, settings).pairs(), topology.pairs()))
-
-
-def _slots_then(decoded: Decoded, schedule: Schedule, fleets: Fleets) -> NDArray[np.int32]:
-    """By the fleet of each reading's own tick."""
-    entries = np.searchsorted([start for start, _ in schedule], decoded.time, "right") - 1
-    slots = np.empty(len(entries), np.int32)
-    for entry in np.unique(entries):
-        rows = np.flatnonzero(entries == entry)
-        slots[rows] = fleets[schedule[entry][1]].slots_of(decoded.device_id.take(rows))
-    return slots

@@ -20,7 +20,7 @@ from support.service import ids
 from spacefluid.connectors.kafka.json_columns import json_objects
 from spacefluid.connectors.kafka.output_topics import OutputEncoder, SampleLabels
 from spacefluid.connectors.kafka.outputs.rows import ipc_bytes
-from spacefluid.flows.steps.encode import upgraded_snapshot
+from spacefluid.flows.migration import loaded
 from spacefluid.schemas import InputError
 from spacefluid.schemas.messages import json_schemas
 from spacefluid.schemas.tables import ASSIGNMENTS, SAMPLES, TIME
@@ -154,10 +154,10 @@ def test_a_snapshot_of_format_1_loads_without_pyarrows_private_functions(tmp_pat
         [(stored,)] = store.execute("SELECT ser_change FROM snaps WHERE step_id = 'spacefluid.tell'")
     monkeypatch.delattr(pa.lib, "_restore_array", raising=False)
     monkeypatch.delattr(pa.lib, "_reconstruct_table", raising=False)
-    upgraded = upgraded_snapshot(stored)
+    upgraded = pickle.dumps(loaded(stored))
     assert names_no_class(upgraded)
     state = pickle.loads(upgraded)
-    assert pickle.loads(upgraded_snapshot(upgraded)) == state
+    assert loaded(upgraded) == state
     _, members = (pa.ipc.open_stream(table).read_all() for table in state["feed"]["topics"].values())
     assert members.column_names == ["device_id", "region_id", "crc"]
     assert len(members) > 8
