@@ -12,8 +12,9 @@ from typing import Any
 import pyarrow as pa
 
 from ..connectors.files.conflicts import Conflicts, MixedSignals
-from ..connectors.files.guess import Glimpse, guess_settings
+from ..connectors.files.guess import Guess, Read, guess_settings
 from ..connectors.files.guess_layout import guess_layout
+from ..connectors.files.guess_time import Glimpse
 from ..connectors.files.readings import read_readings
 from ..connectors.files.sources import all_cells, first_source
 from ..connectors.files.strangers import Strangers
@@ -31,6 +32,7 @@ from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
 from ..connectors.kafka.decoder import MessageDecoder, first_messages
 from ..sampler.readings.batches import Cells, Decoded
+from ..sampler.readings.points import is_a_point_column
 from ..sampler.readings.values.resolver import Resolver
 from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
@@ -52,13 +54,16 @@ _TOPIC_BYTES = 128 * 2**20
 def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
     paths = expand(patterns)
     _say("Input", str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""))
-    with first_source(paths[0], settings) as (source, content):
+    with first_source(paths[0], settings) as (source, _):
+        names = source.names if isinstance(source, Table) and source.lacks_a_header() else []
+        layout: dict[str, Any] = {"columns": tuple(f"column_{n + 1}" for n in range(len(names)))} if names else {}
+    with first_source(paths[0], settings.model_copy(update=layout)) as (source, content):
         is_json = not isinstance(source, Table)
         texts = source.first_texts() if isinstance(source, JsonFile) else None
-        layout = guess_layout(texts or [], settings)
+        layout |= guess_layout(texts or [], settings)
         glimpse = source.glimpse() if texts is None else _glimpse(texts, settings.model_copy(update=layout))
         if isinstance(source, Table) and (signals := source.signals_under_devices(reading_roles(settings))):
-            layout = {"format": "wide", "value_field": settings.value_field or signals[0]}
+            layout |= {"format": "wide", "value_field": settings.value_field or signals[0]}
     _say("Format", ", ".join(filter(None, (source.description, content.file.compression))))
     _say("Fields" if is_json else "Columns", _listed(list(glimpse), _MOST_LISTED))
     files: list[tuple[str, str]] = []
@@ -72,10 +77,10 @@ def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
         strangers = Strangers(devices) if devices else None
         with show_progress() as report:
             batches = read_readings(paths, settings, lambda done: report("Reading", done, 1), on_read, strangers)
-            return _survey(batches, devices)
+            return _survey(batches, devices, settings)
 
-    guesses = _guesses(glimpse, is_json, settings, layout, partial(all_cells, paths), devices)
-    settings, survey = _with_guesses(settings, guesses, survey_with)
+    guess = _guess(glimpse, is_json, settings, layout, partial(all_cells, paths), devices)
+    settings, survey = _tried(settings, guess, survey_with)
     if encodings := dict.fromkeys(encoding for _, encoding in files if encoding):
         _say("Encoding", ", ".join(encodings))
     by_name = "device id from the file's name, " * (settings.id_from_filename and not is_json)
@@ -115,11 +120,12 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
                 strangers.add(batch)
         if not (strangers and strangers.explain(settings, again)):
             conflicts.explain(f"topic {topic}", settings, again)
-        return _survey(decoded, devices)
+        return _survey(decoded, devices, settings)
 
-    guesses = _guesses(glimpse, True, settings, layout, read, devices)
-    guesses = {"id_from_key" if name == "id_from_filename" else name: guess for name, guess in guesses.items()}
-    settings, survey = _with_guesses(settings, guesses, survey_with)
+    guess = _guess(glimpse, True, settings, layout, read, devices)
+    if guess.settings.pop("id_from_filename", False):
+        guess.settings["id_from_key"] = True
+    settings, survey = _tried(settings, guess, survey_with)
     _say("Mapping", _mapping(settings, glimpse))
     _describe(survey)
     words = ["run", "--brokers", broker.brokers, "--topic", topic, *_flags(settings, ClientSettings, RegistrySettings)]
@@ -130,20 +136,21 @@ def _glimpse(texts: list[bytes | None], settings: InspectSettings) -> Glimpse:
     return glimpse_json(texts, KeyedCells if settings.format == "keyed" else JsonCells, settings)
 
 
-def _guesses(
+def _guess(
     glimpse: Glimpse,
     is_json: bool,
     settings: InspectSettings,
     layout: dict[str, Any],
-    read: Callable[[InputSettings, dict[str, Role]], Iterable[Cells]],
+    read: Read,
     devices: pa.Table | None,
-) -> dict[str, Any]:
+) -> Guess:
     known = devices["device_id"].combine_chunks() if devices else None
     try:
-        return layout | guess_settings(glimpse, is_json, settings.model_copy(update=layout), read, known)
+        guess = guess_settings(glimpse, is_json, settings.model_copy(update=layout), read, known)
     except InputError:
         # Reading with the settings as given will say what is wrong.
-        return layout
+        return Guess(layout)
+    return Guess(layout | guess.settings, guess.doubts)
 
 
 def _newest_messages(broker: BrokerSettings, most: int) -> tuple[list[Records], int, int]:
@@ -181,11 +188,34 @@ def _devices(settings: InspectSettings) -> pa.Table | None:
     return devices
 
 
-def _survey(batches: Iterable[Decoded], devices: pa.Table | None) -> Survey:
-    survey = Survey(devices["device_id"].combine_chunks() if devices else None, time.time_ns() // 1000)
+def _survey(batches: Iterable[Decoded], devices: pa.Table | None, settings: InspectSettings) -> Survey:
+    survey = Survey(devices["device_id"].combine_chunks() if devices else None, time.time_ns() // 1000, settings.scale)
     for decoded in batches:
         survey.add(decoded)
     return survey
+
+
+def _tried(
+    given: InspectSettings, guess: Guess, survey_with: Callable[[InspectSettings], Survey]
+) -> tuple[InspectSettings, Survey]:
+    """The settings that read the input best. It says what remains in doubt about them."""
+    settings, survey = _with_guesses(given, dict(guess.settings), survey_with)
+    sentinels = [] if settings.formula else survey.sentinels.likely(at_the_end=True)
+    if written := [repr(number).removesuffix(".0") for number in sentinels]:
+        _say("Missing", f"{', '.join(written)} seems to stand for no reading, and is left out below (check this)")
+        settings = settings.model_copy(update={"missing": (*settings.missing, *written)})
+        survey = survey_with(settings)
+    doubts = [
+        doubt
+        for name, doubt in guess.doubts.items()
+        if name == "id_field" or getattr(settings, name) or survey.failure()
+    ]
+    doubts += ["The file seems to have no header, so its columns are known only by their cells."] * (
+        settings.columns != given.columns
+    )
+    for number, doubt in enumerate(filter(None, (*doubts, survey.oddity()))):
+        _say("" if number else "Unsure", doubt)
+    return settings, survey
 
 
 def _with_guesses(
@@ -197,7 +227,7 @@ def _with_guesses(
         survey = survey_with(settings)
         if survey.readings:
             # That they can be read does not show that the usual names were the right ones.
-            if not guesses.keys() & {"id_field", "id_from_filename"} and "+" not in guesses.get("time_field", ""):
+            if not guesses.keys() & {"id_field", "id_from_filename", "time_field", "hour_columns"}:
                 guesses = {name: guess for name, guess in guesses.items() if name == "where"}
             doubts = "The input mixes several signals." if list(guesses) == ["where"] else _USUAL_NAMES_MISLEAD
         else:
@@ -224,6 +254,8 @@ def _with_guesses(
             raise InputError(f"{error} That was with the guess {_as_flags(guesses)}.") from None
         if not better.readings and not better.rejects.counts["unknown_device"]:
             break
+        if better.failure() and survey and survey.readings and not survey.failure():
+            break
         _say("Problem", doubts)
         _say("Guess", f"{_as_flags(guesses)} (check this: all below rests on it)")
         return guessed, better
@@ -242,9 +274,10 @@ def _mapping(settings: InspectSettings, glimpse: Glimpse) -> str:
     names = list(glimpse)
     is_keyed = settings.id_from_key or settings.format == "keyed"
     id_source = "the key" if is_keyed else settings.id_from_filename and "the file's name"
-    sources = {"device_id": id_source, "time": settings.time_from_record and "the record"}
+    sources: dict[str, Any] = {"device_id": id_source, "time": settings.time_from_record and "the record"}
     parts = []
-    for name, role in list(reading_roles(settings).items())[:3]:
+    sources["value"] = settings.hour_columns
+    for name, role in list(reading_roles(settings).items())[: 2 + settings.reads_a_value]:
         found = sources.get(name) or role.given or " or ".join(names[number] for number in role.candidates(names))
         parts.append(f"{role.noun} from {found or 'no field'}")
     return ", ".join(parts)
@@ -268,7 +301,11 @@ def _describe(survey: Survey) -> None:
 def _carry_positions(paths: list[Path], settings: InspectSettings, glimpse: Glimpse) -> bool:
     names = [name.rpartition(".")[2] for name in glimpse]
     pairs = (LAT, LON), (X, Y)
-    if not settings.lat_field and not any(one.candidates(names) and other.candidates(names) for one, other in pairs):
+    has_points = any(is_a_point_column(name, [], pa.array(cells, pa.string())) for name, cells in glimpse.items())
+    has_points |= "coordinates[0]" in names and "type" in names
+    if not (settings.lat_field or has_points) and not any(
+        one.candidates(names) and other.candidates(names) for one, other in pairs
+    ):
         _say("Positions", "not in the readings, so a device table is needed: device_id with lat,lon or x,y")
         return False
     try:
@@ -281,6 +318,9 @@ def _carry_positions(paths: list[Path], settings: InspectSettings, glimpse: Glim
 
 
 def _suggest(words: list[str], settings: InspectSettings, survey: Survey) -> None:
+    if failure := survey.failure():
+        _say("No command", f"With these settings {failure}. Mend what the rejects name, and inspect it again.")
+        return
     tick = format_duration(timedelta(microseconds=survey.tick()))
     words = ["spacefluid", *words, *_flags(settings, FleetSettings, InputSettings)]
     words += ["--tick", tick, "--tolerance", f"{survey.tolerance():.15g}", "--out", "history"]
@@ -299,6 +339,7 @@ def _flags(settings: Any, *groups: type[Any]) -> list[str]:
     words = []
     for name, field in {name: field for group in groups for name, field in group.model_fields.items()}.items():
         value = getattr(settings, name)
+        value = ",".join(value) if name == "columns" and value else value
         for item in () if value == field.default else value if isinstance(value, tuple) else [value]:
             if not hasattr(item, "get_secret_value"):
                 words += [f"--{name.replace('_', '-')}", *([] if item is True else [str(item).replace("\t", "tab")])]

@@ -18,6 +18,10 @@ _EQUALS = re.compile(r"(?<![=!<>])=(?!=)")
 
 _Field = Annotated[str | None, Shown("FIELD"), Field(min_length=1)]
 _Texts = Annotated[tuple[str, ...], BeforeValidator(lambda given: [str(item).strip() for item in as_list(given)])]
+_Names = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda given: [name.strip() for item in as_list(given) for name in str(item).split(",")]),
+]
 
 
 def split_condition(condition: str) -> tuple[str, str]:
@@ -65,7 +69,7 @@ class TextSettings(SettingsGroup):
 class InputSettings(TextSettings):
     model_config = ConfigDict(title="Readings")
 
-    format: Literal["auto", "csv", "wide", "json", "senml", "keyed"] = Field(
+    format: Literal["auto", "csv", "wide", "json", "senml", "keyed", "influx"] = Field(
         default="auto",
         description="How readings are laid out. wide has a column for each device, and keyed a JSON key for each.",
     )
@@ -76,6 +80,12 @@ class InputSettings(TextSettings):
         default=None, description="Column, or JMESPath expression, of the reading's time. A+B joins several."
     )
     value_field: _Field = Field(default=None, description="Column, or JMESPath expression, of the reading's value.")
+    columns: Annotated[_Names, Shown("A,B,...")] = Field(
+        default=(), max_length=10_000, description="The names of the columns, for rows that have no header."
+    )
+    hour_columns: Annotated[str | None, Shown("GLOB")] = Field(
+        default=None, min_length=1, description="A row is a day, and columns such as 'H*' hold the value of each hour."
+    )
     readings_field: _Field = Field(
         default=None, description="JMESPath expression of an array of readings inside each JSON object."
     )
@@ -150,6 +160,14 @@ class InputSettings(TextSettings):
         except (re.error, OverflowError, RecursionError):
             pass
         raise ValueError("a pattern is a regular expression with one group in brackets, such as 'site=(.*)'")
+
+    @field_validator("columns")
+    @classmethod
+    def _columns_differ(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        given = list(filter(None, names))
+        if names and (not given or len(set(given)) < len(given) or not "".join(given).isprintable()):
+            raise ValueError("the columns are different names with commas between, such as id,time,,value")
+        return names
 
     @field_validator("scale")
     @classmethod
@@ -227,6 +245,16 @@ class InputSettings(TextSettings):
             raise ValueError(f"{given[0]} and {given[1]} exclude each other, since each says where the ids are")
         if self.time_from_record and self.time_field:
             raise ValueError("--time-from-record and --time-field exclude each other")
+        if self.hour_columns:
+            others = {
+                "--value-field": self.value_field,
+                "--time-from-record": self.time_from_record,
+                f"--format {self.format}": self.format in ("wide", "senml", "keyed"),
+                f"--time-format {self.time_format}": self.time_format in EPOCH_UNITS,
+                "a --formula that does not use `value`": not self.reads_a_value,
+            }
+            for other in (other for other, is_given in others.items() if is_given):
+                raise ValueError(f"--hour-columns and {other} exclude each other")
         if not self.reads_a_value and (self.scale != 1 or self.value_part):
             flag = "--value-part" if self.value_part else "--scale"
             raise ValueError(f"{flag} applies to the name `value`, which --formula does not use")

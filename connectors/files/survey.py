@@ -9,6 +9,7 @@ from ...sampler.fleet.lookup import IdIndex
 from ...sampler.readings.batches import Decoded
 from ...sampler.readings.buffers import distinct, pc
 from ...sampler.readings.screening import RejectTally, screen
+from ...sampler.readings.values.sentinels import Sentinels
 from ...schemas.sampling import TickSettings
 from ...schemas.times import DAY, SECOND
 
@@ -23,14 +24,14 @@ _TICKS = (
 
 
 class Survey:
-    def __init__(self, known: pa.Array | None, now: int) -> None:
+    def __init__(self, known: pa.Array | None, now: int, scale: float = 1) -> None:
         """With no `known` devices, any device counts as known."""
         self._known, self._now = None if known is None else IdIndex(known), now
         self._ids = [pa.array([], pa.string())]
         self._kept: list[tuple[pa.Array, np.ndarray, np.ndarray]] = []
         self.readings = 0
         self.times, self.values = (math.inf, -math.inf), (math.inf, -math.inf)
-        self.rejects = RejectTally()
+        self.rejects, self.sentinels = RejectTally(), Sentinels(scale)
 
     def add(self, decoded: Decoded) -> None:
         slots = np.zeros(len(decoded), np.int32) if self._known is None else self._known.match(decoded.device_id)
@@ -42,6 +43,7 @@ class Survey:
         if self.readings < _MOST_KEPT:
             self._kept.append((ids, times, values))
         self.readings += len(ids)
+        self.sentinels.add(values)
         self.times = min(self.times[0], times.min()), max(self.times[1], times.max())
         self.values = min(self.values[0], values.min()), max(self.values[1], values.max())
         self._ids.append(pc.unique(ids))
@@ -50,6 +52,23 @@ class Survey:
 
     def devices(self) -> pa.Array:
         return pc.unique(pa.concat_arrays(self._ids))
+
+    def failure(self) -> str | None:
+        """Why settings that give this cannot be right. Gaps, and what the user turns away, are no sign of that."""
+        counts = self.rejects.counts
+        unread = counts.total() - sum(counts[reason] for reason in ("missing", "out_of_range", "unknown_device"))
+        if unread > self.readings or (counts and not self.readings):
+            return f"only {self.readings:,} of {self.readings + counts.total():,} rows can be used"
+        return None
+
+    def oddity(self) -> str | None:
+        """What is rare in a fleet's readings, and common where the wrong column is taken for the id or the time."""
+        devices, is_one_time = len(self.devices()), self.times[0] == self.times[1]
+        if self.readings == devices > 2 and not is_one_time:
+            return "No id has a second reading, so the ids may be those of readings and not of devices."
+        if self.readings > 1.5 * devices and self.interval() is None:
+            return "A device's readings all have one time, so that may not be the time of the reading."
+        return None
 
     def interval(self) -> int | None:
         """The commonest time between a device's readings or, where clocks wander, the median."""

@@ -13,6 +13,7 @@ from ...sampler.readings.buffers import Indices, as_strings, distinct, matches, 
 from ...sampler.readings.convert import Converted, Converter
 from ...sampler.readings.notes import say_once
 from ...sampler.readings.places import BOUNDS, degrees_in
+from ...sampler.readings.points import is_a_point_column, with_points_opened
 from ...sampler.readings.validate import DECIMAL_MARKS
 from ...schemas.conventions import Conventions, Refusal, quoted, sentence
 from ...schemas.errors import InputError
@@ -36,10 +37,12 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
         try:
             if not ID.candidates(table.names) and alike.find_parts(table.names):
                 roles["device_id"] = alike
-            parts = _map(table.names, roles, needs_position=settings.links is None)
+            parts = _map(table.names, roles, needs_position=False)
+            listing = read_whole(table, parts["device_id"][:1])
+            if len(parts) == 1:
+                parts |= _points(table.names, listing) or _map(table.names, roles, settings.links is None)
         except Refusal as refusal:
             raise sentence(table.header_place, refusal) from None
-        listing = read_whole(table, parts["device_id"][:1])
     titles, mapping = list(table.names), {}
     for name, numbers in parts.items():
         # The parts of A+B stay, as columns like any other.
@@ -55,7 +58,7 @@ def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
         raise InputError(f"{path} lists no devices.")
 
     # Coordinates nearly always have fractions, so they show the table's decimal mark.
-    marks = "".join(marks_in(listing.columns[number]) for number in list(mapping.values())[1:])
+    marks = "".join(marks_in(with_points_opened(listing.columns[mapping[name]], name)) for name in list(mapping)[1:])
     conventions = Conventions(decimal=DECIMAL_MARKS[settings.decimal], marks_seen=marks, has_numbers=table.has_numbers)
     columns = {"device_id": ids_in(listing, mapping["device_id"])}
     for name, number in list(mapping.items())[1:]:
@@ -92,6 +95,16 @@ def _map(names: list[str], roles: dict[str, Role], needs_position: bool) -> dict
     }
 
 
+def _points(names: list[str], listing: Cells) -> dict[str, list[int]]:
+    """Both coordinates from one column of points. They lie on a plane if most cannot be degrees."""
+    for number, name in enumerate(names):
+        if is_a_point_column(name, names, cells := listing.columns[number]):
+            sizes = np.maximum(*(np.abs(degrees_in(cells, axis).results) for axis in BOUNDS))
+            is_projected = np.median(sizes) > 360
+            return {axis: [number] for axis in (("x", "y") if is_projected else ("lat", "lon"))}
+    return {}
+
+
 def _find(role: Role, names: list[str]) -> list[int] | None:
     numbers = role.find_parts(names)
     if not numbers and role.given is None and role.usual != ID.usual:
@@ -101,6 +114,7 @@ def _find(role: Role, names: list[str]) -> list[int] | None:
 
 def parse_coordinates(cells: pa.Array, name: str, conventions: Conventions) -> Converted:
     if name not in BOUNDS:
+        cells = with_points_opened(cells, name)
         return Converter(replace(conventions, marks_seen=conventions.marks_seen + marks_in(cells))).values(cells)
     return degrees_in(cells, name)
 
@@ -119,9 +133,8 @@ def _position(listing: Cells, name: str, number: int, title: str, found: Convert
         raise listing.error(row, refusal if refusal.ambiguous else problem)
     noun, bound = BOUNDS.get(name, ("", np.inf))
     for row in np.flatnonzero(np.abs(found.results) > bound)[:1]:
-        raise listing.error(
-            row, f"{title} is {found.results[row]:.15g}, but a {noun} lies between -{bound} and {bound}"
-        )
+        problem = f"{title} is {found.results[row]:.15g}, but a {noun} lies between -{bound} and {bound}"
+        raise listing.error(row, problem + ", or 0 and 360" * (name == "lon"))
     return pa.array(found.results, mask=lacking)
 
 

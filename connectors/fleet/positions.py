@@ -20,7 +20,7 @@ from ...schemas.inputs import FleetSettings, InputSettings
 from ..files.movement import IF_THEY_MOVE
 from ..files.readings import read_readings
 from ..files.sources import open_sources
-from ..formats.roles import coordinate_roles, reading_roles
+from ..formats.roles import coordinate_roles, listed, reading_roles
 from .devices import merge_repeats, parse_coordinates, two_lines
 
 _PAIRS = [("lat", "lon"), ("x", "y")]
@@ -33,6 +33,7 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
     roles = reading_roles(settings) | coordinate_roles(fleet)
     validator, pairs, prefixes = Validator(settings, Conventions()), _PAIRS, {}
     parts, rows, kept = [], 0, 0
+    unplaced = pa.array([], pa.string())
     ids = Converter(conventions_of(settings, has_numbers=False))
     for path in paths:
         for source in open_sources(path, settings, roles):
@@ -42,11 +43,16 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
                 usable[list(cells.faults)] = False
                 number = prefixes.setdefault(cells.origins.prefix, len(prefixes))
                 rows, kept = rows + len(cells), kept + int(usable.sum())
+                named = ids.ids(cells.columns["device_id"])
+                usable[named.refused] = False
                 more = {"first": order, "last": order, "where": cells.origins.numbers + number * _LINES_PER_FILE}
                 for pair in (pair for pair in pairs if set(pair) <= cells.columns.keys()):
-                    if len(part := _positions(cells, ids, usable.copy(), pair, conventions, more)):
+                    if len(part := _positions(cells, named.results, placed := usable.copy(), pair, conventions, more)):
                         pairs, parts = [pair], [*parts, part]
+                        usable &= ~placed
                         break
+                if usable.any():
+                    unplaced = pc.unique(pa.concat_arrays([unplaced, named.results.filter(usable)]))
                 # Folding at twice the size keeps both memory and work in step with the fleet.
                 if parts and sum(map(len, parts)) > 2 * len(parts[0]):
                     parts = [_fold(parts)]
@@ -69,6 +75,9 @@ def devices_from_readings(paths: list[Path], settings: InputSettings, fleet: Fle
         devices = merge_repeats(places.select(range(3)), fleet, place)
     except InputError as error:
         raise InputError(f"{error} {IF_THEY_MOVE}.") from None
+    if lost := unplaced.filter(pc.invert(pc.is_in(unplaced, devices["device_id"].combine_chunks()))).to_pylist():
+        problem = f"No reading of {listed(lost)} has a valid {','.join(pairs[0])}"
+        say_once(f"{problem}, so those readings are rejected; --devices gives positions.", level=logging.WARNING)
     if len(devices) < len(places):
         names, codes = distinct(places["device_id"].combine_chunks())
         device = quoted(names[np.bincount(codes).argmax()].as_py())
@@ -87,11 +96,9 @@ def _without_lost_fixes(places: pa.Table) -> pa.Table:
 
 
 def _positions(
-    cells: Cells, converter: Converter, valid: Any, pair: tuple[str, str], conventions: Conventions, more: Any
+    cells: Cells, ids: pa.Array, valid: Any, pair: tuple[str, str], conventions: Conventions, more: Any
 ) -> pa.Table:
-    ids = converter.ids(cells.columns["device_id"])
-    valid[ids.refused] = False
-    columns = {"device_id": ids.results}
+    columns = {"device_id": ids}
     for name in pair:
         found = parse_coordinates(cells.columns[name], name, conventions)
         valid &= np.abs(found.results) <= BOUNDS.get(name, ("", np.inf))[1]

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute
 
+from ...sampler.readings.points import from_minus_180, is_a_point_column, with_points_opened
 from ...schemas.conventions import Conventions, Refusal
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
@@ -106,6 +108,8 @@ class DeviceTopic:
         if len(value) > _MOST_BYTES or not isinstance(message := json.loads(value), dict):
             raise ValueError(f"a device is a JSON object of at most {_MOST_BYTES >> 10} kB")
         cells = dict(_flattened(message))
+        if not self._axes_among(tuple(cells)):
+            cells |= _point_among(cells)
         row: Row = {axis: _coordinate(axis, cells.pop(name)) for axis, name in self._axes_among(tuple(cells))}
         if (axes := tuple(row)) and axes != (self._axes or axes):
             raise ValueError(f"it has {','.join(axes)}, but other devices have {','.join(self._axes)}")
@@ -153,11 +157,22 @@ def _flattened(message: dict[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield prefix + name.encode(errors="replace").decode(), cell
 
 
+def _point_among(cells: dict[str, Any]) -> dict[str, Any]:
+    """The lat and lon of a WKT or GeoJSON point, which is taken out."""
+    for name, cell in cells.items():
+        text = pa.array([cell.encode(errors="replace").decode() if isinstance(cell, str) else json.dumps(cell)])
+        if isinstance(cell, str | list) and is_a_point_column(name, list(cells), text):
+            del cells[name]
+            return {axis: with_points_opened(text, axis)[0].as_py() for axis in ("lat", "lon")}
+    return {}
+
+
 def _coordinate(axis: str, cell: Any) -> float:
     try:
         number = math.nan if isinstance(cell, bool) else float(cell)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
+    number = float(from_minus_180(np.array(number))) if axis == "lon" and number > 180 else number
     if not abs(number) <= _BOUNDS[axis]:
         raise ValueError(f"{axis} is {str(cell)[:40]!r}, but it must be a number within ±{_BOUNDS[axis]:g}")
     return number

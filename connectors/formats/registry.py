@@ -13,13 +13,22 @@ from .format import Content, Format, Score
 from .json.document import JsonFile
 from .json.keyed import KeyedFile
 from .json.senml import SenmlFile
+from .lines.cells import LineProtocolFile
 from .roles import reading_roles, recognised
 from .tables.delimited import DelimitedTable
 from .tables.parquet import ParquetTable
 from .tables.workbook import WorkbookTable
 
 # The first that --format allows, and that recognises the content, reads it.
-FORMATS: list[type[Format]] = [ParquetTable, WorkbookTable, SenmlFile, KeyedFile, JsonFile, DelimitedTable]
+FORMATS: list[type[Format]] = [
+    ParquetTable,
+    WorkbookTable,
+    SenmlFile,
+    KeyedFile,
+    LineProtocolFile,
+    JsonFile,
+    DelimitedTable,
+]
 
 
 @contextmanager

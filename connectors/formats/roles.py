@@ -42,7 +42,7 @@ class Role:
             pattern = wanted.replace("[", "[[]").replace("?", "[?]") if _WILDCARD.fullmatch(wanted) else None
             fits = (fnmatchcase(loosely(name), pattern) if pattern else loosely(name) == wanted for name in names)
             return [index for index, does_fit in enumerate(fits) if does_fit]
-        bare = [_bare(name) for name in names]
+        bare = ["" if name == MEASUREMENT else _bare(name) for name in names]
         ranks = ([index for index, name in enumerate(bare) if name in rank] for rank in map(str.split, self.usual))
         return next((found for found in ranks if found), [])
 
@@ -72,7 +72,9 @@ class Role:
         """Usual names that are present too, but of a lower rank than the one that counts."""
         usual, chosen = " ".join(self.usual).split(), self.candidates(names)
         return [
-            name for index, name in enumerate(names) if not self.given and index not in chosen and _bare(name) in usual
+            name
+            for index, name in enumerate(names)
+            if not self.given and index not in chosen and _bare(name) in usual and name != MEASUREMENT
         ]
 
     def absence(self, names: Sequence[str]) -> Refusal:
@@ -95,7 +97,7 @@ ID = Role(
     (
         "deviceid",
         "sensorid stationid stationsid nodeid siteid meterid detectorid devid deveui device sensor station id",
-        "name devicename sensorname stationname node site location locationid",
+        "name devicename sensorname stationname node site location locationid stn",
     ),
 )
 TIME = Role("time", "--time-field", ("time", "timestamp datetime ts eventtime timeutc datetimeutc utc epoch", "date t"))
@@ -123,6 +125,10 @@ ZONE = Role(
     ),
 )
 COORDINATES = ("lat", "lon", "x", "y")
+# In JSON, where a position may stand as one text. A table's column of points is known by its cells.
+POINT = Role("point", "", ("geometry", "geom", "thegeom", "wkt", "geolocation", "position", "location", "point"))
+# InfluxDB's word for a table, which is never the value.
+MEASUREMENT = "_measurement"
 
 
 def reading_roles(settings: InputSettings) -> dict[str, Role]:

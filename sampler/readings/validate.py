@@ -57,8 +57,9 @@ def conventions_of(settings: InputSettings, *, has_numbers: bool, warn: Warn = w
         with suppress(ValueError):
             sentinels.add(float(text.replace(",", ".")))
     scale = Fraction(repr(settings.scale))
+    form = "unix" if settings.format == "senml" else settings.time_format
     return Conventions(
-        time_format="unix" if settings.format == "senml" else settings.time_format,
+        time_format=f"{form} %H:%M" if form and settings.hour_columns and "%H" not in form else form,
         zone=zone_named(settings.timezone) if settings.timezone else None,
         repeated_hour=settings.repeated_hour,
         marks_end=settings.time_marks == "end",

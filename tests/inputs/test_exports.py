@@ -107,7 +107,7 @@ def test_signals_that_lie_far_apart_are_noticed(tmp_path, monkeypatch):
         ("name,spot,time,value\nair,alder", "The column 'spot' does match; give --id-field spot."),
         ('name,tags,time,value\nair,"floor=1,site=alder"', "give --id-field tags --id-pattern 'site=([^,]*)'."),
         ("name,x,time,value\nGB01,1", "The device table's column 'code' does match; give --device-id-field code."),
-        ("name,x,time,value\n7,1", "'7' is spelled '007' there"),
+        ("name,x,time,value\n7.0,1", "'7.0' is spelled '007' there"),
         ("name,x,time,value\nair,1", "No other column matches"),
     ],
 )

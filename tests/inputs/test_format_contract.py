@@ -49,6 +49,7 @@ WRITERS = {
     "ParquetTable": parquet,
     "WorkbookTable": workbook,
     "JsonFile": lines(lambda *row: json.dumps(dict(zip(NAMES, row, strict=True)))),
+    "LineProtocolFile": lines(lambda device, time, value: f"air,device_id={device} time={time},value={value}"),
     "KeyedFile": lines(lambda device, time, value: json.dumps({device: {"time": time, "value": value}})),
     "SenmlFile": lines(lambda *row: json.dumps([dict(zip("ntv", row, strict=True))])),
 }

@@ -12,13 +12,15 @@ import pyarrow as pa
 from ....sampler.readings import convert as kernels
 from ....sampler.readings.batches import Cells, Origins
 from ....sampler.readings.buffers import Indices, bytes_of, pc, take
+from ....sampler.readings.hours import HOUR, at_hours, hour_columns
+from ....sampler.readings.points import are_points
 from ....schemas.conventions import Refusal
 from ....schemas.inputs import InputSettings
 from ....schemas.limits import MESSAGE_BYTES, PAYLOAD_BYTES, READINGS_PER_MESSAGE
 from ....schemas.reading import as_text, id_as_text
 from ..joining import joined
 from ..roles import Role
-from .envelopes import Envelopes
+from .envelopes import Envelopes, inheriting
 from .fields import Fields, parse_json
 from .shapes import Shapes
 from .structure import BLANKS, BLANKS_AND_MARK, split_arrays
@@ -35,9 +37,13 @@ class JsonCells:
     """A dialect of JSON overrides `readings_in` or `_readings`, and gives up `_shapes`."""
 
     def __init__(self, settings: InputSettings, roles: dict[str, Role], *, in_a_file: bool = False) -> None:
+        self._hours = settings.hour_columns
+        roles = roles | ({HOUR: Role("hour", "", given=HOUR)} if self._hours else {})
         self._fields, self._time_format = Fields(roles), settings.time_format
         self._envelopes = Envelopes(self._fields, settings.readings_field)
-        self._shapes = Shapes(self._fields, self._envelopes) if self._envelopes.go_by_shape else None
+        self._shapes = (
+            Shapes(self._fields, self._envelopes) if self._envelopes.go_by_shape and not self._hours else None
+        )
         self._keep_digits = self._envelopes.go_by_shape
         self._spell = [id_as_text if name.startswith("device_id") else as_text for name in self._fields.roles]
         # The array that is being read, and the names in its first item if it is a table.
@@ -110,7 +116,11 @@ class JsonCells:
             cells = [columns.pop(f"{name} {number}") for number in range(len(parts))]
             whole = joined(name, [part.given or "" for part in parts], cells, self._time_format)
             columns[name] = pc.if_else(pc.is_in(columns[name], pa.array(["", "null"])), whole, columns[name])
-        return columns
+        if (points := columns.pop("point", None)) is not None and (is_one := are_points(points)).any():
+            for name in ("lat", "lon"):
+                is_absent = pc.is_in(columns[name], pa.array(["", "null"]))
+                columns[name] = pc.if_else(pc.and_(pa.array(is_one), is_absent), points, columns[name])
+        return at_hours(columns) if self._hours else columns
 
     def _split(
         self, messages: pa.Array, arrays: Indices, faults: dict[int, Refusal]
@@ -151,6 +161,8 @@ class JsonCells:
     def _one_by_one(self, text: bytes, array: int, timestamp: int) -> list[_Outcome]:
         try:
             readings, are_inner = self._readings(text, array, timestamp)
+            if self._hours:
+                readings = [hour for day in readings for hour in _hours_of(day, self._hours)]
             if self._most_readings and len(readings) > self._most_readings:
                 raise _too_many(len(readings))
         except Refusal as refusal:
@@ -174,6 +186,17 @@ class JsonCells:
         except Refusal as refusal:
             # A copy, without the traceback that would keep the whole message alive.
             return Refusal(*refusal.args)
+
+
+def _hours_of(day: Any, pattern: str) -> list[Any]:
+    if not isinstance(day, dict):
+        return [day]
+    try:
+        clocks, items = hour_columns(pattern, tuple(day)), list(day.items())
+    except Refusal as refusal:
+        return [Refusal(*refusal.args)]
+    rest = dict(item for number, item in enumerate(items) if number not in clocks)
+    return inheriting(rest, [{"value": items[number][1], HOUR: clock} for number, clock in clocks.items()])
 
 
 def _payload(reading: Any) -> bytes | None:

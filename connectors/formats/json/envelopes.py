@@ -17,7 +17,7 @@ class Envelopes:
         self._fields, self._field = fields, readings_field
         self._expression = compile_path(readings_field, "--readings-field") if readings_field else None
         self.go_by_shape = fields.go_by_shape and (not self._expression or is_path(self._expression.parsed))
-        beside = (*COORDINATES, ZONE_ROLE, "other ")
+        beside = (*COORDINATES, ZONE_ROLE, "other ", "point")
         self._telling = [name for name in fields.roles if not name.startswith(beside)]
         self._zones = [role.given for name, role in fields.roles.items() if name.startswith(ZONE_ROLE)]
 

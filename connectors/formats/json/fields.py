@@ -16,7 +16,7 @@ from ....schemas.conventions import Refusal, quoted
 from ....schemas.errors import InputError
 from ....schemas.limits import NESTING
 from ....schemas.reading import Spelled, as_text
-from ..roles import COORDINATES, Role
+from ..roles import COORDINATES, POINT, Role
 from .structure import BLANKS, nesting
 
 _Getter = Callable[[Any], Any]
@@ -66,6 +66,8 @@ class Fields:
     def __init__(self, roles: dict[str, Role]) -> None:
         self.parts = {name: role.parts() for name, role in roles.items() if role.parts()}
         self.roles = roles | {f"{name} {n}": part for name in self.parts for n, part in enumerate(self.parts[name])}
+        if "lat" in roles and not roles["lat"].given:
+            self.roles["point"] = POINT
         self._expressions = {
             name: compile_path(role.given, role.flag)
             for name, role in self.roles.items()
@@ -118,6 +120,9 @@ class Fields:
         whole = name.partition(" ")[0]
         if whole != name and whole in self.parts and self.roles[whole].candidates(keys):
             return lambda _: None
+        if name == "point":
+            key = next((keys[index] for index in role.candidates(keys)), None)
+            return lambda document: None if isinstance(cell := document.get(key), list | dict) else cell
         if name.startswith("other ") and role.given in keys:
             return itemgetter(role.given)
         if (index := role.find(keys)) is not None:
@@ -131,7 +136,7 @@ class Fields:
             is_one_of_several = whole == "value" and sum(other.startswith("value") for other in self.roles) > 1
             return partial(_search_or_blame if is_one_of_several else search, expression)
         if name in COORDINATES:
-            return lambda document: _one_level_down(role, document)
+            return lambda document: _one_level_down(name, role, document)
         if role.given and whole not in ("device_id", "time"):
             return lambda _: None
         raise role.absence(keys)
@@ -174,8 +179,12 @@ def _first_field(node: Any) -> str | None:
     return _first_field(node["children"][0]) if leads else None
 
 
-def _one_level_down(role: Role, document: dict[str, Any]) -> Any:
-    """Coordinates often sit in an object of their own, such as `location`."""
+def _one_level_down(name: str, role: Role, document: dict[str, Any]) -> Any:
+    """Coordinates often sit in an object of their own, such as `location`, which may be a GeoJSON point."""
     inner = [item for item in document.values() if isinstance(item, dict)]
     found = [list(item.values())[index] for item in inner for index in role.candidates(list(item))]
+    if not found and name in ("lon", "lat"):
+        pairs = (item.get("coordinates") for item in (document, *inner) if "type" in item)
+        found = [pair[name == "lat"] for pair in pairs if isinstance(pair, list) and len(pair) > 1]
+        found = [cell for cell in found if not isinstance(cell, list | dict)]
     return found[0] if len(found) == 1 else None

@@ -15,7 +15,7 @@ from ....schemas.conventions import Refusal, sentence
 from ....schemas.errors import InputError
 from ..roles import Role
 from ..turns import Turns
-from .layout import is_number_or_time
+from .layout import are_alike, holds_data, is_number_or_time
 from .mapping import Header, Mapping
 
 # How far a file is read in the hope that a later table has the columns which the first lacks.
@@ -29,6 +29,7 @@ class Table(Header):
     messages: Any = None
     has_numbers: bool = True
     header_place: str
+    has_a_header_row = False
     mapping = ""
     # Whether `batches` heeds `turns`.
     can_be_shared = False
@@ -82,6 +83,11 @@ class Table(Header):
         # Rows of units have no number.
         first = next((number for number, row in enumerate(self.sample[:4]) if any(map(is_number_or_time, row))), 0)
         return {name: [row[number].strip() for row in self.sample[first:]] for number, name in enumerate(self.names)}
+
+    def lacks_a_header(self) -> bool:
+        if self.settings.columns or not self.has_a_header_row:
+            return False
+        return holds_data(self.names, self.sample) or any(are_alike(self.names, row) for row in self.sample[:1])
 
     def signals_under_devices(self, roles: dict[str, Role]) -> list[str]:
         """None, unless the header has a row of devices and one of signals. In place of `cells`."""

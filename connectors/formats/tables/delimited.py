@@ -5,6 +5,7 @@ others (quotes that span lines or stray, a wrong number of cells) are taken apar
 its own line, not the rest of the file.
 """
 
+import logging
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -27,7 +28,18 @@ from ..format import Content
 from ..stated_zones import zone_in_names
 from ..turns import NeedsOneReader
 from .cells import Table
-from .layout import DATE_OR_CLOCK, Layout, find_layout, is_number_or_time, layout_at, split_row, squeeze_blanks
+from .fixed import fixed_columns
+from .layout import (
+    DATE_OR_CLOCK,
+    Layout,
+    are_alike,
+    find_layout,
+    given_header,
+    is_number_or_time,
+    layout_at,
+    split_row,
+    squeeze_blanks,
+)
 from .notes import facts_in
 from .sections import ANNOTATION, Watch, in_growing_pieces
 
@@ -44,11 +56,12 @@ _WIDTH = re.compile(r"\d*[sdn]", re.IGNORECASE)
 
 class DelimitedTable(Table):
     has_numbers = False
-    can_be_shared = True
+    can_be_shared = has_a_header_row = True
 
     def __init__(self, content: Content) -> None:
         self._read_head(content, whole_lines(content.text.pieces()), content.settings.separator, "line")
-        self.description = f"text separated by {_SEPARATOR_NAMES.get(self.separator, self.separator)}"
+        marks = _SEPARATOR_NAMES.get(self.separator, self.separator)
+        self.description = "text in fixed columns" if self._is_fixed else f"text separated by {marks}"
 
     @classmethod
     def recognises(cls, content: Content) -> bool:
@@ -60,11 +73,36 @@ class DelimitedTable(Table):
         # Blocks that were read and put back, and the first line and the header's line of the table that they start.
         self._ahead: deque[bytes] = deque()
         self._next: tuple[int, int] | None = None
-        head = self._lines(200)
-        layout = find_layout(head, self.name, content.score, separator)
+        head, given = self._lines(200), content.settings.columns
+        if given:
+            header, separator = given_header(head, self.name, given, separator)
+            head = header + head
+            layout = layout_at(squeeze_blanks(head) if separator == " " else head, 0, content.score, separator)
+        else:
+            layout = find_layout(head, self.name, content.score, separator)
         if sum(map(len, layout.names)) >= MESSAGE_BYTES // 2:
             raise InputError(f"{self.name} has no header row: {unit} {layout.header_line + 1} is far too long for one.")
-        self._begin(layout, head, 0)
+        self._is_fixed = False
+        if layout.separator == " ":
+            layout, head = self._in_fixed_columns(layout, head)
+        self._begin(layout, head, -bool(given))
+        if given:
+            self.header_place = f"{self.name} with --columns"
+            self._header = "|" + literal(self.separator.join(given).encode())
+        elif count := sum(are_alike(row, self.sample[0]) for row in self.above if self.sample and row[0][:1] != "#"):
+            problem = f"{count:,} rows above it look like data" if count > 1 else "a row above it looks like data"
+            message = f"{self.header_place} is taken for the header, but {problem}. Only --columns reads such rows."
+            say_once(message, level=logging.WARNING)
+
+    def _in_fixed_columns(self, layout: Layout, head: bytes) -> tuple[Layout, bytes]:
+        """If they are, all lines from the header on get tabs between their cells."""
+        *notes, table = head.split(b"\n", layout.header_line)
+        header, *below = table.decode().split("\n")
+        if not (fixed := fixed_columns(header, below, layout.names, may_line_up=not self.settings.columns)):
+            return layout, head
+        self._is_fixed, self._blocks = True, map(fixed.with_tabs, self._blocks)
+        head = b"\n".join([*notes, fixed.with_tabs(table)])
+        return layout_at(head, layout.header_line, self._score, "\t"), head
 
     def next_section(self) -> bool:
         if self._next is None:
@@ -93,9 +131,9 @@ class DelimitedTable(Table):
         self.header_place = f"{self._prefix}{lines_before + self._first_line}"
         header = head.split(b"\n", self._first_line)[layout.header_line]
         mark = literal(self.separator.encode())
-        # Empty rows, comments, code fences, totals, and the header again where files were joined.
+        # Empty rows, rulers, comments, code fences, totals, and the header again where files were joined.
         self._decoration = (
-            rf'(?s)[\s"\x00\x1a{mark}]*'
+            rf'(?s)[\s"\x00\x1a{mark}]*|[-+=|: ]*---[-+=|: ]*'
             rf'|[\s"]*(?:(?:#[\s#]|//|```).*|#[^{mark}]*|{ANNOTATION}|{TOTAL}(?:[\s"]*{mark}){{2}}.*)'
         )
         self._header = rf"|(?:\xef\xbb\xbf)?{literal(header)}" if len(header) < 1000 else ""
@@ -124,7 +162,7 @@ class DelimitedTable(Table):
 
     def batches(self, wanted: Sequence[int], time: int | None = None) -> Iterator[Cells]:
         line, held = self._lines_before + self._first_line + 1, b""
-        watch = None if time is None else Watch(self._layout, time, self._score)
+        watch = None if time is None or self.settings.columns else Watch(self._layout, time, self._score)
         block, self._head = self._head.split(b"\n", self._first_line)[-1], b""
         for part in numbers_from(0):
             text = held + (squeeze_blanks(block) if block and self.separator == " " else block or b"")

@@ -2,15 +2,17 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from statistics import median_high
 
 from ....schemas.errors import InputError
 from ....schemas.reading import clean_text
 from ..format import Score
 from ..roles import loosely
 
-_SEPARATORS = ",;\t| "
+SEPARATORS = ",;\t| "
 _HEAD_LINES = 200
 _LATER_SAMPLE = 50
 _LINES_PER_HEADER = 8
@@ -19,6 +21,8 @@ _NUMBER_OR_TIME = re.compile(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?|\d+[-/.]\d+[-/.]\
 # A date, or a clock that is no offset. Both Python and RE2 read this.
 DATE_OR_CLOCK = r"\d[-/.]\d+[-/.]\d|(?:^|[^-+\d])\d\d?:\d\d"
 _DATED = re.compile(rf"{DATE_OR_CLOCK}|\d{{10}}")
+_HAS_A_DIGIT = re.compile(r"\d")
+_A_TIME = re.compile(r"\d+[-/.]\d+[-/.]\d+.*|(?:19|20)\d\d[01]\d[0-3]\d[\dTZ]*|1\d{9,18}(?:\.\d+)?")
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,36 @@ def is_number_or_time(cell: str) -> bool:
     return len(cell) < 100 and bool(_NUMBER_OR_TIME.fullmatch(cell.strip()))
 
 
+def are_alike(row: list[str], other: list[str]) -> bool:
+    """Whether both have numbers, and in the same columns, as two rows of data do and a header and its rows do not."""
+    pairs = [(one, two) for one, two in zip(row[:60], other, strict=False) if one.strip() and two.strip()]
+    kinds = [(bool(_HAS_A_DIGIT.search(one)), bool(_HAS_A_DIGIT.search(two))) for one, two in pairs]
+    has_numbers = sum(is_number_or_time(one) and is_number_or_time(two) for one, two in pairs) > 1
+    return len(row) == len(other) and has_numbers and all(one == two for one, two in kinds)
+
+
+def holds_data(names: list[str], sample: list[list[str]]) -> bool:
+    """Whether what stands in the header's place is a reading like those below it, with a time and all."""
+    is_alike = any(are_alike(names, row[: len(names)]) for row in sample[:5])
+    return is_alike and any(_A_TIME.fullmatch(name) for name in names[:60])
+
+
+def given_header(head: bytes, name: str, columns: Sequence[str], separator: str | None) -> tuple[bytes, str]:
+    """The line that --columns stands for, and its separator. Further columns stay without a name."""
+    lines = [line for line in head[:_HEAD_BYTES].split(b"\n", _HEAD_LINES)[:-1] if line.strip() and line[:1] != b"#"]
+    widths = {}
+    for mark in separator or SEPARATORS:
+        rows = (split_row((squeeze_blanks(line) if mark == " " else line).decode(), mark) or [] for line in lines)
+        widths[mark] = median_high(map(len, rows)) if lines else len(columns)
+    separator = next((mark for mark, width in widths.items() if width >= len(columns)), None)
+    if separator is None and widths.get(" ", 0) < max(2, *widths.values()):
+        raise InputError(f"--columns names {len(columns)} columns, but the rows of {name} have {max(widths.values())}.")
+    separator = separator or " "
+    names = [*columns, *[""] * (widths[separator] - len(columns)) * (separator != " ")]
+    cells = ('"{}"'.format((cell or f"column_{n + 1}").replace('"', '""')) for n, cell in enumerate(names))
+    return separator.join(cells).encode() + b"\n", separator
+
+
 def is_another_header(row: list[str], below: list[str], names: list[str], score: Score) -> bool:
     """Whether a row starts another table, after one with these `names`. `below` is the next row that is not empty."""
     cells = [clean_text(cell) for cell in row if cell.strip()]
@@ -98,18 +132,22 @@ def find_layout(head: bytes, name: str, score: Score, separator: str | None) -> 
     if told := re.match(rb'"?sep=([,;\t|])"?\n', head, re.IGNORECASE):
         separator = separator or told[1].decode()
     best: tuple[tuple[float, ...], str, int, dict[int, list[str]]] | None = None
-    for candidate in separator or _SEPARATORS:
+    for candidate in separator or SEPARATORS:
         # Blanks are in titles and times too, so they separate only where nothing else does.
-        if candidate == " " and best and best[0][1]:
+        is_rival = candidate == " " and best and best[0][1]
+        if best and is_rival and (best[0][0] or median_high(map(len, best[3].values())) > 1):
             break
         rows = _rows((squeeze_blanks(head) if candidate == " " else head).decode().split("\n"), candidate)
         if rows:
             merit, line = _best_header(rows, score)
-            if best is None or merit > best[0]:
+            if best is None or (merit > best[0] and (not is_rival or merit[0] > 2)):
                 best = merit, candidate, line, rows
     if best is None:
         raise InputError(f"{name} is empty." if not head.strip(b" \t\n\0,;") else f"{name} has no header row.")
     _, separator, line, rows = best
+    # With no header at all, a fuller row must not make titles of those above it.
+    while line - 1 in rows and are_alike(rows[line - 1], rows[line]):
+        line -= 1
     return _layout(rows, _first_header(rows, line, score), separator, score)
 
 
@@ -185,6 +223,11 @@ def _best_header(rows: dict[int, list[str]], score: Score) -> tuple[tuple[float,
         # Scoring is slow, and an archive may have thousands of files.
         is_amid_data = index and filled[index - 1] == filled[index] and dated[index - 1] and dated[index]
         points = score(row) if filled[index] > 1 and not is_amid_data and (len(row) < 1000 or index < 5) else 0
+        # A flag such as V or T, in a row like its neighbour, is no usual name.
+        if points and any(
+            are_alike(row, rows[other]) for other in numbers[max(0, index - 1) : index + 2] if other != number
+        ):
+            points = 0
         # The last device's name may stand over several columns.
         width = len(row) if points > 1 and sum(map(bool, row)) > 2 and not _is_data(row) else filled[index]
         covers = filled[index] > 1 and width >= below[len(below) // 2]

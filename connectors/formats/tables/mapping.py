@@ -4,11 +4,14 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import pyarrow as pa
 
 from ....sampler.readings.batches import Cells
+from ....sampler.readings.hours import HOUR, at_hours, hour_columns
 from ....sampler.readings.notes import say_once, warn_once
+from ....sampler.readings.points import is_a_point_column
 from ....sampler.readings.values.operands import FORMULA_ROLE
 from ....sampler.readings.zones import ZONE_ROLE
 from ....sampler.time.surprises import TIME_MARKS, may_end_periods, sign_of_ends
@@ -26,10 +29,11 @@ from ..stated_zones import (
     zone_in_names,
     zone_in_notes,
 )
-from .layout import is_number_or_time
+from .layout import holds_data, is_number_or_time
 from .wide import device_columns, lengthen, looks_wide, signals_in, sites_and_signals
 
 _DAY = Role("date", "--time-field", ("date day datum",))
+NO_HEADER = "the first row holds data, but must name the columns; if there is no header, give --columns A,B,..."
 _CLOCK = re.compile(r"\s*\d\d?:\d\d")
 
 
@@ -62,33 +66,43 @@ class Mapping:
         self._constants: dict[str, str] = {}
         # A wide table's column for each device.
         self._devices: dict[int, str] = {}
+        # Under --hour-columns, each one's time of day.
+        self._hours: dict[int, str] = {}
 
     def find(self) -> None:
         """Raises a Refusal if a role has no column, or more than one."""
         table, roles = self._table, dict(self._roles)
         time = roles.pop("time")
+        if holds_data(table.names, table.sample):
+            raise Refusal("malformed", NO_HEADER)
         self.time = self._time_columns(time)
         has_no_id = "device_id" in roles and not roles["device_id"].given and not self._has(roles["device_id"])
         may_be_wide = self._settings.format == "wide" or (self._settings.format == "auto" and has_no_id)
+        may_be_wide &= not self._settings.hour_columns
         if may_be_wide and not self.time and table.names and not table.names[0] and not self._has(roles.get("value")):
             self.time = [0]
         if not self.time:
-            if sum(map(is_number_or_time, table.names)) >= 2:
-                raise Refusal("malformed", "the first row holds data, but must name the columns")
+            if sum(map(is_number_or_time, table.names)) >= 2 and not any(map(self._has, roles.values())):
+                raise Refusal("malformed", NO_HEADER)
             raise time.absence(table.names)
         self._columns["time"] = self.time
         ids = roles["device_id"].find_parts(table.names) if "device_id" in roles and not may_be_wide else []
         table.skip_units((ids or self.time)[:1])
         if may_be_wide and "value" in roles and self._find_devices(roles):
             del roles["device_id"], roles["value"]
+        if pattern := self._settings.hour_columns:
+            self._hours = hour_columns(pattern, tuple(table.names))
+            roles.pop("value", None)
         for name, role in roles.items():
             self._find_role(name, role)
+        if "lat" in roles and not any({*axes} <= self._columns.keys() for axes in (("lat", "lon"), ("x", "y"))):
+            self._columns |= {name: numbers for numbers in [point_columns(table)] if numbers for name in ("lat", "lon")}
         if not self._settings.zone_field:
             self._find_zone()
         self._check_values()
 
     def wanted(self) -> list[int]:
-        return [*(number for numbers in self._columns.values() for number in numbers), *self._devices]
+        return [*(number for numbers in self._columns.values() for number in numbers), *self._devices, *self._hours]
 
     def apply(self, rows: Cells) -> Iterator[Cells]:
         columns = {role: pa.repeat(text, len(rows)) for role, text in self._constants.items()}
@@ -97,6 +111,9 @@ class Mapping:
             columns[role] = joined(role, names, parts, self._settings.time_format)
         if self._devices:
             yield from lengthen(replace(rows, columns=rows.columns | columns), list(columns), self._devices)
+        elif self._hours:
+            hourly = lengthen(replace(rows, columns=rows.columns | columns), list(columns), self._hours, HOUR)
+            yield from (replace(cells, columns=at_hours(cells.columns)) for cells in hourly)
         else:
             yield replace(rows, columns=columns)
 
@@ -106,6 +123,7 @@ class Mapping:
         sources |= dict.fromkeys(self._constants, "a note above the header")
         parts = [f"{noun} from {sources[role]}" for role, noun in nouns.items() if role in sources]
         parts += ["value from the formula"] * bool(self._settings.formula and "value" not in sources)
+        parts += [f"a column for each of {len(self._hours)} times of day"] * bool(self._hours)
         return ", ".join(parts + [f"a column for each of {len(self._devices):,} devices"] * bool(self._devices))
 
     def _has(self, role: Role | None) -> bool:
@@ -185,6 +203,13 @@ class Mapping:
             if len(signals := sorted({row[number].strip() for row in table.sample} - {""})) > 1:
                 mixture = f"{table.name} mixes {listed(signals)} in {quoted(table.names[number])}"
                 say_once(f"{mixture}; --where picks one signal.", level=logging.WARNING)
+
+
+def point_columns(table: Header) -> list[int]:
+    """The first column of WKT, GeoJSON or WKB points, if there is one."""
+    columns = (pa.array([row[number] for row in table.sample], pa.string()) for number in range(len(table.names)))
+    found = (n for n, cells in enumerate(columns) if is_a_point_column(table.names[n], table.names, cells))
+    return list(islice(found, 1))
 
 
 def _refuse_flags(values: list[str], sample: list[list[str]]) -> None:

@@ -109,21 +109,24 @@ def device_columns(header: tuple[Row, Row | None], sample: list[Row], others: li
     return {number: ids[number] for number in columns}
 
 
-def lengthen(rows: Cells, roles: list[str], devices: dict[int, str]) -> Iterator[Cells]:
-    """A row for each cell of a device. `rows` has the columns of the other `roles`, and those of devices by number."""
+def lengthen(rows: Cells, roles: list[str], labels: dict[int, str], label: str = "device_id") -> Iterator[Cells]:
+    """A row for each cell of the labelled columns, which `rows` has by number beside those of the other `roles`.
+
+    A column's label is its device, or whatever other role `label` names.
+    """
     rows = rows.without(rows.decorative(np.arange(len(rows))))
-    ids = pa.array(devices.values(), pa.string())
+    ids = pa.array(labels.values(), pa.string())
     if rows.faults:
         broken = rows.without(np.delete(np.arange(len(rows)), list(rows.faults)))
-        yield replace(broken, columns=dict.fromkeys((*roles, "device_id", "value"), pa.nulls(len(broken), pa.string())))
+        yield replace(broken, columns=dict.fromkeys((*roles, label, "value"), pa.nulls(len(broken), pa.string())))
         rows = rows.without(np.array(list(rows.faults)))
     step = max(1, _MOST_CELLS // len(ids))
     for start in range(0, len(rows), step):
         count = min(step, len(rows) - start)
         row, device = np.divmod(np.arange(count * len(ids)), len(ids))
-        values = pa.concat_arrays([as_strings(rows.columns[number].slice(start, count)) for number in devices])
+        values = pa.concat_arrays([as_strings(rows.columns[number].slice(start, count)) for number in labels])
         columns = {role: take(rows.columns[role], start + row) for role in roles}
-        columns |= {"device_id": take(ids, device), "value": take(values, device * count + row)}
+        columns |= {label: take(ids, device), "value": take(values, device * count + row)}
         # A whole line for each empty cell of it would make `rejects` far larger than the file.
-        source = [columns["device_id"], columns["time"], columns["value"]]
+        source = [columns[role] for role in dict.fromkeys(("device_id", "time", label, "value")) if role in columns]
         yield Cells(columns, replace(rows.origins.take(start + row), source=source, slots=np.arange(len(row))))
