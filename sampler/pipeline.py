@@ -43,6 +43,7 @@ _ABOUT_CELLS = (
     "id_pattern",
     "formula",
     "below_limit",
+    "hour_columns",
     "unit",
 )
 

@@ -19,6 +19,7 @@ from ...schemas.records import Records
 from ..files.conflicts import Conflicts, MixedSignals, as_it_is
 from ..files.second_look import SecondLook
 from ..formats.json.glimpse import ROWS, glimpse_json
+from ..formats.lines.cells import as_json
 from ..formats.registry import FORMATS
 from ..formats.roles import Role, other_roles, reading_roles
 from ..formats.signals import for_all, passes
@@ -33,9 +34,11 @@ class MessageDecoder:
 
     def __init__(self, *signals: InputSettings, warns: bool = True) -> None:
         self._signals, self._settings = signals, signals[0]
-        found = next((form for form in FORMATS if form.messages and signals[0].format in form.flags), None)
+        flag = "auto" if signals[0].columns and signals[0].format == "csv" else signals[0].format
+        found = next((form for form in FORMATS if form.messages and flag in form.flags), None)
         if found is None:
-            raise InputError(f"--format {signals[0].format} is for files; Kafka messages are json, senml or keyed.")
+            kinds = "json, senml, keyed or influx, or else rows whose cells --columns names"
+            raise InputError(f"--format {flag} is for files; Kafka messages are {kinds}.")
         if signals[0].id_from_filename:
             raise InputError("--id-from-filename is for files; --id-from-key takes the id from a message's key.")
         self._dialect, self._batches_to_check = found.messages, _CHECKED_BATCHES * warns
@@ -101,7 +104,7 @@ class MessageDecoder:
 
 def first_messages(batches: Sequence[Records], settings: InputSettings) -> list[bytes | None]:
     messages = [text for records in batches[:16] for text in _as_binary(records.values[:ROWS]).to_pylist()]
-    return as_json_texts(settings, messages)
+    return as_json(pa.array(as_json_texts(settings, messages), pa.binary()), settings)[0].to_pylist()
 
 
 def _as_binary(column: pa.Array) -> pa.Array:

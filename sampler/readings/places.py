@@ -1,6 +1,7 @@
 """The coordinates that readings carry. A bad one costs the reading its place, and nothing else."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ from .batches import Cells
 from .buffers import Indices, as_strings, pc, take
 from .convert import Converted, Converter
 from .notes import say_once
+from .points import from_minus_180, with_points_opened
 
 Axes = tuple[str, str]
 BOUNDS = {"lat": ("latitude", 90), "lon": ("longitude", 180)}
@@ -22,6 +24,11 @@ COORDINATES = (*LAT_LON, *X_Y)
 
 def degrees_in(cells: pa.Array, name: str) -> Converted:
     """Of the coordinate `lat` or `lon`."""
+    found = _as_written(with_points_opened(cells, name), name)
+    return replace(found, results=from_minus_180(found.results)) if name == "lon" else found
+
+
+def _as_written(cells: pa.Array, name: str) -> Converted:
     # No angle runs to thousands, so either mark is a decimal one.
     found = Converter(Conventions(decimal=",", has_numbers=True)).values(cells)
     if not found.refusals:
