@@ -70,6 +70,12 @@ class _Fleet:
         raised = np.isin(self.ids, list(covered))[self._devices] & self._late
         return self._with(self.readings["value"].to_numpy() + 2.5 * self._tolerance * raised), covered
 
+    def with_leaps(self, random: np.random.Generator) -> tuple[pa.Table, set[str]]:
+        """Some devices read -143 in a fifth of their readings."""
+        chosen = random.choice(len(self.ids), round(_FAULTY_SHARE * len(self.ids)), False)
+        wild = np.isin(self._devices, chosen) & (random.random(len(self.readings)) < 1 / 5)
+        return self._with(np.where(wild, -143, self.readings["value"].to_numpy())), set(self.ids[chosen])
+
     def _with(self, values: np.ndarray) -> pa.Table:
         return self.readings.drop_columns("value").append_column("value", [values])
 
@@ -103,5 +109,9 @@ def _report(bench: Bench, name: str) -> bool:
             f"{len(set(after) - set(before))}, with {len(covered)} devices in them",
         ]
         print(f"| {name} | `{view}` | {' | '.join(cells)} |", flush=True)
+    readings, leaping = fleet.with_leaps(np.random.default_rng(_FIRST_SEED))
+    erratic = [device for device, symptom in fleet.judged(readings)[0].items() if symptom == "erratic"]
+    right, before = len(leaping.intersection(erratic)), list(untouched[0].values()).count("erratic")
+    print(f"| {name} | `erratic` | {right} of {len(leaping)} | {right} of {len(erratic)} named | {before} devices | |")
     found, flagged = counts["device_health"] / counts["planted"], len(untouched[0]) / len(fleet.ids)
     return found >= _LEAST_FOUND and flagged <= _MOST_FLAGGED

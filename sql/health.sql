@@ -22,7 +22,8 @@ WITH span AS MATERIALIZED (
     WHERE coalesce(read_at, tick) >= tick
 ), levels AS MATERIALIZED (
     SELECT device_id, period, stored.mean(value) AS level, count(*) AS readings, min(step) AS first_step,
-        max(step) AS last_step, arg_max(value, step) AS last_value, max(time) AS last_read
+        max(step) AS last_step, arg_max(value, step) AS last_value, max(time) AS last_read,
+        min(value) AS lowest, max(value) AS highest
     FROM fresh
     GROUP BY device_id, period
 ), fleet AS MATERIALIZED (
@@ -88,9 +89,10 @@ linked_levels AS MATERIALIZED (
     SELECT device_id, neighbour_id, period, level FROM linked JOIN levels USING (device_id, period)
 ), around AS MATERIALIZED (
     SELECT device_id, period, median(difference) AS gap, any_value(level) - gap AS usual,
-        quantile_cont(difference, 0.75) - quantile_cont(difference, 0.25) AS scatter
+        quantile_cont(difference, 0.75) - quantile_cont(difference, 0.25) AS scatter,
+        median(lowest) AS low, median(highest) AS high
     FROM (
-        SELECT own.device_id, period, own.level, stored.turn(own.level, other.level) AS difference
+        SELECT own.device_id, period, own.level, stored.turn(own.level, other.level) AS difference, lowest, highest
         FROM linked_levels own
         JOIN levels other(neighbour_id) USING (neighbour_id, period)
     )
@@ -158,12 +160,39 @@ ways AS MATERIALIZED (
     GROUP BY device_id, biased, evidence
 ),
 
+-- Erratic: again and again it reads far outside its neighbours' range, and comes back.
+ranges AS MATERIALIZED (
+    SELECT device_id, period, usual, low, high, lowest, highest,
+        greatest(stored.bound(usual, tolerance), 2 * usual_gap) AS unit,
+        greatest(5 * unit, high - low, 2 * scatter) AS far
+    FROM around JOIN levels USING (device_id, period)
+    CROSS JOIN whole CROSS JOIN (SELECT median(abs(gap)) AS usual_gap FROM around)
+    WHERE stored.period() IS NULL AND unit > 0
+    -- Only the readings of these devices are looked at one by one.
+    QUALIFY count_if(greatest(low - lowest, highest - high) > far) OVER (PARTITION BY device_id) >= 3
+), excursions AS (
+    SELECT device_id, tick, step, value - usual AS gap, unit, greatest(low - value, value - high) AS outside,
+        outside > far AS wild, wild AND outside > 12 * unit AS absurd,
+        wild AND NOT lag(wild) OVER in_order AS leaps, absurd AND NOT lag(wild) OVER in_order AS leaps_far
+    FROM fresh JOIN ranges USING (device_id, period)
+    WINDOW in_order AS (PARTITION BY device_id ORDER BY step)
+), erratic AS (
+    -- A real source nearby also causes many smaller excursions, and a jam lasts.
+    SELECT device_id, 'erratic' AS symptom, min(tick) FILTER (wild) AS since, arg_max(gap, outside) FILTER (wild) AS evidence
+    FROM excursions CROSS JOIN whole
+    GROUP BY device_id, steps
+    HAVING count_if(wild) >= 0.02 * count(*) AND max(step) FILTER (wild) > 3 / 4 * steps AND (
+        count_if(leaps_far) >= 5
+        OR count_if(leaps) >= greatest(5, count_if(wild) / 3) AND count_if(wild) >= 2 * count_if(outside > unit AND NOT wild)
+    )
+),
+
 answer AS (
     SELECT device_id, symptom, since, evidence, late AS gap, readings, last_read, last_value
     FROM fleet
     LEFT JOIN (
-        FROM (FROM silent UNION ALL FROM stuck UNION ALL FROM astray)
-        QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY symptom <> 'silent', symptom <> 'stuck') = 1
+        FROM (FROM silent UNION ALL FROM stuck UNION ALL FROM erratic UNION ALL FROM astray)
+        QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY list_position(['silent', 'stuck', 'erratic'], symptom)) = 1
     ) USING (device_id)
     LEFT JOIN trends USING (device_id)
 )
@@ -171,4 +200,4 @@ FROM stored.from_readings('answer') ORDER BY symptom NULLS LAST, device_id;
 COMMENT ON MACRO TABLE device_health_between IS 'device_health, judged on the ticks from one time to another';
 
 CREATE OR REPLACE VIEW device_health AS FROM device_health_between(NULL, NULL);
-COMMENT ON VIEW device_health IS 'Per device: whether it is silent, stuck, drifted or biased, since when, and by how much';
+COMMENT ON VIEW device_health IS 'Per device: whether it is silent, stuck, erratic, drifted or biased, since when, and by how much';

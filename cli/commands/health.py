@@ -97,6 +97,8 @@ def _in_words(unit: str, device: str, symptom: str, since: int, evidence: float 
     words = {
         "silent": f"is silent: it has had no reading since {iso(since)}. Its last was {last:g}{unit}",
         "stuck": f"is stuck: it has read {last:g}{unit} since {iso(since)}, while its neighbours moved by {amount}",
+        "erratic": f"is erratic: since {iso(since)} it has leapt away from its neighbours again and again, as far as "
+        f"{amount} {'above' if evidence > 0 else 'below'} them",
         "drifted": f"has drifted: since {iso(since)} it reads {amount} {'higher' if evidence > 0 else 'lower'} "
         "against its neighbours than it did before",
         "biased": f"is biased: it reads {amount} {'above' if evidence > 0 else 'below'} its neighbours throughout",

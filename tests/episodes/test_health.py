@@ -25,6 +25,10 @@ ODD = {
     (6, 14): ("seldom", lambda air, step: air if step % 12 == 0 else None),
     (10, 2): ("back", lambda air, step: None if 20 < step < 60 else air),
     (10, 6): ("spiky", lambda air, step: air + 80 * (step % 31 == 2)),
+    (4, 4): ("flicker", lambda air, step: -143.2 if step % 5 == 2 else air),
+    (4, 8): ("jumpy", lambda air, step: air - 40 * (step >= ONSET and step % 3 == 1)),
+    (4, 12): ("mended", lambda air, step: 999 if step % 5 == 2 and 30 < step < 60 else air),
+    (8, 4): ("barbecue", lambda air, step: air + (0, 0, 0, 0, 0, 15, 40, 15)[step % 8] * (step >= 32)),
     (14, 2): ("twin-a", lambda air, step: air + 12 * (step >= ONSET)),
     (14, 3): ("twin-b", lambda air, step: air + 12 * (step >= ONSET)),
 }
@@ -76,6 +80,8 @@ def test_each_fault_is_named_dated_and_measured_and_nothing_else_is(history):
         "frozen": ("stuck", onset, pytest.approx(18, abs=2)),
         "shifted": ("drifted", onset, pytest.approx(-12, abs=1.5)),
         "high": ("biased", START, pytest.approx(13, abs=1)),
+        "flicker": ("erratic", START + 2 * HOUR, pytest.approx(-171, abs=2)),
+        "jumpy": ("erratic", onset, pytest.approx(-42, abs=3)),
         "twin-a": ("drifted", onset, pytest.approx(12, abs=1.5)),
         "twin-b": ("drifted", onset, pytest.approx(12, abs=1.5)),
     }
@@ -84,7 +90,13 @@ def test_each_fault_is_named_dated_and_measured_and_nothing_else_is(history):
 def test_a_span_is_judged_by_itself(history):
     found = suspects(history, "device_health_between('2025-01-01', '2025-01-02 06:00')")
     symptoms = {device: symptom for device, (symptom, *_) in found.items()}
-    assert symptoms == {"never": "silent", "back": "silent", "high": "biased", "repaired": "biased"}
+    assert symptoms == {
+        "never": "silent",
+        "back": "silent",
+        "high": "biased",
+        "repaired": "biased",
+        "flicker": "erratic",
+    }
 
 
 def test_the_unit_makes_no_difference(history, tmp_path):
@@ -118,9 +130,10 @@ def test_the_command_says_it_in_words(history, capsys):
     command("health", history)
     said = capsys.readouterr().out.splitlines()
     assert said[0] == "Judged 256 devices on 89 ticks, from 2025-01-01T00:00:00Z to 2025-01-04T23:00:00Z."
-    assert said[-1] == "Suspect: 1 biased, 4 drifted, 2 silent, 1 stuck. The other devices look sound."
+    assert said[-1] == "Suspect: 1 biased, 4 drifted, 2 erratic, 2 silent, 1 stuck. The other devices look sound."
     for beginning in (
         "frozen is stuck: it has read 21.5 ppm since 2025-01-03T16:00:00Z, while its neighbours moved by 1",
+        "flicker is erratic: since 2025-01-01T02:00:00Z it has leapt away from its neighbours again and again, as far",
         "never is silent: it has had no reading since 2025-01-01T00:00:00Z or before.",
     ):
         assert any(line.startswith(beginning) for line in said)
