@@ -29,7 +29,7 @@ _COMMANDS = {
     },
     "Look at history": {
         "sql": "Query a folder's tables and views. With no query, list them.",
-        "health": "Name the sensors that are silent, stuck, drifted or biased.",
+        "health": "Name the sensors that are silent, stuck, erratic, drifted or biased.",
         "report": "Write a map of the regions as one page, which works offline and can be mailed.",
         "serve": "Serve a map of the regions that follows a running service. It only reads.",
         "export": "Write a tick's regions as GeoJSON, for QGIS or kepler.gl.",

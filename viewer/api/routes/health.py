@@ -20,7 +20,9 @@ class HealthAsked(Spanned):
 
 class Health(BaseModel):
     device_id: str
-    symptom: Literal["silent", "stuck", "drifted", "biased"] | None = Field(description="Null for a sound device.")
+    symptom: Literal["silent", "stuck", "erratic", "drifted", "biased"] | None = Field(
+        description="Null for a sound device."
+    )
     since: datetime | None
     evidence: float | None
     gap: float | None = Field(description="How far above its neighbours it has read of late.")

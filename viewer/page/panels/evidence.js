@@ -16,6 +16,9 @@ const REASONS = {
   stuck: ({ since, last_value, evidence }, formats) =>
     `Stuck: it has read ${formats.value(last_value)} since ${formats.moment(since)}, ` +
     `while its neighbours moved by ${formats.rough(evidence)}.`,
+  erratic: ({ since, evidence }, formats) =>
+    `Erratic: since ${formats.moment(since)} it has leapt away from its neighbours again and again, ` +
+    `by up to ${formats.offset(evidence)}.`,
   drifted: ({ since, evidence }, formats) =>
     `Drifted: its gap to its neighbours has changed by ${formats.offset(evidence)}, half of it by ${formats.moment(since)}.`,
   biased: ({ evidence }, formats) => `Biased: it reads ${sideOf(evidence, formats)} its neighbours throughout.`,

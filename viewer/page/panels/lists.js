@@ -11,6 +11,7 @@ const NO_READINGS = "Finding them needs the readings, which this folder does not
 const SYMPTOMS = {
   silent: () => "silent",
   stuck: ({ last_value }, formats) => `stuck at ${formats.value(last_value)}`,
+  erratic: ({ evidence }, formats) => `erratic, by up to ${formats.offset(evidence)}`,
   drifted: ({ evidence }, formats) => `drifted by ${formats.offset(evidence)}`,
   biased: ({ evidence }, formats) => `biased by ${formats.offset(evidence)}`,
 };
