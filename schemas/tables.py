@@ -66,6 +66,16 @@ LINKS = pa.schema({"a": pa.string(), "b": pa.string(), "from_tick": TIME, "remov
 # `grace_needed` is the --grace, in seconds, that would have kept the reading.
 LATE_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "grace_needed": pa.float64()})
 
+# With --all-readings: all readings of a device and tick whose value is not simply its only reading.
+SUPERSEDED_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "tick": TIME})
+
+# The exact rows of the view `daily`, up to `last_tick`. With a period, `resultant` is the mean unit vector's length.
+DAILY = pa.schema(
+    {"day": pa.date32(), "device_id": pa.string(), "count": pa.int64()}
+    | dict.fromkeys(("mean", "min", "max"), pa.float64())
+    | {"ticks_past_limit": pa.int64(), "last_tick": TIME, "resultant": pa.float64()}
+)
+
 # With --above or --below. `absorbed` has the episodes that ended in this tick by merging into this one.
 EPISODES = pa.schema(
     {
@@ -107,14 +117,14 @@ TABLES = {
 }
 # The column that dates a row.
 DAY_COLUMN: dict[str, str] = dict.fromkeys(("rejects", "late_readings"), "time")
-DAY_COLUMN["episodes"] = "tick"
+DAY_COLUMN |= dict.fromkeys(("superseded_readings", "episodes"), "tick")
 DAY_COLUMN |= dict.fromkeys(("assignments", "samples", "assignment_changes", "sample_changes", "ticks"), "tick")
 # With --positions latest the fleet changes in every tick, so its tables have day folders too.
 MOVING_DAY_COLUMN = DAY_COLUMN | dict.fromkeys(("devices", "links"), "from_tick")
 # Of any kind of folder, in the order in which a commit publishes them.
 TABLE_NAMES = ("devices", "links", *DAY_COLUMN)
 # These may stay empty while ticks are written.
-SELDOM_FILLED = ("links", "rejects", "late_readings", "episodes")
+SELDOM_FILLED = ("links", "rejects", "late_readings", "superseded_readings", "episodes")
 
 
 def tables_of(settings: Mapping[str, Any]) -> dict[str, pa.Schema]:
@@ -128,4 +138,6 @@ def tables_of(settings: Mapping[str, Any]) -> dict[str, pa.Schema]:
         tables[by_device] = tables[by_device].append(DEVICE_OFFSET)
     if settings.get("above") is not None or settings.get("below") is not None:
         tables["episodes"] = EPISODES
+    if settings.get("all_readings"):
+        tables["superseded_readings"] = SUPERSEDED_READINGS
     return tables

@@ -56,6 +56,8 @@ COMMENT ON VIEW assignments IS 'Per tick and live device: its region and leader.
 CREATE OR REPLACE VIEW stored.live_values AS
 SELECT tick, device_id, value, read_at, 0::DOUBLE AS rounding FROM main.assignments;
 
+CREATE OR REPLACE VIEW stored.undated_values AS SELECT * EXCLUDE (read_at) FROM stored.live_values;
+
 CREATE OR REPLACE VIEW samples AS
 SELECT tick, region_id, leader_id, value, sampled_at, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std,
     NULL::DOUBLE AS min, NULL::DOUBLE AS max, NULL::DOUBLE AS max_error

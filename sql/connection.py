@@ -21,12 +21,14 @@ import duckdb
 from ..connectors.store.folder import Folder
 from ..schemas.errors import InputError, SpacefluidError
 from .lake import connect_to_lake, names_a_lake
-from .script import Source, build_script, literal, sources_in
+from .script import Source, build_script, deferred, literal, sources_in
 
 # DuckDB takes a backslash in a pattern for a slash, and takes no path that is not UTF-8.
 _UNREACHABLE = re.compile("[\\\\\ud800-\udfff]")
 # A query's memory, past which it spills. Quantiles and lists cannot spill, so it grows with the folder's assignments.
 _LEAST_MEMORY, _BYTES_PER_ROW, _MEMORY_PER_THREAD = 600 << 20, 64, 150 << 20
+_PINNED = dict.fromkeys(("newest", "packed_until", "kept_from"), "TIMESTAMPTZ") | {"tolerance": "DOUBLE"}
+_PINNED["roundings"] = "STRUCT(since TIMESTAMPTZ, rounding DOUBLE)[]"
 
 
 def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
@@ -101,7 +103,7 @@ def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
         if not pinned:
             connection.create_function("spacefluid_listing_problem", _listing_problem)
         for source, script in zip(sources, scripts, strict=True):
-            connection.execute(script)
+            connection.execute(deferred(script))
             (_pin if pinned else _guard)(connection, source)
         return connection
     except duckdb.Error as error:
@@ -128,10 +130,12 @@ def _limit(connection: duckdb.DuckDBPyConnection, memory: int) -> None:
 
 
 def _pin(connection: duckdb.DuckDBPyConnection, source: Source) -> None:
-    """Turns newest_tick() and tolerance() into constants. By the first, DuckDB can also skip files."""
-    for macro, kind in ((f"{source.stored}.newest", "TIMESTAMPTZ"), (f"{source.stored}.tolerance", "DOUBLE")):
-        ((now,),) = connection.execute(f"SELECT {macro}()::VARCHAR").fetchall()
-        connection.execute(f"CREATE OR REPLACE MACRO {macro}() AS {literal(now) if now else 'NULL'}::{kind}")
+    """Turns what changes as history grows into constants, by which DuckDB can also skip files and whole ages."""
+    for name, kind in _PINNED.items():
+        ((now,),) = connection.execute(f"SELECT {source.stored}.{name}()::VARCHAR").fetchall()
+        connection.execute(
+            f"CREATE OR REPLACE MACRO {source.stored}.{name}() AS {literal(now) if now else 'NULL'}::{kind}"
+        )
 
 
 def _guard(connection: duckdb.DuckDBPyConnection, source: Source) -> None:

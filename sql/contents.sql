@@ -5,7 +5,7 @@ SELECT if(
 ) || name AS name, kind, description
 FROM (
     SELECT schema_name, view_name AS name, comment AS description, internal,
-        if(view_name IN (
+        if(view_name <> 'daily' AND view_name IN (
             SELECT view_name FROM duckdb_views() own WHERE own.schema_name IN ('stored', 'stored:' || shown.schema_name)
         ), 'table', 'view') AS kind
     FROM duckdb_views() shown

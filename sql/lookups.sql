@@ -12,7 +12,12 @@ CREATE OR REPLACE MACRO stored.fleet_range(time) AS TABLE
 SELECT max(_now) AS _now, coalesce(max(_start) FILTER (_start <= _now), '-infinity') AS _since,
     coalesce(min(_start) FILTER (_start > _now), 'infinity') AS _until
 FROM (SELECT tick_of(time) AS _now)
-LEFT JOIN (SELECT min(tick) AS _start FROM ticks WHERE stored.moving() GROUP BY stored.fleet_day(tick)) ON true;
+LEFT JOIN (
+    -- The oldest day's rows begin at its midnight, since --keep may have dropped its first ticks.
+    SELECT if(row_number() OVER (ORDER BY _day) = 1, make_timestamptz(_day * 86400000000), min(tick)) AS _start
+    FROM (SELECT tick, stored.fleet_day(tick) AS _day FROM ticks WHERE stored.moving())
+    GROUP BY _day
+) ON true;
 
 CREATE OR REPLACE MACRO devices_at(time) AS TABLE
 SELECT unnest(_device), _from AS from_tick, _to AS to_tick
@@ -40,10 +45,10 @@ HAVING NOT arg_max(_removed, _start) FILTER (_start <= _now);
 COMMENT ON MACRO TABLE links_at IS 'The links as they stood at a time';
 
 CREATE OR REPLACE MACRO value_at(device, time) AS TABLE
-SELECT _sample.tick, _device_id AS device_id, _value AS value, _sample.value AS sample,
-    stored.difference(_value, _sample.value + _offset) AS error, _sample.region_id, _sample.leader_id,
-    _sample.sampled_at, _sample.value + _offset AS estimate, _offset AS device_offset
-FROM stored.assignments_at(time) JOIN stored.samples_at(time) USING (_region_id)
+SELECT _tick AS tick, _device_id AS device_id, _value AS value, _sample.value AS sample,
+    stored.difference(_value, coalesce(_sample.value + _offset, _value)) AS error, _sample.region_id, _sample.leader_id,
+    _sample.sampled_at, coalesce(_sample.value + _offset, _value) AS estimate, _offset AS device_offset
+FROM stored.assignments_at(time) LEFT JOIN (SELECT _region_id, _sample FROM stored.samples_at(time)) USING (_region_id)
 WHERE _device_id = device::VARCHAR;
 COMMENT ON MACRO TABLE value_at IS 'A device at a time: its value, sample, error, region and estimate';
 

@@ -6,8 +6,7 @@
 CREATE OR REPLACE VIEW stored.used_readings AS
 WITH undated AS NOT MATERIALIZED (
     SELECT tick, device_id, value, rounding, stored.tick_number(tick) AS step
-    FROM stored.live_values
-    WHERE read_at IS NULL
+    FROM stored.undated_values
 ), runs AS (
     SELECT *, step - row_number() OVER by_device AS run, value IS DISTINCT FROM lag(value) OVER by_device AS differs
     FROM undated
@@ -33,9 +32,18 @@ SELECT device_id, tick, value, tick, judged.rounding
 FROM judged LEFT JOIN ticks USING (tick)
 WHERE proven OR (known < used AND step < coalesce(last_read, step + 1));
 
+-- With --all-readings, these stand for their device's value in the tick until that is rounded.
+CREATE OR REPLACE VIEW stored.all_readings AS
+SELECT device_id, time, value, tick
+FROM stored.superseded_readings SEMI JOIN (FROM main.ticks WHERE rounding = 0) USING (tick)
+WHERE ${all_readings};
+
 CREATE OR REPLACE VIEW readings AS
 WITH answer AS (
-    SELECT device_id, time, value, tick, false AS late, rounding FROM stored.used_readings
+    SELECT device_id, time, value, tick, false AS late, rounding
+    FROM stored.used_readings ANTI JOIN stored.all_readings USING (device_id, tick)
+    UNION ALL
+    SELECT device_id, time, value, tick, false, 0 FROM stored.all_readings
     UNION ALL
     SELECT device_id, time, value, tick_of(time), true, 0 FROM late_readings
 )
@@ -43,16 +51,41 @@ FROM stored.from_readings('answer');
 COMMENT ON VIEW readings IS 'Per reading that was used or came late. Values that were merely retained are left out';
 
 -- The day comes from `ticks` alone, so a filter on it sinks to there, and other days' readings are skipped.
+CREATE OR REPLACE MACRO stored.days_between(first, last) AS TABLE
+SELECT day, device_id, count(*) AS count,
+    if(stored.period() IS NULL, least(greatest(avg(value), min(value)), max(value)), stored.mean(value)) AS mean,
+    min(value) AS min, max(value) AS max,
+    if(coalesce(${above}, ${below}) IS NULL, NULL, count(*) FILTER (value >= ${above} OR value <= ${below}))
+        AS ticks_past_limit,
+    max(last_tick) AS last_tick,
+    sqrt(avg(sin(stored.angle(value))) ** 2 + avg(cos(stored.angle(value))) ** 2) AS resultant, max(rounding) AS rounding
+FROM stored.used_readings
+JOIN (
+    SELECT tick, stored.day_of(tick) AS day, max(tick) OVER (PARTITION BY day) AS last_tick
+    FROM main.ticks
+    WHERE tick >= first AND tick <= last
+) USING (tick)
+GROUP BY day, device_id;
+
+-- A day has several parts if it was rounded while its service was stopped, and then went on.
 CREATE OR REPLACE VIEW daily AS
-WITH answer AS (
-    SELECT day, device_id, count(*) AS count,
-        if(stored.period() IS NULL, least(greatest(avg(value), min(value)), max(value)), stored.mean(value)) AS mean,
-        min(value) AS min, max(value) AS max,
-        if(
-            coalesce(${above}, ${below}) IS NULL, NULL, count(*) FILTER (value >= ${above} OR value <= ${below})
-        ) AS ticks_past_limit,
-        max(rounding) AS rounding
-    FROM stored.used_readings JOIN (SELECT tick, stored.day_of(tick) AS day FROM ticks) USING (tick)
+WITH parts AS (
+    SELECT * EXCLUDE (filename), 0::DOUBLE AS rounding FROM stored.daily
+    UNION ALL
+    FROM stored.days_between(
+        (SELECT coalesce(max(last_tick) + INTERVAL 1 MICROSECOND, '-infinity') FROM stored.daily), 'infinity'
+    )
+), answer AS (
+    SELECT day, device_id, sum(count)::BIGINT AS count,
+        CASE
+            WHEN count(*) = 1 THEN any_value(mean)
+            WHEN stored.period() IS NULL THEN weighted_avg(mean, count)
+            ELSE stored.direction(
+                sum(count * resultant * sin(stored.angle(mean))), sum(count * resultant * cos(stored.angle(mean)))
+            )
+        END AS mean,
+        min(min) AS min, max(max) AS max, sum(ticks_past_limit)::BIGINT AS ticks_past_limit, max(rounding) AS rounding
+    FROM parts
     GROUP BY day, device_id
 )
 FROM stored.from_readings('answer');

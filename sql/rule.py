@@ -13,6 +13,7 @@ class StoredRule(ElectionSettings, TickSettings, TopologySettings):
     """How long a tick is, and how its regions were elected and stored. `tolerance` is the newest."""
 
     store: Literal["full", "changes"] = "full"
+    all_readings: bool = False
     positions: Literal["fixed", "first", "latest"] = "fixed"
     above: float | None = None
     below: float | None = None

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from ..connectors.store.folder import Folder
+from ..connectors.store.ages.packs import PARTS
+from ..connectors.store.folder import DAILY_TABLE, PACKED, Folder
+from ..sampler.time.days import DayZone
 from ..sampler.time.grid import TickGrid
-from ..schemas.tables import EPISODES, TIME, tables_of
+from ..schemas.tables import DAILY, EPISODES, SUPERSEDED_READINGS, TIME, tables_of
 from ..schemas.times import micros
 from .rule import read_rule
 from .ticks import grid_facts
 
-_TYPES = {TIME: "TIMESTAMPTZ", pa.string(): "VARCHAR", pa.binary(): "BLOB"}
+_TYPES = {TIME: "TIMESTAMPTZ", pa.string(): "VARCHAR", pa.binary(): "BLOB", pa.int32(): "INTEGER", pa.date32(): "DATE"}
 _TYPES |= {pa.float64(): "DOUBLE", pa.int64(): "BIGINT", pa.bool_(): "BOOLEAN", pa.list_(pa.string()): "VARCHAR[]"}
 # With no file to read, DuckDB makes up a column named `empty`.
 _REAL_COLUMNS = "COLUMNS(lambda name: name <> 'empty')"
@@ -53,12 +55,18 @@ def build_script(source: Source) -> str:
     """A folder that cannot be listed is refused here."""
     folder, rule = source.folder, read_rule(source.folder)
     # A stream may have had a limit for episodes earlier, or get one later.
-    tables = tables_of(folder.manifest().settings) | {"episodes": EPISODES}
+    tables = tables_of(folder.manifest().settings) | {"episodes": EPISODES, "superseded_readings": SUPERSEDED_READINGS}
     files = {table: folder.files(table) for table in tables}
+    patterns = {table: f"stored.files('{table}')" for table in tables if table != "devices"}
+    patterns |= {f"packed_{part}": f"stored.pack_files('{part}')" for part in PARTS}
+    # Users may have had a folder of this name before we did.
+    patterns[DAILY_TABLE] = f"stored.table_folder('{DAILY_TABLE}') || '/*/{'[0-9]' * 12}-*.parquet'"
+    tables |= {DAILY_TABLE: DAILY} | {f"packed_{part}": schema for part, schema in PARTS.items()}
+    folder.files(PACKED)
     deepest = max((len(file.parts) for listed in files.values() for file in listed), default=0)
     facts = {
         "depth": str(max(2, deepest - len(folder.path.parts) - 1)),
-        "stored_tables": "\n\n".join(_stored(table, schema) for table, schema in tables.items() if table != "devices"),
+        "stored_tables": "\n\n".join(_stored(table, tables[table], pattern) for table, pattern in patterns.items()),
         # In a device table that has files, `empty` may be the user's column.
         "device_columns": "*" if files["devices"] else _REAL_COLUMNS,
         "newest_tick": _newest_tick(folder),
@@ -70,16 +78,18 @@ def build_script(source: Source) -> str:
         "relative": _number(rule.relative or 0),
         "above": _number(rule.above),
         "below": _number(rule.below),
-        "local_tick": _local_tick(folder.manifest().settings.get("day_zone", "UTC")),
+        "day_of_tick": DayZone.named(rule.day_zone).sql_day_of("tick"),
         "moving": str(rule.positions == "latest").lower(),
+        "all_readings": str(rule.all_readings).lower(),
         "hold": str(rule.holds).lower(),
         "bounds_readings": str(rule.bounds_readings).lower(),
         "offsets": str(rule.offsets).lower(),
         "device_offset": "device_offset" if rule.offsets else "0::DOUBLE",
         "last_assignment_column": ", device_offset" if rule.offsets else "",
     }
+    store = ("packed", "full") if rule.has_readings else ("changes",)
     # Each builds on those before it.
-    names = ("stored", "tables", rule.store, "readings", "lookups", "regions", "devices", "episodes", "health")
+    names = ("stored", "tables", *store, "readings", "lookups", "regions", "devices", "episodes", "health")
     script = re.sub(r"\$\{(\w+)\}", lambda found: facts.get(found[1], found[0]), "\n".join(map(read_script, names)))
     schemas = f"CREATE SCHEMA IF NOT EXISTS {source.stored};"
     if source.schema != "main":
@@ -98,6 +108,11 @@ def _qualified(script: str, source: Source) -> str:
     )
 
 
+def deferred(script: str) -> str:
+    """DuckDB then looks into a view only when a query names it, which is most of the time that opening would take."""
+    return re.sub(r"^(CREATE OR REPLACE VIEW \S+) AS\b", r"\1 WITH (DEFER_BINDING) AS", script, flags=re.MULTILINE)
+
+
 def read_script(name: str) -> str:
     return Path(__file__).with_name(f"{name}.sql").read_text("utf-8")
 
@@ -110,21 +125,13 @@ def _number(number: float | None) -> str:
     return "NULL::DOUBLE" if number is None else f"'{number!r}'::DOUBLE"
 
 
-def _local_tick(zone: str) -> str:
-    """`tick` on the clocks of a zone. DuckDB knows zones by name, but no fixed offsets."""
-    if offset := re.fullmatch(r"UTC|(?:UTC)?([+-])(\d\d):?(\d\d)", zone):
-        minutes = int(offset[2] or 0) * 60 + int(offset[3] or 0)
-        return f"make_timestamp(epoch_us(tick)) {offset[1] or '+'} to_minutes({minutes})"
-    return f"timezone({literal(zone)}, tick)"
-
-
-def _stored(table: str, schema: pa.Schema) -> str:
+def _stored(table: str, schema: pa.Schema, files: str) -> str:
     types = [_TYPES[kind] for kind in schema.types]
     nulls = ", ".join(f"NULL::{kind} AS {name}" for name, kind in zip(schema.names, types, strict=True))
     return (
         f"CREATE OR REPLACE VIEW stored.{table} AS SELECT {_REAL_COLUMNS} FROM (\n"
         f"    SELECT {nulls}, NULL::VARCHAR AS filename WHERE false\n"
-        f"    UNION ALL BY NAME FROM stored.scan('{table}', {schema.names}, {types})\n);"
+        f"    UNION ALL BY NAME FROM stored.scan({files}, {schema.names}, {types})\n);"
     )
 
 

@@ -25,12 +25,13 @@ CREATE OR REPLACE MACRO stored.difference(value, other) AS if(
     abs(value - other),
     least(abs(value - other) % stored.period(), stored.period() - abs(value - other) % stored.period())
 );
+CREATE OR REPLACE MACRO stored.angle(value) AS value * 2 * pi() / stored.period();
+CREATE OR REPLACE MACRO stored.direction(sine, cosine) AS
+fmod(atan2(sine, cosine) * stored.period() / (2 * pi()), stored.period());
 -- With a period, the direction of the mean unit vector.
-CREATE OR REPLACE MACRO stored.mean(value) AS if(stored.period() IS NULL, avg(value), fmod(
-    atan2(avg(sin(value * 2 * pi() / stored.period())), avg(cos(value * 2 * pi() / stored.period())))
-        * stored.period() / (2 * pi()),
-    stored.period()
-));
+CREATE OR REPLACE MACRO stored.mean(value) AS if(
+    stored.period() IS NULL, avg(value), stored.direction(avg(sin(stored.angle(value))), avg(cos(stored.angle(value))))
+);
 CREATE OR REPLACE MACRO stored.bound(value, tolerance) AS greatest(tolerance, ${relative} * abs(value));
 
 -- Devices that move have all their rows, and their links', restated each day. So a tick needs only its own day's.
@@ -45,10 +46,12 @@ CREATE OR REPLACE MACRO stored.files(table_name) AS list_transform(
     range(1, ${depth} + 1), lambda depth: stored.table_folder(table_name) || repeat('/[!.]*', depth) || '.parquet'
 );
 
+CREATE OR REPLACE MACRO stored.pack_files(part) AS stored.table_folder('packed') || '/[0-9]*T*_*/' || part || '.parquet';
+
 -- Given the schema, DuckDB opens no file until a query needs its rows. A column that a file lacks is NULL.
-CREATE OR REPLACE MACRO stored.scan(table_name, names, types) AS TABLE
+CREATE OR REPLACE MACRO stored.scan(files, names, types) AS TABLE
 FROM read_parquet(
-    stored.files(table_name), allow_empty = true, hive_partitioning = false, filename = true,
+    files, allow_empty = true, hive_partitioning = false, filename = true,
     schema = map(names, list_transform(names, lambda name, i: {name: name, type: types[i], default_value: NULL}))
 );
 
@@ -85,11 +88,36 @@ CREATE OR REPLACE MACRO tick_end(time) AS stored.tick_start(stored.tick_number(s
 COMMENT ON MACRO tick_end IS 'The end of the tick that covers a time, which is the start of the next';
 
 -- The date in --day-zone.
-CREATE OR REPLACE MACRO stored.day_of(tick) AS (${local_tick})::DATE;
+CREATE OR REPLACE MACRO stored.day_of(tick) AS ${day_of_tick};
 
 CREATE OR REPLACE MACRO stored.newest() AS ${newest_tick};
 CREATE OR REPLACE MACRO newest_tick() AS stored.newest();
 COMMENT ON MACRO newest_tick IS 'The last tick that is published in full';
+
+-- The stretches of ticks that are packed, by the names of their folders.
+CREATE OR REPLACE VIEW stored.packs AS
+SELECT make_timestamptz(epoch_us(strptime(parts[1], '%Y-%m-%dT%H%M%S.%f'))) AS first_tick,
+    make_timestamptz(epoch_us(strptime(parts[2], '%Y-%m-%dT%H%M%S.%f'))) AS last_tick, parts[4]::DOUBLE AS rounding
+FROM (SELECT split(split(file, '/')[-2], '_') AS parts FROM glob(stored.pack_files('readings')));
+
+-- The plain tables count only after this tick.
+CREATE OR REPLACE MACRO stored.packed_until() AS (SELECT coalesce(max(last_tick), '-infinity') FROM stored.packs);
+
+-- A pack may begin before the cut of --keep. On a full disk, only the name of an empty file records that.
+CREATE OR REPLACE MACRO stored.kept_from() AS (
+    SELECT coalesce(max(cut), '-infinity')
+    FROM (
+        SELECT (content ->> 'dropped_before')::TIMESTAMPTZ AS cut FROM read_text(stored.folder() || '/progress.jso[n]')
+        UNION ALL
+        SELECT make_timestamptz(split(file, '.')[-1]::BIGINT) FROM glob(stored.folder() || '/state/dropping.*')
+    )
+);
+
+-- Each tick from which the rounding is another.
+CREATE OR REPLACE MACRO stored.roundings() AS (
+    SELECT list({since: first_tick, rounding: rounding} ORDER BY first_tick)
+    FROM (FROM stored.packs QUALIFY rounding <> lag(rounding, 1, 0) OVER (ORDER BY first_tick))
+);
 
 CREATE OR REPLACE MACRO stored.tolerance() AS (
     SELECT (content ->> '$.settings.tolerance')::DOUBLE FROM read_text(stored.folder() || '/spacefluid.json')

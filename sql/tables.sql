@@ -2,7 +2,10 @@
 
 -- Format 1 did not store the tolerance, and could not change it.
 CREATE OR REPLACE VIEW ticks AS
-SELECT * EXCLUDE (filename) REPLACE (coalesce(tolerance, ${tolerance}) AS tolerance), 0::DOUBLE AS rounding
+SELECT * EXCLUDE (filename) REPLACE (coalesce(tolerance, ${tolerance}) AS tolerance),
+    coalesce(if(
+        tick <= stored.packed_until(), list_filter(stored.roundings(), lambda its: its.since <= tick)[-1].rounding, NULL
+    ), 0) AS rounding
 FROM stored.ticks
 WHERE tick <= newest_tick();
 COMMENT ON VIEW ticks IS 'Per tick: counts of devices, regions, readings, rounds and messages, and the tolerance';

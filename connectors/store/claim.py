@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ...schemas.episodes import EpisodeSettings
@@ -12,7 +12,9 @@ from ...schemas.sampling import ElectionSettings, TopologySettings
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import SELDOM_FILLED, TABLE_NAMES, tables_of
 from ...schemas.times import format_duration
-from .folder import Folder, Manifest, remove, replace_file
+from .ages.packs import packs_of
+from .folder import DAILY_TABLE, PACKED, Folder, Manifest, remove, replace_file
+from .merging import own_files
 from .tables import add_empty_files
 
 # Stored rows mean something else under other values of these.
@@ -24,6 +26,7 @@ MEANING = (
     "counter",
     "engine",
     "store",
+    "all_readings",
     "tiles",
     *ElectionSettings.model_fields,
     *TopologySettings.model_fields,
@@ -105,6 +108,12 @@ def start_afresh(folder: Folder, source: dict[str, Any] | None = None, *, sparin
     with folder.lock("merge"), folder.publishing():
         for name in (*reversed(TABLE_NAMES), folder.progress_file.name):
             remove(folder.path / name)
+        # Users may have had folders of these names before we did.
+        for path in (*(pack.path_in(folder) for pack in packs_of(folder)), *own_files(folder, DAILY_TABLE)):
+            remove(path)
+        for path in (*folder.path.glob(f"{DAILY_TABLE}/*/"), folder.path / DAILY_TABLE, folder.path / PACKED):
+            with suppress(OSError):
+                path.rmdir()
         for path in folder.state.iterdir():
             if path.suffix != ".lock" and path.name != sparing:
                 remove(path)

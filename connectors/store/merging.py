@@ -8,14 +8,15 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
 
-from .folder import UNDATED, Folder, days_of, file_name, remove, span_name, sync
-from .parquet import Damaged, common_schema, conformed, read_footer, read_groups, write_groups
+from .folder import UNDATED, Folder, days_of, file_name, move_in, remove, span_name, sync
+from .parquet import common_schema, conformed, read_footer, read_groups, write_groups
 from .swap import finish_swap, swap_in
 from .tables import RECENT_DAYS
 
@@ -45,12 +46,17 @@ def own_folders(folder: Folder, table: str) -> list[Path]:
     return [day for day in days if day.is_dir() and not day.is_symlink() and (days_of(day.name) or day.name == UNDATED)]
 
 
+def own_files(folder: Folder, table: str) -> list[Path]:
+    """Those that are named as we name them."""
+    return [file for file in folder.files(table) if _OUR_FILE.fullmatch(file.name)]
+
+
 def within_day(day: Path, growing: bool) -> Merge:
     """Runs of successive files, so that rows stay in the order of their commits."""
     sizes = {file: file.stat().st_size for file in sorted(day.iterdir()) if _is_ours(file)}
-    if growing and len(sizes := _worth_rewriting(sizes)) < _CROWD:
+    if growing and len(sizes := worth_rewriting(sizes)) < _CROWD:
         sizes = {}
-    files = {day / _name(group): group for group in _groups(sizes, _DAY_FILE_BYTES) if len(group) > 1}
+    files = {day / _name(group): group for group in groups_within(sizes, _DAY_FILE_BYTES) if len(group) > 1}
     return Merge(day.parent.name, day, files)
 
 
@@ -70,7 +76,7 @@ def across_days(
             sizes[day] = sum(file.stat().st_size for file in files) if fit else small
     for is_small, run in groupby(sizes.items(), lambda entry: entry[1] < small):
         candidates = dict(run) if is_small else {}
-        for group in _groups(_worth_rewriting(candidates) if growing else candidates, SPAN_FILE_BYTES):
+        for group in groups_within(worth_rewriting(candidates) if growing else candidates, SPAN_FILE_BYTES):
             if len(group) > 1:
                 files = [file for day in group for file in sorted(day.iterdir())]
                 name = span_name(group[0].name[:10], max(day.name[-10:] for day in group))
@@ -85,7 +91,7 @@ def _name(files: list[Path]) -> str:
     return file_name(min(int(file.stem[:12]) for file in files), max(int(file.stem[-12:]) for file in files))
 
 
-def _worth_rewriting(sizes: dict[Part, int]) -> dict[Part, int]:
+def worth_rewriting(sizes: dict[Part, int]) -> dict[Part, int]:
     """A file is rewritten only together with at least as much newer data, so each row is rewritten few times."""
     parts, newer = list(sizes), sum(sizes.values())
     while parts and sizes[parts[0]] > (newer := newer - sizes[parts[0]]):
@@ -93,7 +99,7 @@ def _worth_rewriting(sizes: dict[Part, int]) -> dict[Part, int]:
     return {part: sizes[part] for part in parts}
 
 
-def _groups(sizes: dict[Part, int], most: int) -> list[list[Part]]:
+def groups_within(sizes: dict[Part, int], most: int) -> list[list[Part]]:
     groups: list[list[Part]] = []
     total = 0
     for part, size in sizes.items():
@@ -106,11 +112,7 @@ def _groups(sizes: dict[Part, int], most: int) -> list[list[Part]]:
 
 
 def carry_out(folder: Folder, merge: Merge, patience: float) -> None:
-    """Leaves the old files under state/merging, for `clear_work`."""
-    work = folder.state / "merging" / ".".join(merge.root.relative_to(folder.path).parts)
-    new = work / "new"
-    remove(work)
-    try:
+    with replacing(folder, merge.root, {file for files in merge.files.values() for file in files}, patience) as new:
         for target, files in merge.files.items():
             merged = new / target.relative_to(merge.root)
             merged.parent.mkdir(parents=True, exist_ok=True)
@@ -118,12 +120,28 @@ def carry_out(folder: Folder, merge: Merge, patience: float) -> None:
             parts = (conformed(group, schema) for file in files for group in read_groups(file))
             write_groups(merged, merge.table, schema, parts, by_series="_" in merged.parent.name)
             sync(merged)
-    except Damaged:
+
+
+@contextmanager
+def replacing(folder: Folder, root: Path, gone: set[Path], patience: float) -> Iterator[Path]:
+    """Gives a folder to fill. In one step, its files then appear within `root`, and those that are `gone` leave it.
+
+    The old files are left under state/merging, for `clear_work`.
+    """
+    work = folder.state / "merging" / ".".join(root.relative_to(folder.path).parts)
+    remove(work)
+    (new := work / "new").mkdir(parents=True)
+    try:
+        yield new
+    except BaseException:
         remove(work)
         raise
     with folder.without_readers(patience):
-        _link_rest(merge.root, new, {file for files in merge.files.values() for file in files})
-        swap_in(work, merge.root)
+        if not gone and len(added := list(new.iterdir())) == 1:
+            move_in({added[0]: root / added[0].name})
+        else:
+            _link_rest(root, new, gone)
+            swap_in(work, root)
 
 
 def _link_rest(old: Path, new: Path, merged_away: set[Path]) -> None:

@@ -12,15 +12,16 @@ from ...schemas.errors import SpacefluidError
 from .folder import FORMAT_VERSION
 
 ROW_GROUP = 1 << 17
+VERSION = {"spacefluid.format_version": str(FORMAT_VERSION)}
 # One row of `episodes` may list a whole fleet.
 _GROUP_BYTES = 64 << 20
 # Queries skip row groups by these. Statistics of other columns only cost time.
-_SEARCHED = ("tick", "time", "read_at", "device_id", "value")
+_SEARCHED = ("tick", "time", "read_at", "last_tick", "device_id", "value")
 # Times rise in even steps, and hardly any mean repeats. All other columns get a dictionary.
 _ENCODINGS = dict.fromkeys(("tick", "time", "read_at"), "DELTA_BINARY_PACKED")
 _ENCODINGS |= dict.fromkeys(("sampled_at", "mean", "std"), "PLAIN")
 # Over many ticks, a device's or a region's rows repeat each other more than a tick's rows do.
-_SERIES = {"assignments": "device_id", "samples": "region_id"}
+_SERIES = {"assignments": "device_id", "samples": "region_id", "daily": "device_id", "superseded_readings": "device_id"}
 # Changes are sparse, so they are smallest by tick and then by region. There zstd finds more in the regions' names than
 # a dictionary does, and the tables are small enough to afford slower compression.
 _CHANGES = ("assignment_changes", "sample_changes")
@@ -60,8 +61,9 @@ def write_groups(
     }
     # Arrow is given paths that are absolute, since it takes `out-17:00` for a URI.
     target = target.absolute() if isinstance(target, Path) else target
-    versioned = schema.with_metadata({"spacefluid.format_version": str(FORMAT_VERSION)})
-    with pq.ParquetWriter(target, versioned, **options) as writer:
+    # Parquet's own types say all of our columns, and Arrow's copy of the schema would be a third of a small file.
+    with pq.ParquetWriter(target, schema.with_metadata(VERSION), store_schema=table == "devices", **options) as writer:
+        writer.add_key_value_metadata(VERSION)
         for group in _joined(parts):
             if table in _CHANGES:
                 group = group.sort_by(_CHANGE_ORDER)
@@ -84,14 +86,28 @@ def _joined(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting)
 
 
-def read_groups(file: Path, columns: list[str] | None = None) -> Iterator[pa.Table]:
+def read_groups(
+    file: Path, columns: list[str] | None = None, *, ticks: tuple[int, int] | None = None
+) -> Iterator[pa.Table]:
+    """With `ticks`, groups that are known to have none from the first to the last are passed over."""
     with file.open("rb") as stored:
         try:
             parquet = pq.ParquetFile(stored)
             for group in range(parquet.num_row_groups):
-                yield parquet.read_row_group(group, columns, use_threads=False)
+                known = ticks and time_range(parquet.metadata, group, "tick")
+                if not (ticks and known) or (known[0] <= ticks[1] and ticks[0] <= known[1]):
+                    yield parquet.read_row_group(group, columns, use_threads=False)
         except (pa.ArrowException, OSError):  # A damaged page comes as an OSError.
             raise Damaged(file) from None
+
+
+def time_range(footer: pq.FileMetaData, group: int, column: str) -> tuple[int, int] | None:
+    """A row group's first and last time, if its writer noted them in microseconds."""
+    chunks = (footer.row_group(group).column(place) for place in range(footer.num_columns))
+    known = next((chunk.statistics for chunk in chunks if chunk.path_in_schema == column), None)
+    if known is None or not known.has_min_max or "microseconds" not in str(known.logical_type):
+        return None
+    return known.min_raw, known.max_raw
 
 
 def read_footer(file: Path) -> pq.FileMetaData:

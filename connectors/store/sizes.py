@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ...schemas.tables import TABLE_NAMES
-from .folder import Folder
+from .folder import DAILY_TABLE, PACKED, Folder
 from .parquet import write_rows
 
 # The fleet is needed with raw readings too, so it counts on neither side.
@@ -31,6 +31,6 @@ def stored_bytes(tables: Mapping[str, pa.Table]) -> int:
 
 def folder_bytes(folder: Folder, *, of_fleet: bool = False) -> int:
     """Of all tables but the fleet's two, or of those alone."""
-    tables = [table for table in TABLE_NAMES if (table in _FLEET) == of_fleet]
+    tables = [table for table in (*TABLE_NAMES, PACKED, DAILY_TABLE) if (table in _FLEET) == of_fleet]
     with folder.reading():
         return sum(file.stat().st_size for table in tables for file in folder.files(table))

@@ -9,11 +9,13 @@ import pyarrow as pa
 
 from ...schemas.tables import DAY_COLUMN, MOVING_DAY_COLUMN, TABLE_NAMES
 from ...schemas.times import DAY
-from .folder import UNDATED, Folder, file_name, move_in, span_name, sync
+from .folder import DAILY_TABLE, UNDATED, Folder, file_name, move_in, span_name, sync
 from .parquet import common_schema, conformed, read_footer, read_groups, write_groups, write_rows
 
 # History of up to this many days keeps a folder for each.
 RECENT_DAYS = 7
+# The column that dates the rows of each table that the upkeep merges and drops.
+KEPT_BY = MOVING_DAY_COLUMN | {DAILY_TABLE: "last_tick"}
 _NO_DAY = np.iinfo(np.int64).min // DAY
 
 
@@ -46,14 +48,14 @@ class ParquetTables:
         return 0
 
 
-def by_folder(rows: pa.Table, column: str) -> Iterator[tuple[str, pa.Table]]:
-    """A folder for each day, or one for all where so many would make tiny files."""
+def by_folder(rows: pa.Table, column: str, most: int = RECENT_DAYS) -> Iterator[tuple[str, pa.Table]]:
+    """A folder for each day, or one for all where more than `most` would make tiny files."""
     days = rows[column].cast(pa.int64()).fill_null(np.iinfo(np.int64).min).to_numpy() // DAY
     if (days[1:] < days[:-1]).any():
         order = np.argsort(days, kind="stable")
         rows, days = rows.take(order), days[order]
     starts = [0, *(np.flatnonzero(days[1:] != days[:-1]) + 1).tolist()]
-    if len(starts) > RECENT_DAYS:
+    if len(starts) > most:
         starts = starts[: 1 + int(days[0] == _NO_DAY)]
     for start, end in zip(starts, [*starts[1:], len(days)], strict=True):
         first, last = (str(np.datetime64(int(days[row]), "D")) for row in (start, end - 1))

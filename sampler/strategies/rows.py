@@ -44,15 +44,21 @@ def tabulate(topology: Topology, regions: Sequence[Regions]) -> tuple[pa.Table, 
         region_ids = _held_ids(topology, origins)
         member_region_ids = region_ids.take(rows)
     assignments = [pa.array(sample_ticks.take(rows), TIME), device_ids, member_region_ids, member_leader_ids]
-    if period := regions[0].period:
-        statistics = _circular_statistics(rows, joined("samples"), values, errors, period)
-    else:
-        statistics = _statistics(rows, len(leaders), values, errors)
+    statistics = region_statistics(rows, joined("samples"), values, errors, regions[0].period)
     samples = [pa.array(sample_ticks, TIME), region_ids, leader_ids, joined("samples")]
     samples += [pa.array(joined("sampled_at"), TIME), *statistics]
     assignments += [values, errors, pa.array(read_at, TIME), *device_offsets]
     schema = ASSIGNMENTS.append(DEVICE_OFFSET) if device_offsets else ASSIGNMENTS
     return pa.table(assignments, schema=schema), pa.table(samples, schema=SAMPLES)
+
+
+def region_statistics(
+    rows: np.ndarray, samples: np.ndarray, values: np.ndarray, errors: np.ndarray, period: float | None
+) -> list[np.ndarray]:
+    """The last six columns of `samples`. `rows` has each member's place among the samples."""
+    if period:
+        return _circular_statistics(rows, samples, values, errors, period)
+    return _statistics(rows, len(samples), values, errors)
 
 
 def _statistics(rows: np.ndarray, count: int, values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
@@ -94,9 +100,13 @@ def _held_ids(topology: Topology, origins: list[Origins]) -> pa.StringArray:
     # An election's list of the departed changes only with the topology.
     if departed := origins[0].departed:
         founder_ids = pa.concat_arrays([founder_ids, pa.array(departed, pa.string())])
-    founded = pa.array(np.concatenate([each.founded for each in origins])).dictionary_encode()
+    return dated_ids(founder_ids.take(founders), np.concatenate([each.founded for each in origins]))
+
+
+def dated_ids(founders: pa.Array, first_ticks: np.ndarray) -> pa.StringArray:
+    founded = pa.array(first_ticks).dictionary_encode()
     ticks = founded.dictionary.to_numpy()
     seconds, exact = (np.datetime_as_string(ticks.astype("M8[us]"), unit, "UTC") for unit in ("s", "us"))
     stamps = pa.array(np.where(ticks % SECOND == 0, seconds, exact), pa.string())
-    parts = [founder_ids.take(founders), stamps.take(founded.indices), pa.scalar("@")]
+    parts = [founders, stamps.take(founded.indices), pa.scalar("@")]
     return pyarrow.compute.call_function("binary_join_element_wise", parts)

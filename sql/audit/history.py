@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
+from ...connectors.store.ages.packs import packs_of
 from ...connectors.store.folder import Folder
 from ...connectors.store.parquet import conformed
 from ...schemas.errors import InputError
@@ -31,6 +32,7 @@ class Listing:
         with folder.lock("publish", shared=True):
             self.schemas = tables_of(folder.manifest().settings)
             self.files = {table: folder.files(table) for table in self.schemas}
+            self.folder, self.packs = folder, packs_of(folder)
             self.has_progress = folder.progress_file.exists()
             self.progress = folder.progress()
             # A commit stays in staging until its last file and progress.json are in place. A copy may lack staging.

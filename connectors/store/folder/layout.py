@@ -4,6 +4,7 @@ spacefluid.json         format version, settings and source
 progress.json           counts over the folder's life; replaced by each commit
 TABLE/DAYS/N-M.parquet  rows of commits N to M. DAYS is a UTC day (YYYY-MM-DD), a span (FIRST_LAST) or `undated`
 TABLE/N-M.parquet       for devices and links
+packed/PACK/            older ticks of assignments and samples, as ages/packs.py says
 state/                  recovery state, staged files and locks
 """
 
@@ -26,6 +27,8 @@ from ....schemas.times import iso
 from .records import FORMAT_VERSION, Manifest, Progress
 
 UNDATED = "undated"
+# What ageing adds to a folder.
+PACKED, DAILY_TABLE = "packed", "daily"
 # The kind of a folder that holds nothing but a folder for each signal.
 SIGNALS = "signals"
 # Under state/: the two stages of `replacement.py`, and an empty file that notes a drop on a full disk.
