@@ -9,6 +9,7 @@ from ..schemas.broker import OutputTopics
 from ..schemas.episodes import EpisodeSettings
 from ..schemas.group import as_list
 from ..schemas.sampling import ElectionSettings, TickSettings, TopologySettings
+from ..schemas.settings import AgeSettings
 
 TOPICS = (*OutputTopics.model_fields, "alerts_topic")
 # A signal's own table may have these. All others concern the input or the process, which signals share.
@@ -22,7 +23,7 @@ OWN_SETTINGS = frozenset(
         *TOPICS,
         *("value_field", "value_part", "scale", "where", "valid", "missing", "unit", "formula", "below_limit"),
         *("engine", "key_by_device", "tiles", "store", "keep", "grace", "samples_on_change", "samples_format"),
-        *("iceberg", "postgres_schema", "postgres_keep"),
+        *("iceberg", "postgres_schema", "postgres_keep", "all_readings", *AgeSettings.model_fields),
     )
 )
 

@@ -24,7 +24,15 @@ class Upkeep:
         if revision := member.folder.progress().fleet_revision:
             member.plan.fleet.forget_before(revision)
         keep, should_stop = member.stream.keep, self._interruption.__bool__
-        done = tidy(member.folder, keep=keep, thorough=False, hurried=hurried, patience=2, should_stop=should_stop)
+        done = tidy(
+            member.folder,
+            keep=keep,
+            ages=member.settings,
+            thorough=False,
+            hurried=hurried,
+            patience=2,
+            should_stop=should_stop,
+        )
         for damage in set(map(str, done.damage)) - self._reported:
             _log.error("%s", damage)
             self._reported.add(damage)

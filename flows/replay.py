@@ -98,6 +98,7 @@ def replay(
             remove(replacement_of(job.folder).path)
             copy.start()
             copy.finish(interruption, report)
+            _age(job, interruption, report)
         return jobs[0].folder.progress()
 
 
@@ -191,6 +192,15 @@ def _finish(folder: Folder, interruption: Interruption) -> None:
     # A finished replay has nothing to recover.
     for name in (SPOOL, PLACED, "recovery", "fleets", "staging", ASIDE, "signals"):
         remove(folder.state / name)
+
+
+def _age(job: _Job, interruption: Interruption, report: Report) -> None:
+    """Last, because every copy must have a day before it ages."""
+    if (settings := job.process.settings).ages:
+        report("Ageing", 0, None)
+        problems = tidy(job.folder, ages=settings, should_stop=interruption.__bool__).problems(job.folder.path)
+        if interruption or problems:
+            raise SpacefluidError(INTERRUPTED if interruption else " ".join(problems))
 
 
 def _replace(jobs: list[_Job]) -> None:

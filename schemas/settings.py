@@ -1,5 +1,6 @@
 """The one settings model. Commands that need less of it take one of its bases."""
 
+from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -11,7 +12,7 @@ from .episodes import EpisodeSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
 from .sampling import STRENGTHS, ElectionSettings, TickSettings, TopologySettings
-from .times import Duration, Forgetting, parse_keep
+from .times import Duration, Forgetting, parse_duration, parse_keep
 
 # Part of the stored format: the rounds engine keeps this many parts in the recovery state.
 MOST_PROCESSES = 32
@@ -54,6 +55,9 @@ class FlowSettings(SettingsGroup):
         default="full",
         description="full keeps every device's value in each tick; changes, only what rebuilds its estimate.",
     )
+    all_readings: bool = Field(
+        default=False, description="Also store the readings that others superseded within their tick."
+    )
     tiles: int = Field(
         default=1, ge=1, le=4096, description="Cut the fleet into this many tiles, which workers elect apart."
     )
@@ -91,6 +95,47 @@ class FlowSettings(SettingsGroup):
         "or never. Default: 24 ticks and at least 1h, or what the folder has.",
     )
     log_format: Literal["plain", "json"] = Field(default="plain", description="How log lines are written.")
+
+
+def _parse_age(given: object) -> timedelta:
+    """A slip here drops digits or regions, and 6m may well mean six months."""
+    if timedelta(0) < (age := parse_duration(given)) < timedelta(days=1):
+        raise ValueError("an age is 0d, or at least 1d; m is minutes, and six months are 180d")
+    return age
+
+
+Age = Annotated[timedelta, BeforeValidator(_parse_age)]
+
+
+class AgeSettings(SettingsGroup):
+    model_config = ConfigDict(title="Ages")
+
+    pack_after: Age | None = Field(default=None, description="Pack days older than this, such as 7d, without loss.")
+    keep_exact: Age | None = Field(default=None, description="Round the readings of days older than this, such as 90d.")
+    rounding: float | None = Field(
+        default=None, gt=0, description="The most by which --keep-exact changes a reading. Default: half the tolerance."
+    )
+    keep_regions: Age | None = Field(
+        default=None, description="Drop the regions of days older than this, such as 365d, and keep their readings."
+    )
+
+    @model_validator(mode="after")
+    def _rounding_has_a_use(self) -> Self:
+        if self.rounding and self.keep_exact is None:
+            raise ValueError("--rounding goes with --keep-exact, which says when readings are rounded")
+        return self
+
+    @property
+    def ages(self) -> bool:
+        return (self.pack_after, self.keep_exact, self.keep_regions) != (None, None, None)
+
+    def unfit_for(self, history: Mapping[str, Any]) -> str | None:
+        """Why a history with these settings cannot age in this way."""
+        if self.ages and history.get("store") == "changes":
+            return "--pack-after, --keep-exact and --keep-regions need readings, which --store changes does not keep"
+        if self.keep_exact is not None and not self.rounding and history["metric"] not in ("band", "diff"):
+            return f"--keep-exact needs --rounding: the tolerance of {history['metric']} is not in the readings' unit"
+        return None
 
 
 class OverwriteSettings(SettingsGroup):
@@ -173,7 +218,14 @@ class ServiceSettings(SettingsGroup):
 
 
 class ReplaySettings(
-    FlowSettings, InputSettings, EpisodeSettings, ElectionSettings, TickSettings, TopologySettings, FleetSettings
+    AgeSettings,
+    FlowSettings,
+    InputSettings,
+    EpisodeSettings,
+    ElectionSettings,
+    TickSettings,
+    TopologySettings,
+    FleetSettings,
 ):
     """All that a flow needs, whether it reads a file or a topic."""
 
@@ -205,6 +257,14 @@ class ReplaySettings(
                 f"--strength {self.strength} cannot go with --positions {self.positions}: a device that joins would "
                 "lack that column"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _ages_suit_the_store(self) -> Self:
+        if problem := self.unfit_for({"store": self.store, "metric": self.metric}):
+            raise ValueError(problem)
+        if self.all_readings and self.store == "changes":
+            raise ValueError("--all-readings cannot go with --store changes, which keeps no readings")
         return self
 
     @property

@@ -18,7 +18,7 @@ WITH span AS MATERIALIZED (
     SELECT period, min(tick) AS first_tick, max(tick) AS last_tick FROM span GROUP BY period
 ), fresh AS NOT MATERIALIZED (
     SELECT device_id, tick, step, period, value, coalesce(read_at, tick) AS time
-    FROM assignments JOIN span USING (tick)
+    FROM stored.live_values JOIN span USING (tick)
     WHERE coalesce(read_at, tick) >= tick
 ), levels AS MATERIALIZED (
     SELECT device_id, period, stored.mean(value) AS level, count(*) AS readings, min(step) AS first_step,
