@@ -212,6 +212,12 @@ class RegistrySettings(SettingsGroup):
     schema_registry_cert: Path | None = Field(default=None, description="PEM file of a client certificate.")
     schema_registry_key: Path | None = Field(default=None, description="PEM file of its key, if that is apart.")
     schema_registry_key_password: SecretStr | None = Field(default=None, description="Password of an encrypted key.")
+    schema_subject: Annotated[str | None, Shown("NAME")] = Field(
+        default=None, min_length=1, description="The subject of the readings' schemas. Default: <topic>-value."
+    )
+    apicurio_id: Literal["globalId", "contentId"] | None = Field(
+        default=None, description="The id that starts each message, as Apicurio's serializer has it in use-id."
+    )
     schema_file: Path | None = Field(
         default=None, description="The schema of all readings, in place of a registry's: .avsc, .proto or .desc."
     )
@@ -241,6 +247,8 @@ class RegistrySettings(SettingsGroup):
         secured = (self.schema_registry or "").lower().startswith("https")
         if (self.schema_registry_ca or self.schema_registry_cert) and not secured:
             raise ValueError("--schema-registry-ca and --schema-registry-cert need an https:// --schema-registry")
+        if self.apicurio_id and "/apis/ccompat/" not in (self.schema_registry or ""):
+            raise ValueError("--apicurio-id needs Apicurio's URL in --schema-registry, which ends in /apis/ccompat/v7")
         if self.schema_message and not self.schema_file:
             raise ValueError("--schema-message goes with --schema-file; with a registry, each message names its own")
         return self

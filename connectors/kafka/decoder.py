@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +22,7 @@ from ..formats.lines.cells import as_json
 from ..formats.registry import FORMATS
 from ..formats.roles import Role, other_roles, reading_roles
 from ..formats.signals import for_all, passes
-from ..formats.typed.choice import as_json_texts, with_schemas
+from ..formats.typed.choice import Reader, as_json_texts, with_schemas
 
 # A stream is never refused for mixing signals, but its first batches are checked, for a warning.
 _CHECKED_BATCHES = 8
@@ -83,16 +82,16 @@ class MessageDecoder:
         except MixedSignals as mixture:
             say_once(f"{mixture} {as_it_is(self._settings)}", about=f"{records.topic} mixes", level=logging.WARNING)
 
-    def _reader_of(self, settings: InputSettings, roles: dict[str, Role]) -> Any:
+    def _reader_of(self, settings: InputSettings, roles: dict[str, Role]) -> Reader:
         from_record = {"device_id": self._settings.id_from_key, "time": self._settings.time_from_record}
         roles = {name: role for name, role in roles.items() if not from_record.get(name)}
         return with_schemas(settings, roles, self._dialect(settings, roles))
 
-    def _cells(self, reader: Any, records: Records) -> Cells:
+    def _cells(self, reader: Reader, records: Records) -> Cells:
         messages = _as_binary(records.values)
         prefix = f"{records.topic}, partition {records.partition}, offset "
         origins = Origins(prefix, records.offsets, messages, np.arange(len(messages)), records.timestamps)
-        cells, owners = reader.from_messages(messages, origins)
+        cells, owners = reader(messages, origins, records.headers)
         columns = dict(cells.columns)
         if self._settings.id_from_key:
             # A key is copied for each reading of its message.
@@ -103,8 +102,8 @@ class MessageDecoder:
 
 
 def first_messages(batches: Sequence[Records], settings: InputSettings) -> list[bytes | None]:
-    messages = [text for records in batches[:16] for text in _as_binary(records.values[:ROWS]).to_pylist()]
-    return as_json(pa.array(as_json_texts(settings, messages), pa.binary()), settings)[0].to_pylist()
+    texts = as_json_texts(settings, (records[:ROWS] for records in batches[:16]))
+    return as_json(pa.array(texts, pa.binary()), settings)[0].to_pylist()
 
 
 def _as_binary(column: pa.Array) -> pa.Array:

@@ -9,6 +9,7 @@ from kafka.partitioner.default import murmur2
 from kafka.record.default_records import DefaultRecordBatchBuilder
 
 from spacefluid.connectors.kafka.backends import wire
+from spacefluid.schemas.records import Header
 
 FIELDS = st.none() | st.binary(max_size=9) | st.integers(60, 20_000).map(lambda size: b"x" * size)
 MESSAGES = st.lists(st.tuples(FIELDS, FIELDS), min_size=1, max_size=80)
@@ -28,10 +29,19 @@ def test_decoding_finds_what_the_library_wrote(messages, chance):
     times = [chance.randrange(2**42) for _ in messages]
     body = body_of((o, t, k, v, [("h", v)] * (o % 3)) for o, t, (k, v) in zip(offsets, times, messages, strict=True))
     batches = [wire.Batch(body, len(messages), 2**40, times[0], False), wire.Batch(body, len(messages), 0, 5, True)]
-    found_offsets, found_times, keys, values = wire.decode(batches)
+    found_offsets, found_times, keys, values, headers = wire.decode(batches)
+    assert not headers
     assert found_offsets.tolist() == [2**40 + offset for offset in offsets] + offsets
     assert found_times.tolist() == times + [5] * len(messages)
     assert list(zip(keys.to_pylist(), values.to_pylist(), strict=True)) == messages * 2
+
+
+@given(st.lists(st.lists(st.tuples(st.sampled_from([*Header, "", "apicurio.value.globalID"]), FIELDS)), min_size=1))
+def test_the_last_header_of_each_kept_name_is_found(given):
+    body = body_of((offset, 0, None, b"value", pairs) for offset, pairs in enumerate(given))
+    found = wire.decode([wire.Batch(body, len(given), 0, 0, False)])[4]
+    for name in Header:
+        assert found.get(name, pa.nulls(len(given))).to_pylist() == [dict(pairs).get(name) for pairs in given]
 
 
 @given(MESSAGES, st.integers(1, 50_000))
@@ -51,15 +61,15 @@ def test_keys_are_placed_by_murmur2(keys, partitions):
     assert wire.place(pa.array(keys, pa.large_binary()), partitions, -7).tolist() == expected
 
 
-@given(st.integers(0, 59), st.binary(min_size=1, max_size=12), st.integers(-1, 12))
+@given(st.integers(0, 170), st.binary(min_size=1, max_size=12), st.integers(-1, 12))
 def test_a_damaged_batch_is_refused_or_stays_within_its_bytes(at, damage, count):
-    whole = body_of((offset, 0, b"key", b"value", []) for offset in range(4))
+    whole = body_of((offset, 0, b"key", b"value", [(Header.GLOBAL_ID, b"12")]) for offset in range(4))
     body = whole[:at] + damage + whole[at + len(damage) :]
     try:
-        _, _, keys, values = wire.decode([wire.Batch(body, count, 0, 0, False)])
+        _, _, keys, values, headers = wire.decode([wire.Batch(body, count, 0, 0, False)])
     except ValueError:
         return
-    assert all(field in body for field in keys.to_pylist() + values.to_pylist() if field)
+    assert all(field in body for column in (keys, values, *headers.values()) for field in column.to_pylist() if field)
 
 
 @pytest.mark.parametrize("length", range(15))

@@ -15,7 +15,6 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 from support.feeds import estimates_in, learnt_estimates
-from support.registry import Registry
 from support.service import Service, Topic, history, ids, progress, rows, waves, write_devices
 from support.topics import connect, read_topic, send
 from support.typed import AVRO, PROTO, TIMESTAMP, avro_bodies, header, proto_bodies, record
@@ -26,12 +25,6 @@ pytestmark = [pytest.mark.xdist_group("registry"), pytest.mark.timeout(900)]
 
 PASSWORD = "pilchard-4410"
 TABLES = ["assignments", "samples"]
-
-
-@pytest.fixture(scope="module")
-def registry(tmp_path_factory):
-    with Registry(tmp_path_factory.mktemp("registry")) as running:
-        yield running
 
 
 @pytest.fixture

@@ -16,29 +16,38 @@ _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy"
 _API = "/apis/ccompat/v6"
 
 
-def _jar():
-    """In the user's cache, fetched with Maven on first use."""
+def _fetched(name, *arguments):
+    """A folder in the user's cache, which Maven fills on first use."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spacefluid"
-    folder, partial = home / f"apicurio-{_VERSION}", home / "apicurio.partial"
+    folder, partial = home / f"{name}-{_VERSION}", home / "apicurio.partial"
     home.mkdir(parents=True, exist_ok=True)
     with (home / "apicurio.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.is_dir():
             shutil.rmtree(partial, ignore_errors=True)
-            artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{_VERSION}:tar.gz:all"
-            subprocess.run(["mvn", "-q", "-B", _COPY, artifact, f"-DoutputDirectory={partial}"], cwd=home, check=True)
-            (archive,) = partial.iterdir()
-            with tarfile.open(archive) as packed:
-                packed.extractall(partial)
-            archive.unlink()
+            subprocess.run(["mvn", "-q", "-B", *arguments, f"-DoutputDirectory={partial}"], cwd=home, check=True)
+            for archive in list(partial.glob("*.tar.gz")):
+                with tarfile.open(archive) as packed:
+                    packed.extractall(partial)
+                archive.unlink()
             partial.rename(folder)
-    return next(folder.glob("*-runner.jar"))
+    return folder
+
+
+def _jar():
+    artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{_VERSION}:tar.gz:all"
+    return next(_fetched("apicurio", _COPY, artifact).glob("*-runner.jar"))
+
+
+def serializers(pom):
+    return _fetched("apicurio-serializers", "-f", pom, f"{_COPY}-dependencies")
 
 
 class Registry:
     def __init__(self, folder):
         self._address, self._folder = free_address(), Path(folder)
         self.url = f"http://{self._address}{_API}"
+        self.own_url = f"http://{self._address}/apis/registry/v2"
 
     def __enter__(self):
         host, port = self._address.split(":")

@@ -47,9 +47,13 @@ def descriptor_set(text):
         return descriptor_pb2.FileDescriptorSet.FromString(Path(folder, "sent.desc").read_bytes())
 
 
-def proto_bodies(text, name, documents):
+def proto_class(text, name):
     pool = descriptor_pool.DescriptorPool()
     for file in descriptor_set(text).file:
         pool.Add(file)
-    kind = message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName(name))
+
+
+def proto_bodies(text, name, documents):
+    kind = proto_class(text, name)
     return [kind(**document).SerializeToString() for document in documents]

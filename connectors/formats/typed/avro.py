@@ -1,31 +1,68 @@
-"""Avro: whole batches through pyruhvro, and through fastavro whatever that cannot take."""
+"""Avro: whole batches through pyruhvro, and through fastavro whatever that cannot take.
+
+Each library gets the writer's schema in a form of its own, which describes the same bytes and which it cannot fail on.
+"""
 
 import io
 import json
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date, timedelta
 from itertools import count
 from typing import Any
 
 import fastavro
 import numpy as np
 import pyarrow as pa
-from fastavro import _read_py
 from fastavro.read import LOGICAL_READERS
 from numpy.typing import NDArray
 from pyruhvro import deserialize_array  # pyright: ignore[reportAttributeAccessIssue]
 
 from ....sampler.readings.buffers import pc
+from .schema import MOST_COLUMNS, Instant, decimal_text, shortest
 
 # pyruhvro does not notice bytes that are left over. So each message is followed by this number, which is read back
 # only if the message ends where its schema does.
 _END, _END_BYTES = -(2**62), b"\xff" * 8 + b"\x7f"
 _PLAIN = ("null", "boolean", "int", "long", "float", "double", "string")
-_KEPT_LOGICAL = ("timestamp-millis", "timestamp-micros", "date")
-# The float nearest to 31.1 is to be 31.1, as it is in a column.
-LOGICAL_READERS["float-spacefluid-shortest"] = lambda number, *_: float(str(np.float32(number)))
+_INNER = {"items", "values"}
+_IN_COLUMNS = ("long-timestamp-millis", "long-timestamp-micros", "int-date")
+# fastavro's compiled reader overflows the stack on a message that nests deeply enough.
+_DEEPEST = 64
+
+
+def _day(days: int, _: Any) -> str:
+    with suppress(OverflowError):
+        return (date(1970, 1, 1) + timedelta(days)).isoformat()
+    return f"{days} days since 1970"
+
+
+# By type and logical type; any other logical type is ignored. fastavro's own readers know too few, and fail a whole
+# message over one value, even in a field that is not used.
+_MEANINGS: dict[str, Callable[[Any, Any], Any]] = {
+    "float-": lambda number, _: shortest(number),
+    "int-date": _day,
+    "long-timestamp-millis": lambda time, _: Instant(time * 1000),
+    "long-timestamp-micros": lambda time, _: Instant(time),
+    "long-timestamp-nanos": lambda time, _: Instant(time // 1000),
+    "long-local-timestamp-millis": lambda time, _: Instant(time * 1000).on_the_clock(),
+    "long-local-timestamp-micros": lambda time, _: Instant(time).on_the_clock(),
+    "long-local-timestamp-nanos": lambda time, _: Instant(time // 1000).on_the_clock(),
+    "bytes-decimal": lambda digits, schema: decimal_text(digits, schema.get("scale", 0)),
+    "fixed-decimal": lambda digits, schema: decimal_text(digits, schema.get("scale", 0)),
+    "fixed-uuid": lambda raw, _: str(uuid.UUID(bytes=raw)) if len(raw) == 16 else raw,
+}
+LOGICAL_READERS.update(
+    {
+        f"{meaning.partition('-')[0]}-spacefluid": lambda value, schema, _: _MEANINGS[schema["meaning"]](value, schema)
+        for meaning in _MEANINGS
+    }
+)
 
 
 class _NotForColumns(Exception):
-    """pyruhvro panics on such a type."""
+    """pyruhvro panics on such a type, or would lose its meaning."""
 
 
 class AvroSchema:
@@ -33,77 +70,99 @@ class AvroSchema:
 
     def __init__(self, text: str, references: dict[str, str]) -> None:
         self._named: dict[str, Any] = {}
+        self._numbers = count()
         try:
-            sources = (_with_short_floats(json.loads(source)) for source in (*references.values(), text))
+            sources = (_with_meanings(json.loads(source)) for source in (*references.values(), text))
             *_, parsed = (fastavro.parse_schema(source, self._named) for source in sources)
+            self._for_documents = fastavro.parse_schema(_record("Wrapped", body=self._unrolled(parsed, 0, set())))
         except Exception as error:  # fastavro has no one class for them.
             raise ValueError(f"it is no Avro schema ({error})") from None
-        self._parsed, self._numbers = parsed, count()
-        # The compiled reader overflows the stack on a message that nests deeply enough.
-        self._read: Any = (_read_py if self._holds_itself(parsed, ()) else fastavro).schemaless_reader
         try:
-            fields = [{"name": "body", "type": self._inlined(parsed, ())}, {"name": "end", "type": "long"}]
-            self._wrapped = json.dumps({"type": "record", "name": "Wrapped", "fields": fields})
+            self._for_columns = json.dumps(_record("Wrapped", body=self._inlined(parsed, ()), end="long"))
             self.row_type = self.rows(pa.array([], pa.binary()))[0].type
         except (_NotForColumns, ValueError):
             self.row_type = None
 
     def rows(self, bodies: pa.Array) -> tuple[pa.Array, NDArray[np.bool_]]:
         ended = pc.binary_join_element_wise(bodies, _END_BYTES, b"")
-        batch = deserialize_array(ended.to_numpy(zero_copy_only=False).tolist(), self._wrapped)
+        batch = deserialize_array(ended.to_numpy(zero_copy_only=False).tolist(), self._for_columns)
         batch.validate(full=True)
         return batch["body"], batch["end"].to_numpy() == _END
 
     def document(self, body: bytes) -> Any:
         stream = io.BytesIO(body)
         try:
-            document = self._read(stream, self._parsed)
+            wrapped: Any = fastavro.schemaless_reader(stream, self._for_documents)
         except (EOFError, StopIteration):
             raise ValueError("it is cut off") from None
-        except (LookupError, ArithmeticError, MemoryError, RecursionError, OSError) as error:
+        except (LookupError, ArithmeticError, MemoryError, OSError) as error:
             raise ValueError(str(error) or type(error).__name__) from None
         if left := len(body) - stream.tell():
             raise ValueError(f"it has {left:,} bytes too many")
-        return document
+        return wrapped["body"]
 
-    def _holds_itself(self, schema: Any, within: tuple[str, ...]) -> bool:
+    def _unrolled(self, schema: Any, depth: int, defined: set[str]) -> Any:
+        """With a copy of each named type for each depth, so that it has an end."""
+        if isinstance(schema, list):
+            return [self._unrolled(branch, depth, defined) for branch in schema]
         if isinstance(schema, str):
-            return schema in within or (schema in self._named and self._holds_itself(self._named[schema], within))
-        if isinstance(schema, dict):
-            within = (*within, schema["name"]) if "fields" in schema else within
-            schema = [schema[key] for key in ("type", "fields", "items", "values") if key in schema]
-        return any(self._holds_itself(part, within) for part in schema)
+            return self._unrolled(self._named[schema], depth, defined) if schema in self._named else schema
+        if "name" not in schema:
+            return schema | {key: self._unrolled(schema[key], depth, defined) for key in schema.keys() & _INNER}
+        if (name := f"at{depth}.{schema['name']}") in defined:
+            return name
+        defined.add(name)
+        if "fields" not in schema:
+            return schema | {"name": name}
+        if depth == _DEEPEST:
+            # No bytes fit this.
+            return {"type": "enum", "name": name, "symbols": []}
+        return _record(
+            name, **{one["name"]: self._unrolled(one["type"], depth + 1, defined) for one in schema["fields"]}
+        )
 
     def _inlined(self, schema: Any, within: tuple[str, ...]) -> Any:
-        """The same bytes, under a schema that refers to no other."""
+        """With no reference to a named type."""
+        if (number := next(self._numbers)) > MOST_COLUMNS:
+            raise _NotForColumns
         if isinstance(schema, list):
             return [self._inlined(branch, within) for branch in schema]
         schema = {"type": schema} if isinstance(schema, str) else schema
-        kind, logical = schema["type"], schema.get("logicalType", "")
-        if kind in _PLAIN and not logical.startswith("local-"):
-            return {"type": kind, "logicalType": logical} if logical in _KEPT_LOGICAL else kind
+        kind, meaning = schema["type"], schema.get("meaning")
+        if meaning in _IN_COLUMNS:
+            return {"type": kind, "logicalType": meaning.partition("-")[2]}
+        # A count of nanoseconds is known by its size.
+        if kind in _PLAIN and meaning in (None, "float-", "long-timestamp-nanos"):
+            return kind
         if kind in self._named:
             return self._inlined(self._named[kind], within)
         if kind in ("array", "map"):
-            key = "items" if kind == "array" else "values"
-            return {"type": kind, key: self._inlined(schema[key], within)}
-        name = f"T{next(self._numbers)}"
+            return {"type": kind} | {key: self._inlined(schema[key], within) for key in schema.keys() & _INNER}
         if kind == "enum":
-            return {"type": kind, "name": name, "symbols": schema["symbols"]}
-        if kind != "record" or schema["name"] in within or not schema["fields"]:
+            return {"type": kind, "name": f"T{number}", "symbols": schema["symbols"]}
+        if not schema.get("fields") or schema["name"] in within:
             raise _NotForColumns
         inner = (*within, schema["name"])
-        fields = [{"name": field["name"], "type": self._inlined(field["type"], inner)} for field in schema["fields"]]
-        return {"type": kind, "name": name, "fields": fields}
+        return _record(f"T{number}", **{one["name"]: self._inlined(one["type"], inner) for one in schema["fields"]})
 
 
-def _with_short_floats(schema: Any) -> Any:
+def _record(name: str, /, **fields: Any) -> dict[str, Any]:
+    return {"type": "record", "name": name, "fields": [{"name": key, "type": kind} for key, kind in fields.items()]}
+
+
+def _with_meanings(schema: Any) -> Any:
+    """Only what bears on reading. Registries accept defaults and logical types that fastavro does not."""
     if isinstance(schema, list):
-        return list(map(_with_short_floats, schema))
-    if not isinstance(schema, dict):
-        return {"type": "float", "logicalType": "spacefluid-shortest"} if schema == "float" else schema
-    if schema.get("type") == "float" and "name" not in schema:
-        return _with_short_floats("float")
-    # A writer's defaults play no part in reading, and registries accept some that fastavro does not.
-    kept = {key: part for key, part in schema.items() if key != "default"}
-    return kept | {key: _with_short_floats(kept[key]) for key in kept.keys() & {"type", "fields", "items", "values"}}
+        return list(map(_with_meanings, schema))
+    schema = {"type": schema} if isinstance(schema, str) else schema
+    if not isinstance(kind := schema["type"], str):
+        return _with_meanings(kind)
+    kept = {key: _with_meanings(schema[key]) for key in schema.keys() & _INNER}
+    if kind in ("record", "error", "enum", "fixed"):
+        kept |= {key: schema[key] for key in schema.keys() & {"name", "namespace", "symbols", "size"}}
+    if kind in ("record", "error"):
+        kept["fields"] = [{"name": one["name"], "type": _with_meanings(one["type"])} for one in schema["fields"]]
+    meaning = f"{kind}-{'' if kind == 'float' else schema.get('logicalType')}"
+    if meaning in _MEANINGS and isinstance(scale := schema.get("scale", 0), int):
+        kept |= {"logicalType": "spacefluid", "meaning": meaning, "scale": scale}
+    return kept | {"type": kind} if kept else kind

@@ -1,102 +1,121 @@
-"""Finds each message's schema: in --schema-file, or in the registry by its header.
-
-Confluent's header is a zero byte and the schema's id in four. Protobuf then has the places of the message in its file,
-as a count and that many zigzag varints; a count of 0 stands for the first message.
-"""
+"""Finds each message's schema: in --schema-file, or in the registry by the id that its record gives."""
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
 
-from ....sampler.readings.buffers import Indices, bytes_of, pc, take
+from ....sampler.readings.buffers import bytes_of
 from ....schemas.broker import RegistrySettings
 from ....schemas.conventions import Refusal
 from ....schemas.errors import InputError, SpacefluidError
 from ....schemas.limits import MESSAGE_BYTES
-from ...schema_registry import HEADER_BYTES, SchemaRegistry, patiently
+from ....schemas.records import Header
+from ...schema_registry import HEADER_BYTES, SchemaId, SchemaRegistry, patiently
 from .avro import AvroSchema
-from .protobuf import ProtoFile
+from .framing import (
+    ID_HEADERS,
+    LONG_PREFIX_BYTES,
+    Group,
+    id_in_header,
+    indexes_in,
+    lengths_of_indexes,
+    lengths_of_names,
+)
+from .proto_files import ProtoFile
 from .schema import Schema, trusted_rows
 
-_LONGEST_PLACES = 32
 _SECONDS_UNKNOWN = 10
 _MOST_REMEMBERED = 10_000
+_NO_MESSAGE = Refusal("malformed", "its header names no message of its schema")
 
 # What is to be done with some messages' bodies.
 Fate = Schema | Refusal | Literal["json"]
+_Found = AvroSchema | ProtoFile | Refusal | Literal["json"]
+_Sorted = Iterator[tuple[Fate, Group]]
+_Headers = Mapping[str, pa.Array]
 
 
 class Catalogue:
     def __init__(self, settings: RegistrySettings, *, patient: bool) -> None:
         """A patient one waits for a registry that is away."""
-        self._patient = patient
+        self._patient, self._kind = patient, settings.apicurio_id
         file = settings.schema_file
         self._local = file and _stored(file, settings.schema_message)
         self._registry = None if file else SchemaRegistry(settings)
-        self._by_id: dict[int, AvroSchema | ProtoFile | Literal["json"]] = {}
-        self._by_header: dict[bytes, Schema] = {}
-        self._unknown_at: dict[int, float] = {}
+        self._by_id: dict[SchemaId, _Found] = {}
+        self._unknown_at: dict[SchemaId, float] = {}
 
-    def sort(self, messages: pa.Array) -> Iterator[tuple[Fate, Indices, pa.Array]]:
-        """Each message once, in groups: their fate, their places in the batch, and their bodies."""
-        data, bounds = bytes_of(messages)
-        sizes = np.diff(bounds)
-        fitting = (sizes > 0) & (sizes <= MESSAGE_BYTES)
-        framed = fitting & (sizes >= HEADER_BYTES)
-        framed[framed] = data[bounds[:-1][framed]] == 0
-        if isinstance(self._local, AvroSchema):
-            # Bare Avro can start with a zero too, so there the rest must fit the schema.
-            framed[framed] = self._fit(self._local, take(messages, np.flatnonzero(framed)))
-        unframed: list[tuple[Fate, np.ndarray]] = [("json", ~fitting), (self._local or "json", fitting & ~framed)]
-        for fate, chosen in unframed:
-            if len(rows := np.flatnonzero(chosen)):
-                yield fate, rows, take(messages, rows)
-        for header, rows, whole in _by_start(messages, np.flatnonzero(framed), HEADER_BYTES):
-            found, bodies = self._local or self._registered(int.from_bytes(header[1:])), _after(whole, HEADER_BYTES)
-            if isinstance(found, ProtoFile) or (self._local and not isinstance(found, AvroSchema)):
-                yield from self._by_places(found, header, rows, bodies)
+    def sort(self, messages: pa.Array, headers: _Headers) -> _Sorted:
+        """Each message once, in groups that have one fate."""
+        sizes = np.diff(bytes_of(messages)[1])
+        batch, fitting = Group(np.arange(len(messages)), messages), (sizes > 0) & (sizes <= MESSAGE_BYTES)
+        groups = [("json", batch.only(~fitting)), *self._by_headers(batch.only(fitting), headers, ID_HEADERS)]
+        return ((fate, group) for fate, group in groups if len(group.rows))  # pyright: ignore[reportReturnType]
+
+    def _by_headers(self, batch: Group, headers: _Headers, names: tuple[str, ...]) -> _Sorted:
+        if not names:
+            yield from self._by_file(self._local, batch) if self._local else self._by_prefix(batch)
+            return
+        for value, group in batch.by_header(headers, names[0]):
+            if value is None:
+                yield from self._by_headers(group, headers, names[1:])
+                continue
+            schema_id, indexes = id_in_header(names[0], value)
+            found = self._local or (self._registered(schema_id) if schema_id else None)
+            if not isinstance(found, ProtoFile):
+                for encoding, part in group.by_header(headers, Header.AVRO_ENCODING):
+                    fate = "json" if encoding == b"JSON" else found
+                    yield fate or Refusal("malformed", f"its header {names[0]} holds no id of a schema"), part
+            elif indexes is not None:
+                yield found.at(indexes_in(indexes)) or _NO_MESSAGE, group
             else:
-                yield found, rows, bodies
+                for schema, unnamed in _by_names(found, group):
+                    for name, part in unnamed.by_header(headers, Header.PROTOBUF_TYPE):
+                        yield schema or (found.called(name) if name else found.at([0])) or _NO_MESSAGE, part
 
-    def _fit(self, schema: AvroSchema, messages: pa.Array) -> np.ndarray:
-        bodies, fits = _after(messages, HEADER_BYTES), np.zeros(len(messages), bool)
-        fits[trusted_rows(schema, bodies)[0]] = True
-        for row in np.flatnonzero(~fits):
-            with suppress(ValueError):
-                schema.document(bodies[row].as_py())
-                fits[row] = True
-        return fits
+    def _by_prefix(self, batch: Group) -> _Sorted:
+        assert self._registry
+        lengths = batch.starting(b"\0", HEADER_BYTES) * HEADER_BYTES
+        if self._registry.apicurio:
+            lengths[batch.starting(bytes(HEADER_BYTES), LONG_PREFIX_BYTES)] = LONG_PREFIX_BYTES
+        for prefix, group in batch.by_start(lengths):
+            kind = self._kind or ("globalId" if len(prefix) == LONG_PREFIX_BYTES else "id")
+            found = self._registered(SchemaId(kind, int.from_bytes(prefix))) if prefix else "json"
+            group = group.after(len(prefix))
+            yield from _by_messages(found, group) if isinstance(found, ProtoFile) else [(found, group)]
 
-    def _by_places(
-        self, file: Any, header: bytes, rows: Indices, bodies: pa.Array
-    ) -> Iterator[tuple[Fate, Indices, pa.Array]]:
-        lengths = _lengths_of_places(bodies)
-        for length in np.unique(lengths).tolist():
-            for places, chosen, whole in _by_start(bodies, np.flatnonzero(lengths == length), length):
-                schema = (self._local or self._message(file, header + places)) if length else None
-                fate = schema or Refusal("malformed", "its header names no message of its schema")
-                yield fate, rows[chosen], _after(whole, length)
+    def _by_file(self, local: AvroSchema | ProtoFile, batch: Group) -> _Sorted:
+        """A prefix is passed over."""
+        if isinstance(local, ProtoFile):
+            # No body starts with a zero, so at most six zeros are Confluent's.
+            lengths = batch.starting(b"\0", HEADER_BYTES) * HEADER_BYTES
+            lengths[batch.starting(bytes(7), LONG_PREFIX_BYTES)] = LONG_PREFIX_BYTES
+            yield local.at([0]) or _NO_MESSAGE, batch.only(lengths == 0)
+            for length in (HEADER_BYTES, LONG_PREFIX_BYTES):
+                yield from _by_messages(local, batch.only(lengths == length).after(length))
+            return
+        # Bare Avro can start with a zero too, so there the rest must fit the schema.
+        for start, length in (bytes(7), LONG_PREFIX_BYTES), (b"\0", HEADER_BYTES):
+            framed = batch.starting(start, length)
+            framed[framed] = _fit(local, batch.only(framed).after(length).bodies)
+            yield local, batch.only(framed).after(length)
+            batch = batch.only(~framed)
+        yield local, batch
 
-    def _message(self, file: ProtoFile, header: bytes) -> Schema | None:
-        if header not in self._by_header and (schema := file.at(_indexes(header[HEADER_BYTES:]))):
-            self._by_header[header] = schema
-        return self._by_header.get(header)
-
-    def _registered(self, schema_id: int) -> AvroSchema | ProtoFile | Literal["json"] | Refusal:
+    def _registered(self, schema_id: SchemaId) -> _Found:
         assert self._registry
         if schema_id in self._by_id:
             return self._by_id[schema_id]
         if time.monotonic() > self._unknown_at.get(schema_id, 0):
-            # Ids are signed, and a registry answers a greater one with an error.
             ask = partial(self._registry.schema, schema_id)
-            if found := schema_id < 2**31 and (patiently(ask) if self._patient else ask()):
+            if found := patiently(ask) if self._patient else ask():
                 try:
                     read = {"AVRO": AvroSchema, "PROTOBUF": ProtoFile.registered}.get(found.kind)
                     self._by_id[schema_id] = read(found.text, found.references) if read else "json"
@@ -112,53 +131,37 @@ class Catalogue:
         return Refusal("malformed", f"it names schema {schema_id}, which the registry does not have")
 
 
-def _stored(path: Path, message: str | None) -> Schema:
+def _by_names(file: ProtoFile, batch: Group) -> Iterator[tuple[Schema | None, Group]]:
+    """None for those that do not start with the name of one of the file's messages."""
+    for start, group in batch.by_start(lengths_of_names(batch.bodies)):
+        schema = file.called(start[3:])
+        yield schema, group.after(len(start)) if schema else group
+
+
+def _by_messages(file: ProtoFile, batch: Group) -> _Sorted:
+    for schema, unnamed in _by_names(file, batch):
+        if schema:
+            yield schema, unnamed
+            continue
+        for start, group in unnamed.by_start(lengths_of_indexes(unnamed.bodies)):
+            yield (start and file.at(indexes_in(start))) or _NO_MESSAGE, group.after(len(start))
+
+
+def _fit(schema: AvroSchema, bodies: pa.Array) -> np.ndarray:
+    fits = np.zeros(len(bodies), bool)
+    fits[trusted_rows(schema, bodies)[0]] = True
+    for row in np.flatnonzero(~fits):
+        with suppress(ValueError):
+            schema.document(bodies[row].as_py())
+            fits[row] = True
+    return fits
+
+
+def _stored(path: Path, message: str | None) -> AvroSchema | ProtoFile:
     try:
         content = path.read_bytes()
         if path.suffix.lower() in (".avsc", ".json"):
             return AvroSchema(content.decode(json.detect_encoding(content)), {})
-        return ProtoFile.stored(path).named(message)
+        return ProtoFile.stored(path, message)
     except (OSError, ValueError) as error:
         raise InputError(f"--schema-file {path} cannot be used: {getattr(error, 'strerror', error)}.") from None
-
-
-def _after(messages: pa.Array, length: int) -> pa.Array:
-    return pc.binary_replace_slice(messages, 0, length, b"")
-
-
-def _by_start(messages: pa.Array, rows: Indices, length: int) -> Iterator[tuple[bytes, Indices, pa.Array]]:
-    """These rows, grouped by their first bytes."""
-    if not len(rows):
-        return
-    chosen = messages if len(rows) == len(messages) else take(messages, rows)
-    starts = pc.binary_slice(chosen, 0, length).dictionary_encode()
-    if len(starts.dictionary) == 1:
-        yield starts.dictionary[0].as_py(), rows, chosen
-        return
-    codes = starts.indices.to_numpy()
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    for start, group in zip(starts.dictionary.to_pylist(), groups, strict=True):
-        yield start, rows[group], take(chosen, group)
-
-
-def _lengths_of_places(bodies: pa.Array) -> np.ndarray:
-    """0 where they are cut off or absurd."""
-    data, bounds = bytes_of(bodies)
-    starts, ends = bounds[:-1], bounds[1:]
-    data = np.append(data, np.zeros(_LONGEST_PLACES + 1, np.uint8))
-    left, at = (data[starts].astype(np.int32) + 1) // 2, starts + 1
-    for _ in range(_LONGEST_PLACES):
-        if not (going := left > 0).any():
-            break
-        left, at = left - (going & (data[at] < 0x80)), at + going
-    return np.where((left == 0) & (at <= ends), at - starts, 0)
-
-
-def _indexes(places: bytes) -> list[int]:
-    indexes, number, shift = [], 0, 0
-    for byte in places[1:]:
-        number, shift = number | (byte & 0x7F) << shift, shift + 7
-        if byte < 0x80:
-            indexes.append(number >> 1 ^ -(number & 1))
-            number = shift = 0
-    return indexes or [0]

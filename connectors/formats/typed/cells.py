@@ -2,11 +2,8 @@
 
 import json
 import logging
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from datetime import datetime
-from decimal import Decimal
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,12 +14,11 @@ from ....sampler.readings.batches import Cells, Origins
 from ....sampler.readings.buffers import Indices, as_strings, distinct, matches, pc, take
 from ....sampler.readings.notes import say_once
 from ....schemas.conventions import Refusal
-from ....schemas.inputs import EPOCH_UNITS, InputSettings
-from ....schemas.times import iso, micros
+from ....schemas.inputs import InputSettings
 from ..roles import Role
 from .catalogue import Catalogue, Fate
 from .columns import Columns
-from .schema import Schema, trusted_rows
+from .schema import Instant, Schema, trusted_rows
 
 
 class _Part(NamedTuple):
@@ -41,11 +37,13 @@ class TypedCells:
         self._expressions = [given for given in (settings.readings_field, *(r.given for r in roles.values())) if given]
         self._columns: dict[Schema, Columns | None] = {}
 
-    def from_messages(self, messages: pa.Array, origins: Origins) -> tuple[Cells, Indices]:
+    def from_messages(
+        self, messages: pa.Array, origins: Origins, headers: Mapping[str, pa.Array]
+    ) -> tuple[Cells, Indices]:
         parts = [
             part
-            for group in self._catalogue.sort(messages)
-            for part in self._parts(*group, origins)
+            for fate, group in self._catalogue.sort(messages, headers)
+            for part in self._parts(fate, *group, origins)
             if len(part.owners)
         ]
         if not parts:
@@ -114,7 +112,9 @@ class TypedCells:
             return column if column.type == kind else as_strings(column)
         counts, codes = distinct(column.view(pa.int64()))
         scale = 1000 if column.type.unit == "ms" else 1
-        texts = [None if count is None else _spelled(count * scale, self._time_format) for count in counts.to_pylist()]
+        texts = [
+            None if count is None else Instant(count * scale).spelled(self._time_format) for count in counts.to_pylist()
+        ]
         return take(pa.array(texts, pa.string()), codes)
 
 
@@ -125,27 +125,17 @@ def as_json(schema: Schema, body: bytes, time_format: str | None = None) -> byte
         return Refusal("malformed", f"it does not fit its schema: {str(error)[:200]}")
 
 
-def readable(catalogue: Catalogue, messages: pa.Array) -> list[bytes | None]:
+def readable(catalogue: Catalogue, messages: pa.Array, headers: Mapping[str, pa.Array]) -> list[bytes | None]:
     """Each message as JSON, or None if it fits no schema."""
     texts: list[Any] = [None] * len(messages)
-    for fate, rows, bodies in catalogue.sort(messages):
+    for fate, (rows, bodies) in catalogue.sort(messages, headers):
         for row, body in zip(rows.tolist(), bodies.to_pylist(), strict=True):
             texts[row] = body if isinstance(fate, str) else fate if isinstance(fate, Refusal) else as_json(fate, body)
     return [None if isinstance(text, Refusal) else text for text in texts]
 
 
 def _plain(item: Any, time_format: str | None) -> str:
-    if isinstance(item, datetime):
-        return _spelled(micros(item), time_format) if item.tzinfo else item.isoformat()
-    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
-
-
-def _spelled(time: int, time_format: str | None) -> str:
-    if time_format in EPOCH_UNITS and time_format != "excel":
-        return f"{Decimal(time) / Decimal(EPOCH_UNITS[time_format]):f}"
-    with suppress(OverflowError):
-        return iso(time)
-    return f"{time} microseconds since 1970"
+    return item.spelled(time_format) if isinstance(item, Instant) else item.decode(errors="replace")
 
 
 def _in_utc(column: pa.Array) -> pa.Array:

@@ -87,5 +87,5 @@ def _example(kind: pa.DataType, path: _Path, leaves: dict[str, _Path], opaque: l
 
 def _column(rows: pa.Array, path: _Path) -> pa.Array:
     for name in path:
-        rows = rows.flatten()[rows.type.get_field_index(name)]
+        rows = pc.struct_field(rows, [rows.type.get_field_index(name)])
     return rows

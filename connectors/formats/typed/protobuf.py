@@ -1,35 +1,34 @@
 """Protobuf: whole batches through ptars, and through Google's library whatever that cannot take."""
 
 import base64
-import binascii
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from importlib.util import find_spec
-from pathlib import Path, PurePosixPath
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import ptars
 import pyarrow as pa
-from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+from google.protobuf import json_format, message_factory
 from google.protobuf.message import DecodeError
 from numpy.typing import NDArray
 
-_MAIN = "registered.proto"
+from .schema import MOST_COLUMNS, Instant, decimal_text, shortest
+
 _COLUMNS = ptars.PtarsConfig(enum_repr="string", timestamp_unit="us")
+_TIMESTAMP, _DECIMAL = "google.protobuf.Timestamp", "confluent.type.Decimal"
+_WRAPPERS = "google/protobuf/wrappers.proto"
 
 
 class ProtobufSchema:
-    def __init__(self, message: Any) -> None:
+    def __init__(self, message: Any, for_columns: Any) -> None:
+        """The second is the same message as ptars can take it, or None."""
         self._class = message_factory.GetMessageClass(message)
-        fields = list(_fields(message, ()))
+        fields = list(islice(_fields(message, ()), MOST_COLUMNS))
         self.hides_absence = any(field and _is_bare_number(field) for field in fields)
         self.row_type = None
-        if fields and all(fields):
-            self._handler = ptars.HandlerPool([message.file], _COLUMNS).get_for_message(message)
+        if for_columns and 0 < len(fields) < MOST_COLUMNS and all(fields):
+            self._handler = ptars.HandlerPool([for_columns.file], _COLUMNS).get_for_message(for_columns)
             self.row_type = pa.struct(self._handler.schema())
 
     def rows(self, bodies: pa.Array) -> tuple[pa.Array, NDArray[np.bool_]]:
@@ -37,23 +36,56 @@ class ProtobufSchema:
 
     def document(self, body: bytes) -> Any:
         try:
-            return json_format.MessageToDict(
-                self._class.FromString(body),
-                always_print_fields_with_no_presence=True,
-                preserving_proto_field_name=True,
-            )
-        except (DecodeError, json_format.Error, TypeError) as error:
+            return _document(self._class.FromString(body))
+        except DecodeError as error:
             raise ValueError(str(error)) from None
 
 
+def _document(message: Any) -> Any:
+    """Protobuf's own JSON would fail a whole message over one field, such as an Any of a type that it does not know."""
+    kind = message.DESCRIPTOR
+    if kind.full_name == _TIMESTAMP:
+        return Instant(message.seconds * 1_000_000 + message.nanos // 1000)
+    if kind.full_name == _DECIMAL:
+        return decimal_text(message.value, message.scale)
+    if kind.file.name == _WRAPPERS:
+        return _item(kind.fields[0], message.value)
+    if kind.full_name.startswith("google.protobuf."):
+        with suppress(json_format.Error, TypeError, ValueError):
+            return json_format.MessageToDict(message, preserving_proto_field_name=True, descriptor_pool=kind.file.pool)
+        return None
+    document = {}
+    for field in kind.fields:
+        if not field.has_presence or message.HasField(field.name):
+            value = getattr(message, field.name)
+            if field.message_type and field.message_type.GetOptions().map_entry:
+                inner = field.message_type.fields_by_name["value"]
+                document[field.name] = {key: _item(inner, value[key]) for key in value}
+            else:
+                document[field.name] = (
+                    [_item(field, one) for one in value] if field.is_repeated else _item(field, value)
+                )
+    return document
+
+
+def _item(field: Any, value: Any) -> Any:
+    if field.message_type:
+        return _document(value)
+    if field.enum_type:
+        return getattr(field.enum_type.values_by_number.get(value), "name", value)
+    if field.type == field.TYPE_BYTES:
+        return base64.b64encode(value).decode()
+    return shortest(value) if field.type == field.TYPE_FLOAT else value
+
+
 def _fields(message: Any, within: tuple[str, ...]) -> Iterator[Any]:
-    """At every depth, with None where a message holds itself."""
+    """At every depth, with None for what cannot be a column."""
     outer = (*within, message.full_name)
     for field in message.fields:
         inner = field.message_type
-        if inner and inner.full_name in outer:
+        if inner and (inner.full_name in (*outer, _DECIMAL) or field.type == field.TYPE_GROUP):
             yield None
-        elif inner and not inner.full_name.endswith(("Timestamp", "DoubleValue", "FloatValue")):
+        elif inner and inner.fields and inner.full_name != _TIMESTAMP and inner.file.name != _WRAPPERS:
             yield from _fields(inner, outer)
         else:
             yield field
@@ -61,91 +93,3 @@ def _fields(message: Any, within: tuple[str, ...]) -> Iterator[Any]:
 
 def _is_bare_number(field: Any) -> bool:
     return not field.has_presence and field.cpp_type not in (field.CPPTYPE_STRING, field.CPPTYPE_ENUM)
-
-
-class ProtoFile:
-    """The last of these files is the one meant. The constructors raise ValueError."""
-
-    def __init__(self, files: Sequence[Any]) -> None:
-        pool = descriptor_pool.DescriptorPool()
-        try:
-            for file in files:
-                pool.Add(file)
-            self._pool, self._proto = pool, files[-1]
-        except (TypeError, IndexError) as error:
-            raise ValueError(f"its descriptors do not fit together ({error}); protoc needs --include_imports") from None
-
-    @classmethod
-    def registered(cls, text: str, references: dict[str, str]) -> "ProtoFile":
-        """A registry gives each file as text, or as a descriptor in base64."""
-        with tempfile.TemporaryDirectory(prefix="spacefluid-") as scratch:
-            known: dict[str, Any] = {}
-            for name, source in (*references.items(), (_MAIN, text)):
-                if PurePosixPath(name).is_absolute() or ".." in name or name.startswith(("-", "@")):
-                    raise ValueError(f"it imports {name!r}, which is no relative path")
-                if file := _from_base64(source):
-                    file.name = name
-                    for needed in file.dependency:
-                        known |= {} if needed in known else _compiled(needed, [], known)
-                    known[name] = file
-                else:
-                    (path := Path(scratch, name)).parent.mkdir(parents=True, exist_ok=True)
-                    path.write_text(source, "utf-8")
-                    known |= _compiled(name, [Path(scratch)], known)
-            return cls(list(known.values()))
-
-    @classmethod
-    def stored(cls, path: Path) -> "ProtoFile":
-        if path.suffix.lower() == ".proto":
-            # Imports are written from the root of a tree of files, which may be any folder above.
-            return cls(list(_compiled(path.name, path.resolve().parents, {}).values()))
-        try:
-            return cls(descriptor_pb2.FileDescriptorSet.FromString(path.read_bytes()).file)
-        except DecodeError:
-            raise ValueError("it is neither .avsc, nor .proto, nor a descriptor set from protoc") from None
-
-    def at(self, indexes: Sequence[int]) -> ProtobufSchema | None:
-        """The message at these places, from the outermost in."""
-        names, messages = [], self._proto.message_type
-        for index in indexes:
-            if not 0 <= index < len(messages):
-                return None
-            names, messages = [*names, messages[index].name], messages[index].nested_type
-        return self.named(".".join(names))
-
-    def named(self, name: str | None) -> ProtobufSchema:
-        """Without a name, the one message that no other holds."""
-        outermost = self._pool.FindFileByName(self._proto.name).message_types_by_name
-        held = {
-            field.message_type
-            for message in outermost.values()
-            for field in message.fields
-            if field.message_type != message
-        }
-        free = [own for own, message in outermost.items() if message not in held]
-        if wanted := name or (len(free) == 1 and free[0]):
-            for full_name in (f"{self._proto.package}.{wanted}", wanted):
-                with suppress(KeyError):
-                    return ProtobufSchema(self._pool.FindMessageTypeByName(full_name.lstrip(".")))
-        raise ValueError(f"--schema-message must name one of its messages: {', '.join(outermost)}")
-
-
-def _from_base64(source: str) -> Any:
-    with suppress(binascii.Error, DecodeError, ValueError):
-        return descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(source, validate=True))
-    return None
-
-
-def _compiled(name: str, folders: Sequence[Path], known: dict[str, Any]) -> dict[str, Any]:
-    """The file and all that it imports, by name. protoc runs apart, since it prints its errors."""
-    common = find_spec("google.type.latlng_pb2")
-    folders = [*folders, *(Path(common.origin).parents[2:3] if common and common.origin else ())]
-    with tempfile.TemporaryDirectory(prefix="spacefluid-") as scratch:
-        given, made = Path(scratch, "given"), Path(scratch, "made")
-        given.write_bytes(descriptor_pb2.FileDescriptorSet(file=known.values()).SerializeToString())
-        command = [sys.executable, "-P", "-m", "grpc_tools.protoc", *(f"-I{folder}" for folder in folders)]
-        command += [f"--descriptor_set_in={given}", "--include_imports", f"--descriptor_set_out={made}", name]
-        done = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
-        if done.returncode:
-            raise ValueError(done.stderr.strip().partition("\n")[0].rstrip("."))
-        return {file.name: file for file in descriptor_pb2.FileDescriptorSet.FromString(made.read_bytes()).file}

@@ -1,10 +1,46 @@
 """What is asked of a schema of either kind."""
 
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+from ....schemas.inputs import EPOCH_UNITS
+from ....schemas.times import iso
+
+# A few named types that each hold the next one twice would make more columns than memory holds.
+MOST_COLUMNS = 5000
+
+
+@dataclass(frozen=True)
+class Instant:
+    """A timestamp in a document."""
+
+    micros: int
+
+    def spelled(self, time_format: str | None = None) -> str:
+        if time_format in EPOCH_UNITS and time_format != "excel":
+            return f"{Decimal(self.micros) / Decimal(EPOCH_UNITS[time_format]):f}"
+        with suppress(OverflowError):
+            return iso(self.micros)
+        return f"{self.micros} microseconds since 1970"
+
+    def on_the_clock(self) -> str:
+        """With no zone, so that --timezone applies."""
+        return self.spelled().removesuffix("Z")
+
+
+def shortest(number: float) -> float:
+    """The 32-bit float nearest to 31.1 is to be 31.1, as it is in a column."""
+    return float(str(np.float32(number)))
+
+
+def decimal_text(digits: bytes, scale: int) -> str:
+    return str(Decimal(f"{int.from_bytes(digits, signed=True)}E{-scale}"))
 
 
 class Schema(Protocol):
@@ -20,7 +56,7 @@ class Schema(Protocol):
         ...
 
     def document(self, body: bytes) -> Any:
-        """As dicts and lists."""
+        """As JSON's types, bytes and instants."""
         ...
 
 
@@ -31,7 +67,7 @@ def trusted_rows(schema: Schema, bodies: pa.Array) -> tuple[NDArray[np.intp], pa
     """
     if schema.row_type is None:
         return np.empty(0, np.intp), pa.nulls(0)
-    places, parts, spans = [np.empty(0, np.intp)], [pa.array([], schema.row_type)], [(0, len(bodies))]
+    places, parts, spans = [np.empty(0, np.intp)], [schema.rows(bodies[:0])[0]], [(0, len(bodies))]
     while spans:
         start, stop = spans.pop()
         try:

@@ -2,6 +2,7 @@
 
 import struct
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,7 +15,7 @@ import pyarrow as pa
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, Message, TopicCollection, TopicPartition
 from confluent_kafka.admin import ConfigResource, OffsetSpec  # pyright: ignore[reportPrivateImportUsage]
 
-from ....schemas.records import Records
+from ....schemas.records import Header, Records
 from ..client import Client
 from ..consumer import (
     CALL_SECONDS,
@@ -53,6 +54,7 @@ _PROBING = {
     "queued.min.messages": 1,
     "fetch.wait.max.ms": 5,
 }
+_KEPT_HEADERS = frozenset(Header)
 _OUT_OF_RANGE = KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION
 
 # Fewer than set off Python's garbage collector, which otherwise costs three times as much as all the rest.
@@ -89,6 +91,7 @@ class _Columns:
         self._times: list[int] = []
         self._keys: list[Any] = []
         self._values: list[Any] = []
+        self._headers: dict[str, dict[int, Any]] = defaultdict(dict)
 
     def add(self, polled: list[Message]) -> bool:
         """Says whether there was anything."""
@@ -96,6 +99,11 @@ class _Columns:
         if any(map(Message.error, polled)):
             self.notices += [message for message in polled if message.error()]
             messages = [message for message in polled if not message.error()]
+        if any(headers := list(map(Message.headers, messages))):
+            for row, pairs in enumerate(headers, len(self.offsets)):
+                for name, value in pairs or ():
+                    if name in _KEPT_HEADERS:
+                        self._headers[name][row] = value
         partitions = list(map(Message.partition, messages))
         self._partitions += partitions
         self.last.update(zip(partitions, messages, strict=True))
@@ -114,8 +122,12 @@ class _Columns:
         places = (
             (int(place), np.flatnonzero(partitions == place)) for place in np.flatnonzero(np.bincount(partitions))
         )
+
+        def headers(rows: np.ndarray) -> dict[str, pa.Array]:
+            return {name: pa.array(map(one.get, rows.tolist()), pa.binary()) for name, one in self._headers.items()}
+
         return [
-            Records(topic, place, offsets[rows], times[rows], keys.take(rows), values.take(rows))
+            Records(topic, place, offsets[rows], times[rows], keys.take(rows), values.take(rows), headers(rows))
             for place, rows in places
         ]
 

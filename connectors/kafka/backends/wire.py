@@ -6,7 +6,8 @@ Each is a run of zigzag varints and bytes (https://kafka.apache.org/documentatio
 
     length, attributes (one byte), timestamp delta, offset delta, key length, key, value length, value, headers
 
-A length of -1 stands for null. Every length is checked against the batch before it is used.
+The headers are a count, and for each a name and a value with their lengths. A length of -1 stands for null.
+Every length is checked against the batch before it is used.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ....sampler.compiled import kernel, subkernel
+from ....schemas.records import Header
 
 _Bytes = NDArray[np.uint8]
 _Ints = NDArray[np.int64]
@@ -37,18 +39,23 @@ class Batch(NamedTuple):
     appended: bool
 
 
-def decode(batches: list[Batch]) -> tuple[_Ints, _Ints, pa.Array, pa.Array]:
-    """Offsets, timestamps, keys and values. Raises ValueError if a batch is damaged."""
+def decode(batches: list[Batch]) -> tuple[_Ints, _Ints, pa.Array, pa.Array, dict[str, pa.Array]]:
+    """Offsets, timestamps, keys, values and headers. Raises ValueError if a batch is damaged."""
     if any(not 0 <= batch.records * _SMALLEST_RECORD <= len(batch.body) for batch in batches):
         raise ValueError("a batch claims more records than it can hold")
     data = np.frombuffer(b"".join(batch.body for batch in batches), np.uint8)
     if len(data) >= 2**31:
         raise ValueError("a batch unpacks to more than 2 GiB")
     layout = np.array([(len(batch.body), *batch[1:]) for batch in batches], np.int64)
-    fields = np.empty((6, layout[:, 1].sum()), np.int64)
+    fields = np.empty((8, layout[:, 1].sum()), np.int64)
     if not _locate(data, layout, fields):
         raise ValueError("a record does not fit its batch")
-    return fields[0].copy(), fields[1].copy(), _column(data, fields[2], fields[3]), _column(data, fields[4], fields[5])
+    headers, found = {}, np.empty((2, fields.shape[1]), np.int64)
+    # Without headers, a record ends in one byte: their count.
+    for name in Header if fields[7].max(initial=0) > 1 else ():
+        if _find_header(data, fields[6], fields[7], np.frombuffer(name.encode(), np.uint8), found):
+            headers[name] = _column(data, *found)
+    return fields[0].copy(), fields[1].copy(), _column(data, *fields[2:4]), _column(data, *fields[4:6]), headers
 
 
 def encode(keys: pa.Array, values: pa.Array, rows: _Ints, batch_bytes: int) -> Iterator[tuple[memoryview, int]]:
@@ -124,11 +131,36 @@ def _locate(data: _Bytes, layout: _Ints, fields: _Ints) -> bool:
                     return False
                 fields[field, row], fields[field + 1, row] = at, length
                 at += max(length, 0)
+            fields[6, row], fields[7, row] = at, end - at
             at = end
             row += 1
         if at != batch_end:
             return False
     return True
+
+
+@kernel
+def _find_header(data: _Bytes, starts: _Ints, lengths: _Ints, name: _Bytes, found: _Ints) -> bool:
+    """Writes the start and length of each record's value, and says whether any has one."""
+    any_found = False
+    for row in range(len(starts)):
+        end = starts[row] + lengths[row]
+        found[0, row], found[1, row] = 0, -1
+        count, at = _read_varint(data, starts[row], end)
+        for _ in range(count):
+            size, first = _read_varint(data, at, end)
+            if size < 0 or size > end - first:
+                break
+            length, at = _read_varint(data, first + size, end)
+            if max(length, 0) > end - at:
+                break
+            same = 0
+            while size == len(name) and same < size and data[first + same] == name[same]:
+                same += 1
+            if same == len(name):
+                found[0, row], found[1, row], any_found = at, length, True
+            at += max(length, 0)
+    return any_found
 
 
 @subkernel
