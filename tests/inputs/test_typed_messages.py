@@ -3,34 +3,28 @@
 import base64
 import json
 import random
-from datetime import UTC, datetime
+import uuid
 from decimal import Decimal
 
-import numpy as np
-import pyarrow as pa
 import pytest
+from support.decoding import EXPECTED, NOON, READINGS, as_records, decode, decoder, framed
 from support.typed import AVRO, PROTO, TIMESTAMP, avro_bodies, descriptor_set, header, proto_bodies, record
 
 from spacefluid.connectors import schema_registry
 from spacefluid.connectors.formats.typed import cells
 from spacefluid.connectors.formats.typed.choice import as_json_texts
-from spacefluid.connectors.kafka.decoder import MessageDecoder
 from spacefluid.connectors.schema_registry import Registered, SchemaRegistry
 from spacefluid.schemas import InputError, SpacefluidError
 from spacefluid.schemas.inspection import InspectSettings
-from spacefluid.schemas.records import Records
+from spacefluid.schemas.records import Header
 from spacefluid.schemas.times import micros
-
-NOON = datetime(2024, 3, 1, 12, tzinfo=UTC)
-READINGS = [{"device_id": f"d{number}", "time": NOON, "value": number + 0.1} for number in range(40)]
-EXPECTED = [(row["device_id"], micros(NOON), row["value"]) for row in READINGS]
 
 
 @pytest.fixture
 def registered(monkeypatch):
     """Takes a schema, and gives the header of its messages."""
     schemas = {}
-    monkeypatch.setattr(SchemaRegistry, "schema", lambda _, schema_id: schemas.get(schema_id))
+    monkeypatch.setattr(SchemaRegistry, "schema", lambda _, schema_id: schemas.get(schema_id.number))
 
     def register(schema, references=None, kind=None):
         is_proto = isinstance(schema, str)
@@ -44,26 +38,6 @@ def registered(monkeypatch):
 @pytest.fixture
 def only_columns(monkeypatch):
     monkeypatch.setattr(cells, "as_json", lambda *_: pytest.fail("a message was read by itself"))
-
-
-def decoder(**flags):
-    return MessageDecoder(
-        InspectSettings(**flags if "schema_file" in flags else flags | {"schema_registry": "http://127.0.0.1:9"}),
-        warns=False,
-    )
-
-
-def decode(messages, reader=None, first=0, **flags):
-    """The readings, and the rejects by their offsets."""
-    offsets, keys = np.arange(len(messages)) + first, pa.array([b"key"] * len(messages))
-    records = Records("in", 0, offsets, offsets * 0 + micros(NOON) // 1000, keys, pa.array(messages, pa.binary()))
-    decoded = (reader or decoder(**flags)).decode(records)
-    rejects = {int(row["origin"].rpartition(" ")[2]): row for row in decoded.rejects.to_pylist()}
-    return list(zip(decoded.device_id.to_pylist(), decoded.time.tolist(), decoded.value.tolist(), strict=True)), rejects
-
-
-def framed(start, bodies):
-    return [start + body for body in bodies]
 
 
 def evolving(registered):
@@ -85,7 +59,9 @@ def evolving(registered):
 def test_schemas_may_change_from_one_message_to_the_next(registered):
     messages = evolving(registered)
     assert decode(messages) == (EXPECTED, {})
-    shown = as_json_texts(InspectSettings(schema_registry="http://127.0.0.1:9"), [*messages, header(99), None])
+    shown = as_json_texts(
+        InspectSettings(schema_registry="http://127.0.0.1:9"), [as_records([*messages, header(99), None])]
+    )
     assert [text and json.loads(text)["device_id"] for text in shown] == [*(row[0] for row in EXPECTED), None, None]
 
 
@@ -225,7 +201,9 @@ def test_with_a_schema_file_messages_may_have_a_header_or_none(tmp_path, only_co
         content = PROTO.encode() if name.endswith("proto") else descriptor_set(PROTO).SerializeToString()
         start, bodies = header(7, b"\0"), proto_bodies(PROTO, "air.Reading", READINGS)
     (tmp_path / name).write_bytes(content)
-    messages = [start * (number % 2) + body for number, body in enumerate(bodies)]
+    apicurio = (7).to_bytes(9) + b"\x09\x0a\x07Reading" * (not name.endswith("avsc"))
+    messages = [(b"", start, apicurio)[number % 3] + body for number, body in enumerate(bodies)]
+    messages[0] = messages[0], {Header.GLOBAL_ID: (7).to_bytes(8)}
     assert decode(messages, schema_file=tmp_path / name) == (EXPECTED, {})
 
 
@@ -255,3 +233,101 @@ def test_a_missing_extra_gets_its_command(monkeypatch):
     monkeypatch.setattr(schema_registry, "has_extra", lambda: False)
     with pytest.raises(InputError, match=r"pip install 'spacefluid\[registry\]'"):
         decoder()
+
+
+@pytest.mark.parametrize("kind", [["null", "string", "double"], ["int", record("Other", a="long")]])
+def test_a_union_in_an_unused_field_still_goes_by_columns(registered, only_columns, kind):
+    schema = record(device_id="string", time=TIMESTAMP, data=["null", record("Data", note=kind, value="double")])
+    rows = [row | {"data": {"note": 1, "value": row["value"]}} for row in READINGS]
+    assert decode(framed(registered(schema), avro_bodies(schema, rows)), value_field="data.value") == (EXPECTED, {})
+
+
+def test_a_union_of_references_carries_several_types_of_event(registered):
+    events = [record("air.Alarm", text="string"), AVRO | {"namespace": "air"}]
+    start = registered(["air.Alarm", "air.Reading"], {event["name"]: json.dumps(event) for event in events})
+    readings, rejects = decode(framed(start, avro_bodies(events, [*READINGS, {"text": "hot"}])))
+    assert (readings, list(rejects)) == (EXPECTED, [40])
+
+
+@pytest.mark.parametrize("other", ["int", "bytes"])
+@pytest.mark.parametrize(("logical", "hours"), [("local-timestamp-nanos", 2), ("timestamp-nanos", 0)])
+def test_nanoseconds_heed_the_time_zone_only_if_they_are_local(registered, logical, hours, other):
+    schema = record(
+        device_id="string", time={"type": "long", "logicalType": logical}, value="double", x=["null", other]
+    )
+    rows = [row | {"time": (micros(NOON) + hours * 3_600_000_000) * 1000, "x": None} for row in READINGS]
+    assert decode(framed(registered(schema), avro_bodies(schema, rows)), timezone="+02:00") == (EXPECTED, {})
+
+
+def test_a_uuid_may_be_fixed_and_an_odd_value_in_an_unused_field_does_no_harm(registered):
+    device, raw = uuid.UUID(int=2**127 + 9), {"type": "fixed", "name": "Id", "size": 16}
+    unused = {"never": ("long", "timestamp-millis"), "day": ("int", "date"), "trace": ("string", "uuid")}
+    written = record(device_id=raw, time=TIMESTAMP, value="double", **{name: one[0] for name, one in unused.items()})
+    logical = {name: {"type": kind, "logicalType": meaning} for name, (kind, meaning) in unused.items()}
+    schema = record(device_id=raw | {"logicalType": "uuid"}, time=TIMESTAMP, value="double", **logical)
+    row = READINGS[0] | {"device_id": device.bytes, "never": 2**63 - 1, "day": 2**31 - 1, "trace": ""}
+    assert decode(framed(registered(schema), avro_bodies(written, [row]))) == ([(str(device), *EXPECTED[0][1:])], {})
+
+
+@pytest.mark.parametrize("edition", ["2023", "2024"])
+def test_editions_go_by_columns_and_keep_their_presence(registered, only_columns, edition):
+    text = PROTO.replace('syntax = "proto3"', f'edition = "{edition}"').replace("optional ", "")
+    rows = [*READINGS, READINGS[0] | {"value": None}]
+    readings, rejects = decode(framed(registered(text) + b"\0", proto_bodies(text, "air.Reading", rows)))
+    assert (readings, [row["reason"] for row in rejects.values()]) == (EXPECTED, ["missing"])
+
+
+def test_confluent_s_own_imports_need_no_reference(registered):
+    imports = 'import "confluent/meta.proto"; import "confluent/type/decimal.proto"; message'
+    meta = '[(confluent.field_meta) = {params: [{key: "scale", value: "1"}], tags: ["PII"]}]'
+    text = PROTO.replace("message", imports).replace(
+        "optional double value = 3", f"confluent.type.Decimal value = 3 {meta}"
+    )
+    written = PROTO.replace("optional double", "message Decimal { bytes value = 1; int32 scale = 3; } Decimal")
+    rows = [row | {"value": {"value": round(row["value"] * 10).to_bytes(2), "scale": 1}} for row in READINGS]
+    assert decode(framed(registered(text) + b"\0", proto_bodies(written, "air.Reading", rows))) == (EXPECTED, {})
+
+
+@pytest.mark.parametrize(
+    ("tags", "index"),
+    [
+        ("map<string, string> tags = 1;", 0),
+        ("map<string, string> tags = 1;", 1),
+        (
+            "message TagsEntry { option map_entry = true; string key = 1; string value = 2; }"
+            "repeated TagsEntry tags = 1;",
+            1,
+        ),
+    ],
+)
+def test_indexes_count_a_map_s_entry_only_where_it_is_spelled_out_or_nothing_else_fits(registered, tags, index):
+    text = PROTO.replace("message Reading", f"message Outer {{ {tags} message Reading") + "}"
+    start = registered(text) + bytes([4, 0, 2 * index])
+    assert decode(framed(start, proto_bodies(PROTO, "air.Reading", READINGS))) == (EXPECTED, {})
+
+
+def test_an_id_may_be_in_a_header_or_have_eight_bytes(registered):
+    registered(AVRO), registered(PROTO.replace("message", "message Other { int32 a = 1; } message"))
+    avro, proto = avro_bodies(AVRO, READINGS), proto_bodies(PROTO, "air.Reading", READINGS)
+    name, second = b"\x09\x0a\x07Reading", b"\x02\x02"
+    forms = [
+        lambda at: (avro[at], {Header.CONFLUENT_ID: b"\1" + (1).to_bytes(16)}),
+        lambda at: (proto[at], {Header.CONFLUENT_ID: b"\1" + (2).to_bytes(16) + second}),
+        lambda at: (proto[at], {Header.CONFLUENT_ID: header(2, second)}),
+        lambda at: (avro[at], {Header.GLOBAL_ID: (1).to_bytes(8), Header.AVRO_ENCODING: b"BINARY"}),
+        lambda at: (proto[at], {Header.CONTENT_ID: (2).to_bytes(8), Header.PROTOBUF_TYPE: b"Reading"}),
+        lambda at: (name + proto[at], {Header.GLOBAL_ID: (2).to_bytes(8)}),
+        lambda at: (1).to_bytes(9) + avro[at],
+        lambda at: (2).to_bytes(9) + name + proto[at],
+        lambda at: header(2, name) + proto[at],
+        lambda at: header(1) + avro[at],
+    ]
+    messages = [forms[at % len(forms)](at) for at in range(len(READINGS))]
+    garbled = [
+        (avro[0], {Header.CONFLUENT_ID: b"\1"}),
+        (proto[0], {Header.GLOBAL_ID: (2).to_bytes(8), Header.PROTOBUF_TYPE: b"\0"}),
+    ]
+    readings, rejects = decode([*messages, *garbled], schema_registry="http://127.0.0.1:9/apis/ccompat/v7")
+    assert readings == EXPECTED
+    assert "holds no id" in rejects[40]["detail"]
+    assert "names no message" in rejects[41]["detail"]
