@@ -34,11 +34,13 @@ from ..connectors.kafka.decoder import MessageDecoder, first_messages
 from ..sampler.readings.batches import Cells, Decoded
 from ..sampler.readings.points import is_a_point_column
 from ..sampler.readings.values.resolver import Resolver
+from ..sampler.time.surprises import is_out_of_step
 from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
 from ..schemas.inspection import InspectSettings
 from ..schemas.records import Records
+from ..schemas.spelled_times import zone_named
 from ..schemas.times import format_duration, iso
 from .config import load_settings
 from .logs import printable
@@ -323,6 +325,10 @@ def _suggest(words: list[str], settings: InspectSettings, survey: Survey) -> Non
         return
     tick = format_duration(timedelta(microseconds=survey.tick()))
     words = ["spacefluid", *words, *_flags(settings, FleetSettings, InputSettings)]
+    if settings.timezone and is_out_of_step(zone_named(settings.timezone), timedelta(microseconds=survey.tick())):
+        words += ["--day-zone", settings.timezone]
+    if survey.seems_a_counter():
+        _say("Counter", "The values hardly ever fall. If they are a running total, --counter takes each rise.")
     words += ["--tick", tick, "--tolerance", f"{survey.tolerance():.15g}", "--out", "history"]
     _say("Start from", _command(words))
 

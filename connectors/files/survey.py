@@ -1,6 +1,7 @@
 """Sums up decoded readings for someone who has yet to choose their settings."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -72,18 +73,29 @@ class Survey:
 
     def interval(self) -> int | None:
         """The commonest time between a device's readings or, where clocks wander, the median."""
-        if not self._kept:
-            return None
-        devices = distinct(pa.concat_arrays([ids for ids, _, _ in self._kept]))[1]
-        times = np.concatenate([times for _, times, _ in self._kept])
-        order = np.lexsort((times, devices))
-        gaps = np.diff(times[order])[np.diff(devices[order]) == 0]
+        gaps = self._steps[0]
         if not gaps.any():
             return None
         lengths, counts = np.unique(gaps[gaps > 0], return_counts=True)
         if counts.max() >= max(2, counts.sum() / 20):
             return int(lengths[counts.argmax()])
         return int(np.quantile(gaps[gaps > 0], 0.5, method="lower"))
+
+    @cached_property
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """How time and value change from each reading to its device's next. For when all have been added."""
+        if not self._kept:
+            return np.zeros(0), np.zeros(0)
+        ids, times, values = zip(*self._kept, strict=True)
+        devices, times = distinct(pa.concat_arrays(ids))[1], np.concatenate(times)
+        order = np.lexsort((times, devices))
+        is_same = np.diff(devices[order]) == 0
+        with np.errstate(over="ignore"):
+            return np.diff(times[order])[is_same], np.diff(np.concatenate(values)[order])[is_same]
+
+    def seems_a_counter(self) -> bool:
+        changes = self._steps[1]
+        return self.values[0] >= 0 and (changes > 0).sum() >= max(20, 20 * (changes < 0).sum())
 
     def tick(self) -> int:
         """The shortest round length in which a device usually reports."""

@@ -6,6 +6,8 @@ import pyarrow as pa
 from ..compiled import Array, kernel
 
 _AHEAD, _FITS_THE_CACHE = 256, 1 << 17
+# Following the last order pays from this many texts. It steps over a few absent ones, and gives up when it is lost.
+_WORTH_FOLLOWING, _MOST_SKIPPED, _MOST_LOST = 2048, 4, 16
 
 
 class HashTable:
@@ -13,12 +15,28 @@ class HashTable:
         self._texts = texts
         self._slots = np.full(2 << len(texts).bit_length(), -1, np.int32)
         self._probe(texts, insert=True)
+        # The row that last came after each. These are only guesses, so threads may race to write them.
+        self._successors = np.zeros(len(texts) + 1, np.int32)
 
     def find(self, texts: pa.StringArray) -> np.ndarray:
         """Each text's row in the column, or -1."""
-        rows = self._probe(texts, insert=False)
+        rows = self._probe(texts, insert=False) if len(texts) < _WORTH_FOLLOWING else self._in_order(texts)
         if texts.null_count:
             rows[texts.is_null().to_numpy(zero_copy_only=False)] = -1
+        return rows
+
+    def _in_order(self, texts: pa.StringArray) -> np.ndarray:
+        """Devices mostly report in the same order in every tick, and comparing costs less than hashing."""
+        rows = np.full(len(texts), -1, np.int32)
+        rows[:1] = self._probe(texts[:1], insert=False)
+        done = _follow(self._successors, _buffers(self._texts), _buffers(texts), rows)
+        if len(missed := np.flatnonzero(rows[:done] < 0)):
+            rows[missed] = self._probe(texts.take(missed), insert=False)
+            self._successors[rows[missed - 1]] = rows[missed]
+            self._successors[rows[missed]] = rows.take(missed + 1, mode="clip")
+        rest = rows[done - 1 :]
+        rest[1:] = self._probe(texts[done:], insert=False)
+        self._successors[rest[:-1]] = rest[1:]
         return rows
 
     def _probe(self, texts: pa.StringArray, insert: bool) -> np.ndarray:
@@ -35,6 +53,28 @@ def _buffers(texts: pa.StringArray) -> tuple[np.ndarray, np.ndarray]:
     # Some Arrow buffers are writable, and numba would compile again for those.
     offsets.flags.writeable = letters.flags.writeable = False
     return offsets, letters
+
+
+@kernel
+def _follow(successors: Array, known: tuple[Array, Array], texts: tuple[Array, Array], rows: Array) -> int:
+    """Fills in the rows, after the first, that equal a guess. Returns how far it came."""
+    (known_offsets, known_letters), (offsets, letters) = known, texts
+    last, lost = rows[0], 0
+    for text in range(1, len(rows)):
+        row, start, length = last, offsets[text], offsets[text + 1] - offsets[text]
+        lost += 1
+        for _ in range(_MOST_SKIPPED):
+            row = successors[row]
+            if row >= 0 and known_offsets[row + 1] - known_offsets[row] == length:
+                known_start, same = known_offsets[row], 0
+                while same < length and known_letters[known_start + same] == letters[start + same]:
+                    same += 1
+                if same == length:
+                    rows[text], last, lost = row, row, 0
+                    break
+        if lost > _MOST_LOST:
+            return text
+    return len(rows)
 
 
 @kernel

@@ -11,9 +11,9 @@ from spacefluid.schemas.inspection import InspectSettings
 
 @pytest.fixture
 def inspected(tmp_path, capsys):
-    def facts(text, name="input"):
+    def facts(text, name="input", **settings):
         (tmp_path / name).write_text(text)
-        inspect_files(InspectSettings(), [str(tmp_path / name)])
+        inspect_files(InspectSettings(**settings), [str(tmp_path / name)])
         lines = capsys.readouterr().out.replace("\n" + " " * 12, " ").splitlines()
         return {line[:12].strip(): line[12:] for line in lines}
 
@@ -46,3 +46,11 @@ def test_hours_as_columns_under_a_header_that_has_no_usual_name(inspected):
 def test_no_command_is_suggested_that_loses_most_rows(inspected):
     facts = inspected(f"id,time,value\na,{NOON},1\nb,noon,2\nc,night,3\n")
     assert "Start from" not in facts and "only 1 of 3 rows" in facts["No command"]
+
+
+def test_local_days_and_a_counter_are_pointed_out(inspected):
+    rows = "id,date,value\n" + "".join(f"a,2024-03-{day:02},{day**2}\n" for day in range(1, 29))
+    facts = inspected(rows, timezone="Asia/Taipei")
+    assert "--day-zone Asia/Taipei --tick 1d" in facts["Start from"] and "--counter" in facts["Counter"]
+    facts = inspected(rows.replace(",1", ",9"))
+    assert "--day-zone" not in facts["Start from"] and "Counter" not in facts

@@ -14,10 +14,12 @@ from spacefluid.connectors.files.readings import read_readings
 from spacefluid.connectors.kafka.decoder import MessageDecoder
 from spacefluid.sampler import sample
 from spacefluid.sampler.fleet.lookup import IdIndex
+from spacefluid.sampler.moving.roster import Roster
 from spacefluid.sampler.readings.values.resolver import Resolver
 from spacefluid.sampler.readings.values.sentinels import Sentinels
 from spacefluid.schemas.inputs import InputSettings
 from spacefluid.schemas.inspection import InspectSettings
+from spacefluid.schemas.settings import ReplaySettings
 
 DEVICES = {"device_id": ["a", "b"], "x": [0, 1], "y": [0, 0], "gain": [2.0, None], "model": ["A", "B"]}
 
@@ -176,3 +178,9 @@ def test_ids_may_be_padded_on_either_side_unless_that_is_ambiguous(said):
     index = IdIndex(pa.array(["00901", "44", "07", "007", "01-003", "A01"]))
     assert index.match(pa.array(["901", "0044", "7", "007", "1-3", "A1", None])).tolist() == [0, 1, -1, 3, 4, -1, -1]
     assert "'901' is '00901'" in said.text
+
+
+def test_in_an_open_fleet_only_a_listed_id_takes_in_its_other_spellings():
+    roster = Roster(ReplaySettings.model_construct())
+    roster.enrol(pa.array(["00901"]))
+    assert roster.enrol(pa.array(["7", "901", "007", "00901"]), 10).tolist() == [1, 0, 2, 0]

@@ -41,6 +41,7 @@ from .layout import (
     squeeze_blanks,
 )
 from .notes import facts_in
+from .quotes import are_all_regular, regular_line
 from .sections import ANNOTATION, Watch, in_growing_pieces
 
 csv: Any = pyarrow.csv
@@ -189,7 +190,7 @@ class DelimitedTable(Table):
         """The rows, how many lines they took, and the end of the block if a row there may go on in the next."""
         odd: dict[int, list[str] | Refusal] = {}
         regular, held, texts, slots, count = block, b"", None, None, 0
-        if b'"' in block or len(block) > MESSAGE_BYTES:
+        if len(block) > MESSAGE_BYTES or (b'"' in block and not are_all_regular(block, self.separator)):
             starts, ends = line_spans(block)
             slots, count = self._set_aside(block, starts, ends, odd, last)
             held = block[starts[count] :] if count < len(starts) else b""
@@ -225,9 +226,7 @@ class DelimitedTable(Table):
         self, block: bytes, starts: Indices, ends: Indices, odd: dict[int, list[str] | Refusal], last: bool
     ) -> tuple[Indices, int]:
         """Fills `odd`, and stretches `ends` over rows of many lines. Gives Arrow's lines and how many are done."""
-        mark = literal(self.separator.encode())
-        cell = rf'(?:"(?:[^"]|"")*"|[^"{mark}]*)'
-        regular = matches(cut(block, starts, ends), f"{cell}(?:{mark}{cell})*") & (ends - starts <= MESSAGE_BYTES)
+        regular = matches(cut(block, starts, ends), regular_line(self.separator)) & (ends - starts <= MESSAGE_BYTES)
         done = 0
         for first in np.flatnonzero(~regular).tolist():
             if first < done:
