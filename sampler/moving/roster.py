@@ -19,6 +19,7 @@ class Roster:
         self._settings = settings
         self.ids: pa.Array = unpacked(state["ids"]) if state else NO_IDS
         self._index = IdIndex(self.ids)
+        self._listed = NO_IDS, IdIndex(NO_IDS)
         self._strangers: int = state["strangers"] if state else 0
         self._told: int = state["told"] if state else 0
         self._packed: bytes | None = None
@@ -31,13 +32,20 @@ class Roster:
         return {"ids": self._packed, "strangers": self._strangers, "told": self._told}
 
     def enrol(self, ids: pa.Array, most: int | None = None) -> NDArray[np.int32]:
-        """Each id's slot, or -1 for those beyond the first `most` new ones."""
+        """Each id's slot, or -1 for those beyond the first `most` new ones. With no `most`, they are a table's."""
         slots = self._index.find(ids)
+        if most is None:
+            self._listed = ids, IdIndex(ids)
+        elif len(self._listed[0]) and (slots < 0).any():
+            # Only against a device table does 901 mean 00901. Two devices that readings add stay two.
+            listed = self._listed[1].match(ids)
+            rows = np.flatnonzero((slots < 0) & (listed >= 0))
+            slots[rows] = self._index.find(self._listed[0].take(listed[rows]))
         if most == 0 or not (unknown := slots < 0).any():
             return slots
         self.ids = pa.concat_arrays([self.ids, ids.filter(unknown).unique()[:most].cast(pa.string())])
         self._index, self._packed = IdIndex(self.ids), None
-        return self._index.find(ids)
+        return np.where(unknown, self._index.find(ids), slots)
 
     def screen(self, decoded: Decoded, now: int) -> tuple[NDArray[np.int32], Screening]:
         """No device is unknown here. One that has sent no position by its tick's end is rejected then."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from ...schemas.conventions import quoted
 from ...schemas.inputs import InputSettings
@@ -27,11 +27,16 @@ _NAME_OF_ENDS = re.compile(
 )
 
 
+def is_out_of_step(zone: tzinfo, tick: timedelta) -> bool:
+    """Whether ticks by the zone's clocks are other ones than by those of UTC."""
+    return any(offset % tick for day in _SEASONS if (offset := day.astimezone(zone).utcoffset()))
+
+
 def other_ticks_in(zone: tzinfo, settings: InputSettings) -> str | None:
     """Words for it if times are read in a zone whose ticks are not those of UTC."""
     if not isinstance(settings, TickSettings) or "day_zone" in settings.model_fields_set:
         return None
-    if not any(offset % settings.tick for day in _SEASONS if (offset := day.astimezone(zone).utcoffset())):
+    if not is_out_of_step(zone, settings.tick):
         return None
     name = zone_name(str(zone))
     problem = f"Times are read in {name}, but ticks of {format_duration(settings.tick)} go by the clocks of UTC."
