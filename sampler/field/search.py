@@ -1,0 +1,192 @@
+"""The devices nearest to each of many places.
+
+Places come in an order in which neighbours follow one another, and are taken in nested blocks. If a block's places lie
+within r of its centre, and the centre's k-th nearest device is d away, then all of their k nearest are within d + 2r of
+the centre. So each block sifts the devices that its parent kept, and a place looks at a few dozen.
+
+A point has four coordinates. The last is its side of the barrier, and sides lie `APART`, further than any two places.
+"""
+
+import math
+
+import numpy as np
+
+from ..compiled import Array, kernel, subkernel
+from ..fleet.places import EARTH_RADIUS, Places
+
+NEIGHBOURS = 16
+APART = 1e100
+
+# The smallest block. Each larger one holds four of the size below.
+_FINEST = 16
+
+
+def points_of(places: Places, sides: np.ndarray | int = 0) -> np.ndarray:
+    """Metres in space for places on earth, where a chord stands for its arc. NaN where there is no position."""
+    points = np.zeros((len(places.east), 4))
+    if places.on_earth:
+        points[:, :3] = places.points(np.arange(len(points))) * EARTH_RADIUS
+    else:
+        points[:, 0], points[:, 1] = places.east, places.north
+    points[:, 3] = sides * APART
+    return points
+
+
+def search_order(points: np.ndarray) -> np.ndarray:
+    """Side by side, and along a curve over the two axes in which the points spread most."""
+    if not len(points):
+        return np.zeros(0, np.int64)
+    first, second = np.argsort(-np.ptp(points[:, :3], axis=0))[:2]
+    order = Places(points[:, first], points[:, second], on_earth=False).along_curve(np.arange(len(points)))
+    return order[np.argsort(points[order, 3], kind="stable")]
+
+
+def nearest_others(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the numbers of its nearest others and their distances, nearest first. -1 is infinitely far."""
+    order, found = search_order(points), np.empty((len(points), NEIGHBOURS), np.int32)
+    found[order] = nearest_devices(points, points[order], order)
+    return by_distance(points, points, found)
+
+
+def by_distance(devices: np.ndarray, places: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    found = np.sort(found, axis=1)
+    squares = sum((devices[:, axis][found] - places[:, axis, None]) ** 2 for axis in range(3))
+    distances = np.where(found < 0, np.inf, np.sqrt(squares))
+    ranks = np.argsort(distances, axis=1, kind="stable")
+    return np.take_along_axis(found, ranks, axis=1), np.take_along_axis(distances, ranks, axis=1)
+
+
+def nearest_devices(devices: np.ndarray, places: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
+    """A row of device numbers for each place, without its `own`, and with -1 where its side has no more.
+
+    A device that is near successive places keeps its column, so that kriging can keep most of its work.
+    """
+    found = np.empty((len(places), NEIGHBOURS), np.int32)
+    levels = 1
+    while _FINEST << 2 * levels < len(places):
+        levels += 1
+    kept, counts = np.empty((levels + 1, len(devices)), np.int32), np.full(levels + 1, len(devices))
+    kept[levels] = np.arange(len(devices))
+    _search(
+        np.ascontiguousarray(devices),
+        np.ascontiguousarray(places),
+        np.full(len(places), -1, np.int32) if own is None else own.astype(np.int32),
+        kept,
+        counts,
+        np.empty((5, len(devices) + NEIGHBOURS)),
+        np.empty(len(devices) + NEIGHBOURS, np.int32),
+        np.zeros(len(devices), np.bool_),
+        np.empty(NEIGHBOURS + 1),
+        found,
+    )
+    return found
+
+
+@kernel
+def _search(
+    devices: Array,
+    places: Array,
+    own: Array,
+    kept: Array,
+    counts: Array,
+    work: Array,
+    held: Array,
+    is_held: Array,
+    least: Array,
+    found: Array,
+) -> None:
+    """The first columns of `held` are the present answer, and the rest are the block's other devices."""
+    x, y, z, side, squares = work[0], work[1], work[2], work[3], work[4]
+    for column in range(NEIGHBOURS):
+        held[column], x[column], y[column], z[column], side[column] = -1, 0.0, 0.0, 0.0, -APART
+    for start in range(0, len(places), _FINEST):
+        for level in range(len(counts) - 2, -1, -1):
+            size = _FINEST << 2 * level
+            if start % size == 0:
+                parent = kept[level + 1, : counts[level + 1]]
+                counts[level] = _sift(devices, places[start : start + size], parent, kept[level], squares, least)
+        count = NEIGHBOURS
+        for column in range(NEIGHBOURS):
+            if held[column] >= 0:
+                is_held[held[column]] = True
+        for number in range(counts[0]):
+            device = kept[0, number]
+            if not is_held[device]:
+                held[count] = device
+                x[count], y[count], z[count] = devices[device, 0], devices[device, 1], devices[device, 2]
+                side[count] = devices[device, 3]
+                count += 1
+        for column in range(NEIGHBOURS):
+            if held[column] >= 0:
+                is_held[held[column]] = False
+
+        for place in range(start, min(start + _FINEST, len(places))):
+            px, py, pz, ps = places[place, 0], places[place, 1], places[place, 2], places[place, 3]
+            for i in range(count):
+                squares[i] = (x[i] - px) ** 2 + (y[i] - py) ** 2 + (z[i] - pz) ** 2 + (side[i] - ps) ** 2
+            if own[place] >= 0:
+                for i in range(count):
+                    if held[i] == own[place]:
+                        squares[i] = math.inf
+            furthest = _furthest(squares, held)
+            limit = squares[furthest]
+            for i in range(NEIGHBOURS, count):
+                # Equal distances go by number, so that the answer does not depend on the other places.
+                if squares[i] <= limit and (squares[i] < limit or held[i] < held[furthest]):
+                    held[i], held[furthest] = held[furthest], held[i]
+                    for row in range(5):
+                        work[row, i], work[row, furthest] = work[row, furthest], work[row, i]
+                    furthest = _furthest(squares, held)
+                    limit = squares[furthest]
+            for column in range(NEIGHBOURS):
+                found[place, column] = held[column] if squares[column] < APART else -1
+
+
+@subkernel
+def _furthest(squares: Array, held: Array) -> int:
+    most = max(max(squares[0], squares[1]), max(squares[2], squares[3]))
+    for i in range(4, NEIGHBOURS, 4):
+        most = max(most, max(max(squares[i], squares[i + 1]), max(squares[i + 2], squares[i + 3])))
+    best = -1
+    for i in range(NEIGHBOURS):
+        best = max(best, (held[i] + 1) * NEIGHBOURS + i if squares[i] == most else -1)
+    return best & (NEIGHBOURS - 1)
+
+
+@subkernel
+def _sift(devices: Array, block: Array, parent: Array, kept: Array, squares: Array, least: Array) -> int:
+    """Keeps those of the parent's devices that may be among the nearest of a place in the block."""
+    cx = cy = cz = radius = 0.0
+    cs = last_side = block[0, 3]
+    for i in range(len(block)):
+        cx, cy, cz = cx + block[i, 0], cy + block[i, 1], cz + block[i, 2]
+        cs, last_side = min(cs, block[i, 3]), max(last_side, block[i, 3])
+    count = 0
+    if cs < last_side:
+        for i in range(len(parent)):
+            kept[count] = parent[i]
+            count += cs <= devices[parent[i], 3] <= last_side
+        return count
+    cx, cy, cz = cx / len(block), cy / len(block), cz / len(block)
+    for i in range(len(block)):
+        radius = max(radius, (block[i, 0] - cx) ** 2 + (block[i, 1] - cy) ** 2 + (block[i, 2] - cz) ** 2)
+    # `least` has one more than is wanted, since a place may skip its own device.
+    filled = 0
+    for i in range(len(parent)):
+        d = parent[i]
+        square = (devices[d, 0] - cx) ** 2 + (devices[d, 1] - cy) ** 2 + (devices[d, 2] - cz) ** 2
+        square += (devices[d, 3] - cs) ** 2
+        squares[i] = square
+        if filled <= NEIGHBOURS or square < least[NEIGHBOURS]:
+            at = min(filled, NEIGHBOURS)
+            while at and least[at - 1] > square:
+                least[at] = least[at - 1]
+                at -= 1
+            least[at] = square
+            filled += 1
+    enough = min(least[NEIGHBOURS], APART) if filled > NEIGHBOURS else APART
+    limit = (math.sqrt(enough) + 2 * math.sqrt(radius)) ** 2 * (1 + 1e-9)
+    for i in range(len(parent)):
+        kept[count] = parent[i]
+        count += squares[i] <= limit
+    return count
