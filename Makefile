@@ -5,7 +5,7 @@ WORKERS ?= 3
 BIN := .venv/bin
 INSTALL := PYTHON="$(PYTHON)" sh scripts/install.sh
 # The editable install is a tree of links under build/, one for each file. So it is renewed when this list changes.
-SOURCES := package cli connectors flows lab sampler schemas sql viewer
+SOURCES := package cli connectors field flows lab sampler schemas sql viewer
 LINKED := build/linked-$(firstword $(shell find $(SOURCES) -type f ! -path '*/__pycache__/*' ! -name '.*' | sort | cksum))
 
 # uv installs no bytecode, so without it each start of the program would compile its libraries again.

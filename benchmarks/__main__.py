@@ -12,6 +12,7 @@ from pathlib import Path
 from . import (
     consumers,
     feed,
+    field,
     files,
     health,
     kills,
@@ -51,6 +52,9 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "moving": kinds.moving,
     "edits": kinds.edits,
     "health": health.health,
+    "field": field.accuracy,
+    "field-speed": field.speed,
+    "field-growth": field.growth,
     "fewest": _script("fewest.py"),
     "map": _script("map.py"),
     "views": views.views,
@@ -59,7 +63,7 @@ BENCHMARKS: dict[str, Callable[[Bench], object]] = {
     "kills": kills.kills,
     "soak": soak.soak,
 }
-_ON_REQUEST = ("map", "views", "api", "postgres", "kills", "soak")
+_ON_REQUEST = ("field", "field-growth", "map", "views", "api", "postgres", "kills", "soak")
 
 
 def main() -> None:

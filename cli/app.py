@@ -30,6 +30,8 @@ _COMMANDS = {
     "Look at history": {
         "sql": "Query a folder's tables and views. With no query, list them.",
         "health": "Name the sensors that are silent, stuck, erratic, drifted or biased.",
+        "fill": "Estimate what devices would have read in their gaps, with statistical intervals.",
+        "estimate": "Estimate the value at other places or on a grid, with statistical intervals.",
         "report": "Write a map of the regions as one page, which works offline and can be mailed.",
         "serve": "Serve a map of the regions that follows a running service. It only reads.",
         "export": "Write a tick's regions as GeoJSON, for QGIS or kepler.gl.",

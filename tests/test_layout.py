@@ -5,7 +5,8 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-LEVELS = {"schemas": 0, "sampler": 1, "connectors": 2, "sql": 2, "flows": 3, "viewer": 4, "lab": 4, "cli": 5}
+LEVELS = {"schemas": 0, "sampler": 1, "connectors": 2, "sql": 2, "flows": 3, "field": 3}
+LEVELS |= {"viewer": 4, "lab": 4, "cli": 5}
 SOURCES = [file.relative_to(ROOT) for folder in LEVELS for file in (ROOT / folder).rglob("*.py")]
 
 

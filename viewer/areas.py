@@ -13,7 +13,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from .plane import Box, Plane, box_around, bulk
+from ..sampler.fleet.extent import bulk
+from .plane import Box, Plane, box_around
 
 # In reaches: the footprint fills gaps that a disc of this radius cannot enter.
 _CLOSING = 2.5

@@ -11,6 +11,7 @@ import pyarrow as pa
 import shapely
 
 from ..connectors.store.folder import Folder
+from ..sampler.field.frames import Scale
 from ..schemas.times import micros
 from ..sql.rule import read_rule
 from .findings import LISTS
@@ -52,6 +53,7 @@ def about(folder: Path, unit: str | None, zone: str | None = None) -> Payload:
         "has_readings": rule.has_readings,
         "has_offsets": rule.offsets,
         "period": rule.period,
+        "valid": [end if np.isfinite(end) else None for end in Scale.of(settings)[1:]],
         "relative": rule.relative,
         "aggregate": rule.aggregate,
         "above": settings.get("above"),

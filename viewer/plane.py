@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 import pyarrow as pa
 
+from ..sampler.fleet.extent import unwrap
 from .layout import lay_out
 
 # Mercator has no poles; this is where web maps end.
 _LAST_LATITUDE = 85.05
-_STRAY_SHARE = 0.05
 
 Box = tuple[float, float, float, float]
 
@@ -34,7 +34,7 @@ class Plane:
 def place(devices: pa.Table, links: np.ndarray) -> Plane:
     """`links` holds pairs of row numbers in `devices`."""
     if (degrees := _coordinates(devices, "lon", "lat")) is not None:
-        return Plane("earth", to_mercator(np.column_stack([_unwrap(degrees[:, 0]), degrees[:, 1]])))
+        return Plane("earth", to_mercator(np.column_stack([unwrap(degrees[:, 0]), degrees[:, 1]])))
     if (points := _coordinates(devices, "x", "y")) is not None:
         return Plane("flat", points)
     return Plane("schematic", lay_out(len(devices), links))
@@ -55,15 +55,6 @@ def to_degrees(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points[:, 0], np.degrees(np.arctan(np.sinh(np.radians(points[:, 1]))))])
 
 
-def bulk(points: np.ndarray) -> np.ndarray:
-    """The points without their strays: those more than half a fleet away from its inner part."""
-    trimmed = max(int(len(points) * _STRAY_SHARE), 1 if len(points) >= 8 else 0)
-    ordered = np.sort(points, axis=0)
-    low, high = ordered[trimmed], ordered[-1 - trimmed]
-    margin = (high - low).max() / 2
-    return points[((points >= low - margin) & (points <= high + margin)).all(axis=1)] if margin else points
-
-
 def box_around(points: np.ndarray, margin: float) -> Box:
     (left, bottom), (right, top) = points.min(axis=0) - margin, points.max(axis=0) + margin
     return float(left), float(bottom), float(right), float(top)
@@ -74,15 +65,3 @@ def _coordinates(devices: pa.Table, *names: str) -> np.ndarray | None:
         return None
     points = np.column_stack([devices[name].to_numpy() for name in names])
     return points if np.isfinite(points).all(axis=1).any() else None
-
-
-def _unwrap(longitudes: np.ndarray) -> np.ndarray:
-    """Cut the globe in the widest gap between devices."""
-    longitudes = (longitudes + 180) % 360 - 180
-    ordered = np.sort(longitudes[np.isfinite(longitudes)])
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    # A fleet all round the globe keeps the familiar cut.
-    if gaps.max() <= gaps[-1] + 30:
-        return longitudes
-    shifted = np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes)
-    return shifted - 360 if np.nanmedian(shifted) > 180 else shifted

@@ -25,11 +25,12 @@ from .attributes import free_name, marks_in, typed
 from .listings import ids_in, open_listing, read_whole
 
 _MOST_NAMED = 3
+_DEVICE_ID = replace(ID, flag="--device-id-field")
 
 
-def read_devices(path: Path, settings: FleetSettings) -> pa.Table:
+def read_devices(path: Path, settings: FleetSettings, ids: Role = _DEVICE_ID) -> pa.Table:
     """A row per device, in the file's order: device_id, then lat,lon or x,y if there are any, then the rest."""
-    roles = {"device_id": replace(ID, flag="--device-id-field", given=settings.device_id_field)}
+    roles = {"device_id": ids.named(settings.device_id_field)}
     roles |= coordinate_roles(settings)
     with open_listing(path, partial(recognised, roles.values()), settings, settings.devices_field) as (table, content):
         # A table with no usual name for its ids may well call them what the readings do.

@@ -20,6 +20,7 @@ from .reader import Refusal
 from .routes import ROUTES
 from .routing import FeatureCollection, add_route
 from .sources import Sources
+from .surface import add_surface
 
 _EXPECTED = Refusal, RequestValidationError, HTTPException, NotStored, questions.BadArgument, SpacefluidError, OSError
 
@@ -47,6 +48,7 @@ def build_app(
     for route in ROUTES:
         add_route(public, route, sources)
     app.include_router(public)
+    add_surface(app, sources)
     _add_map(app, live, page)
     for kind in _EXPECTED:
         app.add_exception_handler(kind, _refuse)

@@ -7,12 +7,15 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, BeforeValidator, Field
 
+from ....sampler.field.trials import LEVEL
 from ....sampler.time.grid import TickGrid
 from ....schemas.times import format_duration, micros, parse_duration
 from ..arguments import Devices, Spanned, text_schema
+from ..estimates import Level
 from ..pages import Page, by_tick, cut, following, gather, resuming
 from ..reader import BETWEEN, Reader, Refusal, of_devices
 from ..routing import route
+from .filled import FilledValue, filled
 
 _COLUMNS = "tick, device_id, value, estimate, region_id, rounding"
 Length = Annotated[int | None, BeforeValidator(lambda given: micros(parse_duration(given))), text_schema("6h", "1d")]
@@ -21,6 +24,8 @@ Length = Annotated[int | None, BeforeValidator(lambda given: micros(parse_durati
 class ValuesAsked(Spanned):
     device: Devices = []  # noqa: RUF012
     every: Length = Field(None, description="Give the mean, least and greatest for each period of this length.")
+    fill: bool = Field(False, description="Where a device has no reading, give a statistical estimate and an interval.")
+    level: Level = LEVEL
 
 
 class Value(BaseModel):
@@ -44,10 +49,18 @@ class Period(BaseModel):
     rounding: float | None = Field(description="The greatest of its values'.")
 
 
-@route("/values", Value, Period, row_for=lambda asked: Value if asked.every is None else Period)
+def _row_for(asked: ValuesAsked) -> type[BaseModel]:
+    return FilledValue if asked.fill else Value if asked.every is None else Period
+
+
+@route("/values", Value, Period, FilledValue, row_for=_row_for)
 def values(reader: Reader, asked: ValuesAsked) -> Page:
     """Devices' values and estimates over time, in order of tick and device."""
     reader.require_devices(asked.device)
+    if asked.fill:
+        if asked.every is not None:
+            raise Refusal(400, "fill cannot go with every: a mean would mix readings with statistical estimates.")
+        return filled(reader, asked, asked.device, asked.level)
     condition, ids = of_devices(asked.device)
     rows = f"SELECT {_COLUMNS} FROM reconstructed WHERE {condition}"
     if asked.every is None:
