@@ -1,0 +1,53 @@
+"""What a folder's values mean to a rebuild. Rises and means by time are made already, and must not be made again."""
+
+from ...connectors.store.folder import Folder
+from ...sampler.time.grid import TickGrid
+from ...schemas.errors import InputError
+from ...schemas.settings import ReplaySettings
+from ...sql.rule import read_rule
+
+_COLUMNS = "device_id, time, value"
+
+
+class StoredValues:
+    def __init__(self, folder: Folder, settings: ReplaySettings) -> None:
+        self._path, self._rule, self._settings = folder.path, read_rule(folder), settings
+        self._progress = folder.progress()
+        if self._rule.counter and settings.counter:
+            raise InputError(f"{folder.path} holds the rises of its counters already, so leave --counter out.")
+        if self._rule.aggregate == settings.aggregate == "time-mean":
+            raise InputError(f"{folder.path} holds each tick's mean by time already; --aggregate mean combines those.")
+        # A time that ends its period is stored as the microsecond before.
+        self._shift = (folder.manifest().settings.get("time_marks") == "end") - (settings.time_marks == "end")
+
+    def query(self) -> str:
+        """Of the readings to replay. Where order decides, the late ones come last, and the latest of them last."""
+        rows = "readings WHERE NOT late" if self._rule.counter else "readings"
+        if self._settings.needs_order and not self._rule.counter:
+            used = f"SELECT {_COLUMNS}, NULL AS grace_needed FROM readings WHERE NOT late"
+            rows = f"({used} UNION ALL BY NAME FROM late_readings) ORDER BY grace_needed NULLS FIRST, value"
+        time = f"make_timestamptz(epoch_us(time) + {self._shift})" if self._shift else "time"
+        return f"SELECT device_id, {time} AS time, value FROM {rows}"
+
+    def warnings(self) -> list[str]:
+        rule, progress, found = self._rule, self._progress, []
+        if rule.counter and progress.late_readings:
+            late = f"{progress.late_readings:,} late readings of {self._path}"
+            found.append(f"{late} are left out: they are totals, and the next rise has counted them.")
+        if rule.aggregate == "time-mean":
+            found.append(
+                f"{self._path} keeps means by time, so a silent device retains its mean, not its last reading."
+            )
+        if progress.superseded and self._regroups():
+            others = f"its {progress.superseded:,} other readings"
+            found.append(
+                f"{self._path} keeps one value per device and tick, so the new values are made without {others}."
+            )
+        return found
+
+    def _regroups(self) -> bool:
+        old, new = TickGrid.of(self._rule), TickGrid.of(self._settings)
+        aggregate = self._rule.aggregate.removeprefix("time-")
+        # A mean of means is no mean.
+        remixed = aggregate == "mean" and (new.length != old.length or self._progress.late_readings > 0)
+        return remixed or self._shift != 0 or self._settings.aggregate != aggregate or not new.has_ticks_of(old)
