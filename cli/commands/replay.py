@@ -38,6 +38,9 @@ class _Settings(OverwriteSettings, ReplaySettings):
         skipped = _STRATEGIES if set(given) & set(_STRATEGIES) else ("hold",) if by_default else ()
         skipped += ("forget_after",) if "positions" in given else ()
         kept = {name: value for name, value in stored.items() if value is not None and name not in skipped}
+        # The folder holds the rises and the means themselves.
+        kept.pop("counter", None)
+        kept |= {"aggregate": "mean"} if kept.get("aggregate") == "time-mean" else {}
         return {name: (value, f"{name} in {path}") for name, value in kept.items()}
 
 

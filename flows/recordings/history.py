@@ -35,6 +35,7 @@ from ..runtime.background import in_background
 from .files import describe_fleet, require_files
 from .recording import Watcher
 from .spooling import Spooling
+from .stored_values import StoredValues
 
 _EDITS = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
 _IN_FORCE = "NOT removed AND epoch_us(from_tick) <= $1 AND (to_tick IS NULL OR epoch_us(to_tick) > $1)"
@@ -51,6 +52,7 @@ class History:
             raise InputError(f"{folder.path} was made with --store changes, which keeps no readings to replay.")
         if not self._progress.ticks:
             raise InputError(f"{folder.path} has no ticks yet, and so no readings to replay.")
+        self._values = StoredValues(folder, settings)
 
     def describe(self) -> dict[str, Any]:
         """Merging changes a folder's files but not its rows, so it is known by its origin and its counts."""
@@ -84,12 +86,8 @@ class History:
             _log.warning(said, f"{untyped:,}", path)
         if progress.open:
             _log.warning("%s readings of %s are left out: their ticks are still open.", f"{progress.open:,}", path)
-        tick, aggregate = read_rule(self._folder).tick, self._manifest.settings.get("aggregate", "latest")
-        # A mean of means is no mean.
-        regrouped = aggregate == "mean" and (self._settings.tick != tick or progress.late_readings)
-        if progress.superseded and (self._settings.tick % tick or self._settings.aggregate != aggregate or regrouped):
-            said = "%s keeps one value per device and tick, so the new values are made without its %s other readings."
-            _log.warning(said, path, f"{progress.superseded:,}")
+        for warning in self._values.warnings():
+            _log.warning("%s", warning)
 
     def _copy(self, target: Path, fleets: Fleets, watcher: Watcher) -> Schedule:
         """Of one moment, and quickly, since the folder's upkeep waits meanwhile."""
@@ -115,11 +113,14 @@ class History:
 
     def _readings_query(self, database: duckdb.DuckDBPyConnection) -> str:
         if not self._with_tracks:
-            return "SELECT device_id, time, value FROM readings"
+            return self._values.query()
         first, second = coordinate_columns(database.sql("FROM devices LIMIT 0").to_arrow_table()) or ("x", "y")
         return (
-            f"SELECT r.device_id, r.time, r.value, d.{first}, d.{second} FROM readings r "
+            f"SELECT r.device_id, r.time, r.value, d.{first}, d.{second} "
+            f"FROM (SELECT *, row_number() OVER () AS turn FROM ({self._values.query()})) r "
             "ASOF LEFT JOIN devices d ON r.device_id = d.device_id AND r.time >= d.from_tick"
+            + " ORDER BY turn"
+            * self._settings.needs_order
         )
 
     def _fleets(self, database: duckdb.DuckDBPyConnection) -> Iterator[tuple[int, Topology]]:
