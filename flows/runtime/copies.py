@@ -6,7 +6,6 @@ Each sends from a thread of its own what the folder has published, so that an ou
 import logging
 import threading
 import time
-from pathlib import Path
 
 from ...connectors.lake.queue import LakeQueue
 from ...connectors.lake.sender import LakeCopy
@@ -34,19 +33,16 @@ class Copies:
 
     def __init__(self, settings: ReplaySettings) -> None:
         folder = self._folder = Folder(settings.out)
-        self._keep = settings.keep if isinstance(settings, Settings) else None
-        # By the path that shows that the folder has such a copy.
-        self._copies: dict[tuple[str, Path], Copy | None] = {
-            ("Iceberg", LakeQueue(folder).path): LakeCopy(folder, settings) if settings.iceberg else None,
-            ("Postgres", reach_file(folder, NAME)): None
-            if settings.postgres is None
-            else PostgresCopy(folder, settings),
-        }
+        self._stream = settings if isinstance(settings, Settings) else None
+        lake = LakeCopy(folder, settings) if settings.iceberg else None
+        postgres = None if settings.postgres is None else PostgresCopy(folder, settings)
+        # Each with the path that shows that the folder has such a copy.
+        self._kinds = ("Iceberg", lake, LakeQueue(folder).path), ("Postgres", postgres, reach_file(folder, NAME))
         self._senders: list[_Sender] = []
 
     def start(self) -> None:
         """Call as the folder's owner, while no flow runs."""
-        for (name, path), copy in self._copies.items():
+        for name, copy, path in self._kinds:
             if copy:
                 self._senders.append(_Sender(name, copy))
             elif path.exists():
@@ -67,9 +63,10 @@ class Copies:
             if not interruption:
                 raise SpacefluidError(f"{sender.problem} {rest}")
             _log.warning("The copy in %s is behind. %s", sender.name, rest)
-        if self._senders and self._keep and not interruption:
-            # Only now may the last commits' old days go.
-            tidy(self._folder, keep=self._keep, merge=False, thorough=False, patience=2)
+        if self._senders and (stream := self._stream) and (stream.keep or stream.ages) and not interruption:
+            # Only now may the last commits' old days age or go.
+            lightly = {"merge": bool(stream.ages), "thorough": False, "hurried": True, "patience": 2}
+            tidy(self._folder, keep=stream.keep, ages=stream, should_stop=interruption.__bool__, **lightly)
 
 
 class _Sender:

@@ -282,6 +282,19 @@ def test_the_folder_drops_only_what_postgres_has_and_postgres_keeps_its_own_span
     assert rig.run("SELECT count(*) FROM @latest") == [(2,)]
 
 
+def test_a_replay_ages_only_after_the_copy_and_a_later_copy_takes_the_aged_days(tmp_path, server, schema):
+    ages, to = ("--keep-exact", "0d", "--keep-regions", "0d"), ("--postgres", server.url, "--postgres-schema")
+    readings = waves(ids(24), range(40))
+    out = replay(tmp_path, *ages, *to, schema, readings=readings)
+    exact = server.rows(
+        f'SELECT value FROM "{schema}".device_values WHERE region_id IS NOT NULL ORDER BY tick, device_id'
+    )
+    assert exact == [(row["value"],) for row in readings]
+    replay(tmp_path, *ages, *to, later := f"{schema}2", readings=readings)
+    server.assert_equals(out, later)
+    assert server.rows(f'SELECT DISTINCT rounding FROM "{later}".ticks') == [(4,)]
+
+
 def test_every_unique_key_of_a_growing_table_has_its_time(rig, server, schema):
     rig.start().send()
     keys = server.rows(

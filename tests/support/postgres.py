@@ -111,4 +111,4 @@ class Postgres:
                 expected = views.sql(f"SELECT {columns} FROM {view} ORDER BY 1, 2").to_arrow_table().to_pylist()
                 found = self.rows(f'SELECT {columns} FROM "{schema}".{table} WHERE signal = %s ORDER BY 1, 2', signal)
                 assert found == [tuple(row.values()) for row in expected], table
-                assert found or table == "episodes"
+                assert found or table in ("episodes", "samples")
