@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .areas import Areas, divide
-from .history import History
+from .history import History, NotStored
 from .plane import Plane, place, places_of
 
 # As in page/source.js, which answers for a report.
@@ -37,7 +37,8 @@ class Fleet:
 
 def load_fleet(history: History, start: int) -> Fleet:
     devices, stored = history.devices(start), history.links(start)
-    ids = devices["device_id"]
+    if not len(ids := devices["device_id"]):
+        raise NotStored("The folder has no devices for one of its ticks; copy its devices/ too.")
     links = np.column_stack([index_of(stored["a"], ids), index_of(stored["b"], ids)])
     links = links[(links >= 0).all(axis=1)]
     plane = place(devices, links)

@@ -40,6 +40,8 @@ def _features(history: History, folder: Path, tick: int) -> list[payloads.Payloa
     if fleet.plane.kind == "flat":
         logging.getLogger(__name__).warning("The coordinates are the fleet's x/y; set the layer's CRS in your GIS.")
     samples = history.samples([tick])
+    if not len(samples):
+        raise InputError(f"{folder} keeps only the readings of {iso(tick)}, because --keep-regions took its regions.")
     assignments = history.assignments([tick])
     region_of = fleet.regions_of(assignments, samples)
     members: list[list[str]] = [[] for _ in range(len(samples))]

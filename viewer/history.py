@@ -22,6 +22,10 @@ _TICKS_FOR_COLOURS = 24
 _READINGS_FOR_VALUES = 2_000_000
 
 
+class NotStored(SpacefluidError):
+    """The folder has no such tick, or has dropped it."""
+
+
 @contextmanager
 def open_history(folder: Path, connection: duckdb.DuckDBPyConnection | None = None) -> Iterator["History"]:
     """No file vanishes meanwhile. A connection to the folder that is open already saves defining its views again."""

@@ -1,33 +1,31 @@
 """Answers the page's questions from a folder that may be growing, or not exist yet.
 
-Published rows never change, so what was read once stays right: the timeline is only ever extended, and a fleet's
-geometry is made once. The exception is a folder that was overwritten, which a new spacefluid.json gives away. A new
-tolerance replaces that file too, and the page starts over then as well.
+Published rows seldom change, so the timeline is extended, and a fleet's geometry is made once. When days lose digits or
+regions, the timeline is read again. A folder that was overwritten has a new spacefluid.json, and all starts over. A new
+tolerance replaces that file too.
 """
 
 import threading
 import time
 from bisect import bisect_left, bisect_right
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
 
 import duckdb
 
+from ..connectors.store.ages.packs import packs_of
 from ..connectors.store.folder import Folder
+from ..schemas.errors import SpacefluidError
 from ..sql import connect
 from . import payloads
 from .fleet import Fleet, load_fleet
-from .history import History, Span, open_history
+from .history import History, NotStored, Span, open_history
 
 _NEWEST_TICKS = 10_000
 _FLEETS_KEPT = 4
 # Each list beside the map scans the whole history, so it gets at most this share of the time.
 _LIST_SHARE = 0.02
-
-
-class NotStored(Exception):
-    """The folder has no such tick, or has dropped it."""
 
 
 class LiveSignals:
@@ -47,7 +45,9 @@ class LiveSignals:
 class LiveFolder:
     def __init__(self, folder: Path, span: Span, unit: str | None, zone: str | None = None) -> None:
         self._folder, self._span, self._unit, self._zone = Folder(folder), span, unit, zone
-        self._overview_lock, self._fleet_lock, self._lists_lock = (threading.Lock() for _ in range(3))
+        self._overview_lock, self._fleet_lock, self._lists_lock, self._roster_lock = (
+            threading.Lock() for _ in range(4)
+        )
         self._start_over("")
 
     def overview(self, after: int | None) -> payloads.Payload:
@@ -56,7 +56,7 @@ class LiveFolder:
             edition = _stamp(self._folder.manifest_file)
             if edition != self._edition:
                 self._start_over(edition)
-            if edition and (progress := _stamp(self._folder.progress_file)) != self._progress:
+            if edition and (progress := self._state()) != self._progress:
                 self._connection = self._connection or connect(self._folder.path)
                 with self.history() as history:
                     self._catch_up(history)
@@ -95,8 +95,9 @@ class LiveFolder:
             return payloads.columns(history.region(region_id, span)) | {"life": lives[0] if lives else None}
 
     def listed(self, name: str) -> payloads.Payload:
-        with self._lists_lock:
-            started, progress = time.monotonic(), _stamp(self._folder.progress_file)
+        # The long scans take turns. A page waits for the roster, which must not queue behind them.
+        with self._roster_lock if name == "roster" else self._lists_lock:
+            started, progress = time.monotonic(), self._state()
             known = self._lists.get(name)
             if known is None or (progress != known[1] and started >= known[2]):
                 with self.history() as history:
@@ -106,6 +107,15 @@ class LiveFolder:
 
     def history(self) -> AbstractContextManager[History]:
         return open_history(self._folder.path, self._connection)
+
+    def _state(self) -> str:
+        return f"{_stamp(self._folder.progress_file)} {self._aged()}"
+
+    def _aged(self) -> str:
+        """The last ticks that have lost digits and regions. Packing alone changes no row."""
+        packs = packs_of(self._folder)
+        rounded = max((pack.last for pack in packs if pack.rounding), default=None)
+        return f"{rounded} {max((pack.last for pack in packs if not pack.has_regions), default=None)}"
 
     def _start_over(self, edition: str) -> None:
         self._connection: duckdb.DuckDBPyConnection | None = None
@@ -122,25 +132,30 @@ class LiveFolder:
     def _catch_up(self, history: History) -> None:
         stored = history.ticks()
         ticks = (stored if self._span == (None, None) else history.ticks(self._span))[-_NEWEST_TICKS:]
-        known = self._timeline["tick"]
+        aged = self._aged()
+        timeline = self._timeline if aged == self._overview.get("aged") else {"tick": []}
+        known = timeline["tick"]
         fresh = ticks[bisect_right(ticks, known[-1]) :] if known else ticks
         dropped = bisect_left(known, ticks[0]) if ticks else len(known)
         added = payloads.columns(history.timeline(fresh))
         overview = self._overview | payloads.about(self._folder.path, self._unit, self._zone)
-        overview |= {"stored": len(stored), "stride": 1}
+        overview |= {"stored": len(stored), "stride": 1, "aged": aged}
         # The colours' range follows the data, but seldom, so that a colour keeps its meaning.
         self._ticks_since_range += len(fresh)
         if ticks and 4 * self._ticks_since_range >= len(ticks):
             overview, self._ticks_since_range = overview | history.usual_ranges(ticks), 0
         self._fleet_starts = history.fleet_starts(ticks)
         self._overview = overview
-        self._timeline = {name: self._timeline.get(name, [])[dropped:] + column for name, column in added.items()}
+        self._timeline = {name: timeline.get(name, [])[dropped:] + column for name, column in added.items()}
 
     def _load_fleet(self, start: int) -> Fleet:
-        # A connection of its own, because a new fleet may bring new columns.
+        # A new fleet may bring columns that the open connection's views lack. Defining them again takes most of a
+        # tick's time, so a fleet that is new in every tick tries without.
+        if self._overview.get("moves"):
+            with suppress(SpacefluidError), self.history() as history:
+                if (fleet := load_fleet(history, start)).places is not None:
+                    return fleet
         with open_history(self._folder.path) as history:
-            if not len(history.devices(start)):
-                raise NotStored
             return load_fleet(history, start)
 
 

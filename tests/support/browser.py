@@ -3,15 +3,19 @@
 import os
 import re
 import runpy
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from spacefluid.viewer import MapServer
+
 _script = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "browser.py"))
 serving = _script["serving"]
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
+SELECTED, PEAK = (11, 110, 138), (29, 35, 48)
 LAPTOP = {"viewport": {"width": 1280, "height": 720}}
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
 
@@ -23,14 +27,25 @@ def chromium():
 
 
 @contextmanager
-def visiting(browser, address, screen=LAPTOP):
-    """Fails at the end on any console error, dialog, or request that is not for the page's own server."""
+def running(folder, **options):
+    """The map's server in this process."""
+    with MapServer(folder, "127.0.0.1", 0, **options) as server:
+        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def visiting(browser, address, screen=LAPTOP, also=()):
+    """Fails at the end on any console error, dialog, or request that is neither for the page's server nor `also`."""
     own = re.match(r"http://[^/]+/|[^#]+", address)[0]
     with browser.new_page(**screen) as page:
         tab = Tab(page)
 
         def let_through(route):
-            if route.request.url.startswith(own):
+            if route.request.url.startswith((own, *also)):
                 return route.continue_()
             tab.faults.append(f"request for {route.request.url}")
             return route.abort()
@@ -79,6 +94,52 @@ class Tab:
     def find(self, text):
         self.page.fill("#search", text)
         return self.press("Enter")
+
+    def follow_link(self, fields):
+        self.page.evaluate(
+            """(hash) => new Promise((done) => {
+              addEventListener("hashchange", () => setTimeout(done), { once: true });
+              location.hash = hash;
+            })""",
+            fields,
+        )
+        return self.settle()
+
+    def copied_link(self):
+        self.page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+        self.page.click("#copy")
+        self.page.wait_for_selector("#copy:text('Copied')")
+        return self.page.evaluate("navigator.clipboard.readText()")
+
+    @property
+    def notice(self):
+        return self.text("#notice-text") if self.page.is_visible("#notice") else ""
+
+    @property
+    def scale(self):
+        """The bar's words and length."""
+        return self.text("#scale"), pytest.approx(self.page.locator("#scale").bounding_box()["width"], rel=0.01)
+
+    def mark(self, colour=SELECTED):
+        """The middle of a solid mark of this colour, or None if there is none or a card hides it."""
+        return self.page.evaluate(
+            """([red, green, blue]) => {
+              const canvas = document.getElementById("focus-canvas");
+              const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+              const pixels = new Int32Array(data.buffer);
+              const wanted = (255 << 24) | (blue << 16) | (green << 8) | red;
+              const square = Array.from({ length: 25 }, (_, i) => (i % 5) - 2 + (Math.floor(i / 5) - 2) * width);
+              const found = [];
+              for (let at = pixels.indexOf(wanted); at >= 0; at = pixels.indexOf(wanted, at + 1))
+                if (square.every((by) => pixels[at + by] === wanted)) found.push(at);
+              if (!found.length) return null;
+              const mean = (of) => found.reduce((sum, at) => sum + of(at), 0) / found.length + 0.5;
+              const [x, y] = [mean((at) => at % width), mean((at) => Math.floor(at / width))];
+              const box = document.getElementById("map").getBoundingClientRect();
+              return document.elementFromPoint(box.x + x, box.y + y)?.closest("#map") ? [x, y] : null;
+            }""",
+            colour,
+        )
 
     def hover(self, x, y):
         """The device under a point of the map, or None."""

@@ -2,30 +2,19 @@ import http.client
 import json
 import shutil
 import socket
-import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from urllib.parse import quote, urlsplit
 
 import pytest
 from playwright.sync_api import expect
-from support.browser import number, serving, visiting
+from support.browser import number, running, serving, visiting
 from support.history import History
 from support.service import Service, Topic, ids, rows, waves, write_devices
 
 from spacefluid.schemas.times import micros
-from spacefluid.viewer import MapServer, live
+from spacefluid.viewer import live
 
 PAIR = {"a": {"x": 0.0, "y": 0.0}, "b": {"x": 1.0, "y": 0.0}}
-
-
-@contextmanager
-def running(folder):
-    with MapServer(folder, "127.0.0.1", 0) as server:
-        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
-        try:
-            yield server
-        finally:
-            server.shutdown()
 
 
 def request(server, route, method="GET", **headers):

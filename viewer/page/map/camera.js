@@ -44,7 +44,8 @@ export class Camera {
     if (!this.scene) return null;
     const [{ lat, lng }, zoom] = [this.leaflet.getCenter(), this.leaflet.getZoom()];
     const [[x, y], usual] = this.fleetView();
-    if (Math.abs(zoom - usual) < 1e-6 && Math.hypot(x - lng, y - lat) * this.scale < 2) return null;
+    const atHome = Math.abs(zoom - usual) < 1e-6 && Math.hypot(x - lng, y - lat) * this.scale < 2;
+    if (atHome && !this.scene.episode && (!this.subject || this.isClear(this.subject))) return null;
     return [...writtenAt(this.scene.mesh, [lng, lat], this.scale), Number(zoom.toFixed(4))];
   }
 
