@@ -12,10 +12,10 @@ LINKED := build/linked-$(firstword $(shell find $(SOURCES) -type f ! -path '*/__
 unexport PYTHONDONTWRITEBYTECODE
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo test test-quick test-browser test-tiles test-cluster test-lowest test-stack container lint format broker bench schemas constraints
+.PHONY: help install demo test test-quick test-browser test-pairs test-thorough test-tiles test-cluster test-lowest test-stack container lint format broker bench schemas constraints
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-14s %s\n", $$1, $$2 }' Makefile
 
 install: .venv/.has-dev,confluent ## Make .venv, or renew it after adding or removing a source file
 
@@ -30,6 +30,12 @@ test-browser: .venv/.has-dev,confluent ## Test the map in Chromium or Chrome
 
 test-quick: .venv/.has-dev,confluent ## Run the tests that need no server or browser, but for a few slow ones
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal --quick $(ARGS)
+
+test-pairs: .venv/.has-dev,confluent ## Run every pair of features against an oracle; needs PostgreSQL
+	$(BIN)/pytest -n $(WORKERS) tests/pairs $(ARGS)
+
+test-thorough: .venv/.has-dev,confluent ## Run the long tests: installs, the paper's 100 seeds, real fleets and kills
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup tests/packaging tests/thorough $(ARGS)
 
 test-tiles: .venv/.has-dev,confluent ## Run the tests of tiles, and of clusters of our own processes
 	$(BIN)/pytest -n $(WORKERS) tests/tiles $(ARGS)

@@ -24,7 +24,7 @@ _SLOW = tuple(
 )
 
 # These have targets of their own, and run only when they are named.
-collect_ignore = ["cluster", "lowest", "pairs", "stack", "tiles"]
+collect_ignore = ["cluster", "lowest", "packaging", "pairs", "stack", "thorough", "tiles"]
 
 
 def pytest_addoption(parser):

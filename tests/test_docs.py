@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text()
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FOLDERS = "benchmarks|cli|connectors|deploy|docs|flows|lab|sampler|schemas|scripts|sql|tests|viewer"
+FOLDERS = "benchmarks|cli|connectors|deploy|docs|field|flows|lab|sampler|schemas|scripts|sql|tests|viewer"
 SOURCE_PATH = re.compile(rf"(?<![\w./-])(?:{FOLDERS})/[\w./*-]*(?<!\.)")
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

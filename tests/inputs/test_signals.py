@@ -10,6 +10,7 @@ from spacefluid.connectors.files import readings as reader
 from spacefluid.connectors.files.readings import read_readings, read_signals
 from spacefluid.connectors.fleet.positions import devices_from_readings
 from spacefluid.connectors.kafka.decoder import MessageDecoder
+from spacefluid.sampler.readings.places import LAT_LON, X_Y, first_axes, fixes_on
 from spacefluid.schemas import InputError
 from spacefluid.schemas.inputs import FleetSettings, InputSettings
 from spacefluid.schemas.settings import ReplaySettings
@@ -85,11 +86,18 @@ def test_readings_carry_their_places(tmp_path, either_path):
     expected = [[45.5, 7.25], *[[np.nan] * 2] * 3, [-45.5, -7.25], [0, 1]]
     (path := tmp_path / "input").write_text(as_csv(rows), "utf-8")
     for decoded in (decode(rows, positions="latest"), *read(path, positions="first")):
-        np.testing.assert_array_equal(decoded.places, expected)
-        assert decoded.axes == ("lat", "lon")
+        np.testing.assert_array_equal(fixes_on(decoded.places, LAT_LON), expected)
+        assert first_axes(decoded.places) == LAT_LON
     nested = decode([reading(at={"x": 500, "y": -3})] * 2, positions="latest")
-    assert (nested.axes, nested.places.tolist()) == (("x", "y"), [[500, -3]] * 2)
+    assert (first_axes(nested.places), fixes_on(nested.places, X_Y).tolist()) == (X_Y, [[500, -3]] * 2)
     assert np.isnan(decode([reading()], positions="latest").places).all() and decode(rows).places is None
+
+
+def test_one_kind_of_coordinates_costs_no_other_reading_its_fix(either_path, said):
+    places = decode([reading(x=5, y=6), reading(lat=45, lon=7), reading(x=1e300, y=2)], positions="first").places
+    assert first_axes(places) == X_Y
+    np.testing.assert_array_equal(fixes_on(places, X_Y), [[5, 6], [np.nan] * 2, [np.nan] * 2])
+    assert "Positions in lat,lon count as no fix" in said.text
 
 
 def test_devices_that_move_are_not_pinned_in_silence(tmp_path, said):

@@ -3,9 +3,9 @@ import csv
 import numpy as np
 import pytest
 
-from spacefluid.lab.experiments import FIGURES, KEYS, paper_figures, run_experiments
+from spacefluid.lab.experiments import FIGURES, KEYS, paper_figures
 from spacefluid.lab.pollution import run_pollution
-from spacefluid.lab.published import compare, read_published
+from spacefluid.lab.published import read_published
 from spacefluid.schemas import InputError
 
 HEADER = ",".join(KEYS + FIGURES)
@@ -55,15 +55,6 @@ def test_the_command_writes_every_table_and_plot(spacefluid, tmp_path):
     printed, terms = costs["printed"], costs["terms"]
     assert int(printed["bytes"]) == 34 * int(printed["rounds"]) > 34_000
     assert float(terms["bytes"]) == pytest.approx(12 + 32 * (float(terms["messages"]) - 1), abs=0.01)
-
-
-def test_the_published_results_are_reproduced(shared):
-    comparison = compare(run_experiments(100), read_published(shared / "paper/published.csv"))
-    assert len(comparison) == 144 * 5
-    assert max(abs(row["difference"]) for row in comparison if row["figure"] == "regions") <= 0.04
-    # The two exceptions that docs/paper.md explains.
-    outside = {tuple(row[key] for key in (*KEYS, "figure")) for row in comparison if abs(row["difference"]) > 0.05}
-    assert outside <= {(name, "uniform", "distance", "variance", "std_of_means") for name in ("exp", "uniform")}
 
 
 def test_pm10_regions_end_at_borders_and_between_classes(tmp_path):

@@ -15,7 +15,12 @@ FEATURES = {
     "processes": (1, 2),
     "signals": (1, 2),
     "positions": ("fixed", "first", "latest"),
-    "aggregate": ("latest", "mean", "max", "min"),
+    "forget": (False, True),
+    "aggregate": ("latest", "mean", "max", "min", "time-mean"),
+    # Ticks and days of a zone whose clocks change.
+    "zone": (False, True),
+    # As --all-readings.
+    "every": (False, True),
     "period": (None, 360),
     "relative": (None, 0.25),
     "episodes": (False, True),
@@ -41,8 +46,15 @@ def is_allowed(case):
         or (case.engine != "settled" and case.strategy != "afresh")
         or (case.engine == "keyed" and case.tiles > 1)
         or (case.period and (case.relative or case.episodes or case.aggregate in ("max", "min")))
+        or (case.forget and case.positions == "fixed")
+        or (case.every and case.store == "changes")
         or (case.source == "replay" and (case.edit or case.destination == "topics"))
     )
+
+
+def only(seed, **features):
+    """For a fault that takes more than two features."""
+    return Case(**{name: choices[0] for name, choices in FEATURES.items()} | features, seed=seed)
 
 
 def pairs_in(case):
@@ -51,7 +63,7 @@ def pairs_in(case):
 
 def allowed_pairs():
     """Each rule above ties only a few features, so a pair is allowed if one more feature can be changed to suit it."""
-    plain = {name: choices[0] for name, choices in FEATURES.items()} | {"source": "stream", "strategy": "afresh"}
+    plain = vars(only(0, source="stream", strategy="afresh", positions="first"))
     choices = [(name, given) for name in FEATURES for given in FEATURES[name]]
     pairs = [pair for pair in combinations(choices, 2) if pair[0][0] != pair[1][0]]
     return {pair for pair, other in product(pairs, choices) if is_allowed(Case(**plain | dict([other, *pair])))}

@@ -1,9 +1,10 @@
 """Holds a history, as its public views show it, against the oracle."""
 
+from bisect import bisect
 from collections import defaultdict
 from datetime import timedelta
 
-from pairs.oracle import bound, distance, parts, truths
+from pairs.oracle import accepted, bound, distance, parts, truths
 from pairs.world import ROUNDING
 
 from spacefluid.sql import connect
@@ -45,8 +46,11 @@ def judge(world, rule, folder, views):
         for row in rows[tick]:
             _judge_device(world.case, rule, row, truth.values[row["device_id"]])
         tile_of = {name: row.get("spacefluid_tile") for (name,), row in tiles.at(tick).items()}
+        assert tile_of.keys() == truth.fleet, tick
         _judge_regions(rule, rows[tick], samples[tick], expected, tile_of)
     _judge_ages(world, rows)
+    if world.case.store == "full":
+        _judge_days(world, rule, folder, expected)
     found = {(row["tick"], row["episode_id"]): set(row["members"]) for row in views.get("episodes", ())}
     assert found == {(tick, name): over for tick, truth in expected.items() for name, over in truth.episodes.items()}
     assert bool(found) == bool(rule.above)
@@ -76,6 +80,27 @@ def _judge_regions(rule, rows, samples, expected, tile_of):
         assert len({tile_of[name] for name in region}) == 1, sample
         reported = expected[max(tick for tick in expected if tick <= sample["sampled_at"])].values[leader]
         assert distance(rule, sample["value"], reported) <= _SLACK, sample
+
+
+def _judge_days(world, rule, folder, expected):
+    """`daily` counts the ticks in which a device reported, and `readings` may have to hold every reading."""
+    reported, own = defaultdict(set), set()
+    for reading in accepted(world, rule):
+        tick = world.ticks[bisect(world.ticks, reading.time) - 1]
+        if tick in expected and reading.device_id in expected[tick].values:
+            reported[tick.astimezone(world.zone).date(), reading.device_id].add(tick)
+            own.add((reading.device_id, reading.time, reading.values[rule.name]))
+    with connect(folder) as db:
+        days = db.sql("FROM daily").to_arrow_table().to_pylist()
+        exact = db.sql("SELECT device_id, time, value FROM readings WHERE rounding = 0").to_arrow_table().to_pylist()
+    assert sorted((row["day"], row["device_id"]) for row in days) == sorted(reported)
+    for row in days:
+        values = [expected[tick].values[row["device_id"]] for tick in reported[row["day"], row["device_id"]]]
+        assert (row["count"], row["rounding"]) == (len(values), 0), row
+        assert rule.period or abs(row["mean"] - sum(values) / len(values)) < _SLACK, row
+    if world.case.every:
+        since = min(row["time"] for row in exact)
+        assert {tuple(row.values()) for row in exact} == {reading for reading in own if reading[1] >= since}
 
 
 def _judge_ages(world, rows):

@@ -1,13 +1,14 @@
 """No single message may stop the service, whichever field is odd and whichever features are on."""
 
 import json
+from datetime import timedelta
 from itertools import product
 
 import pytest
 from pairs.destinations import DESTINATIONS
 from pairs.drawing import FEATURES, draw
 from pairs.running import Run
-from pairs.world import TICK, World
+from pairs.world import World
 from support.service import progress
 
 from spacefluid.sql.audit import audit
@@ -70,7 +71,7 @@ def streams():
 def odd_messages(world):
     """Spread over devices and ticks, so that each one that is accepted becomes a device's value or place."""
     for number, (field, odd) in enumerate(product(FIELDS, ODD)):
-        time = world.ticks[1 + number // 8] + TICK * 0.999
+        time = world.ticks[2 + number // 8] - timedelta(seconds=7)
         plain = {"device_id": f"d{number % 8:02d}", "time": time.isoformat(), "value": 5, "other": 5}
         plain |= {"lat": 4, "lon": 4} if field in ("lat", "lon") else {"x": 4, "y": 4}
         # A device that joins takes its first place from the odd message.

@@ -7,12 +7,13 @@ import os
 
 import pytest
 from pairs.destinations import DESTINATIONS
-from pairs.drawing import allowed_pairs, draw, pairs_in
+from pairs.drawing import allowed_pairs, draw, only, pairs_in
 from pairs.judging import assert_same_views, judge, views_of
 from pairs.running import Run
 from pairs.world import World
 
-CASES = draw(int(os.environ.get("PAIRS_SEED", 1)))
+SEED = int(os.environ.get("PAIRS_SEED", 1))
+CASES = [*draw(SEED), only(SEED, source="stream", store="changes", tiles=3, edit="all")]
 
 
 def test_the_cases_hold_every_allowed_pair():
@@ -22,7 +23,7 @@ def test_the_cases_hold_every_allowed_pair():
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_a_run_keeps_the_promise_and_a_kill_changes_no_row(case, tmp_path, broker, request):
+def test_a_run_keeps_the_promise_and_a_kill_alters_no_row(case, tmp_path, broker, request):
     world = World(case)
     calm, killed = (Run(world, tmp_path / name, broker.address) for name in ("calm", "killed"))
     calm.calmly()

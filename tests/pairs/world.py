@@ -4,10 +4,13 @@ import json
 import math
 import random
 from datetime import UTC, datetime, timedelta
+from itertools import groupby, pairwise
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
-START = datetime(2024, 2, 26, 5, tzinfo=UTC)
-TICK = timedelta(hours=2)
+# The zone's clocks go forward on the third day.
+START, ZONE = datetime(2024, 3, 8, 6, tzinfo=UTC), "America/Los_Angeles"
+FORGET_AFTER = timedelta(hours=12)
 RETAIN, NEIGHBOURS, EPISODE_SIZE, ROUNDING = 1, 3, 2, 1.5
 PARTITIONS = 2
 _DEVICES = 12
@@ -33,8 +36,10 @@ class Reading(NamedTuple):
     text: str
 
 
-def tick_of(time):
-    return time - (time - datetime(1970, 1, 1, tzinfo=UTC)) % TICK
+def _ticks(count, zone):
+    """A tick begins when the zone's clocks reach or pass an even hour."""
+    hours = (START + timedelta(hours=number) for number in range(2 * count + 2))
+    return [next(own) for _, own in groupby(hours, lambda hour: hour.astimezone(zone).hour // 2)][: count + 1]
 
 
 class World:
@@ -42,7 +47,9 @@ class World:
         self.case, self._chance = case, random.Random(case.seed)
         # A replay can be stopped only between groups of ticks, which are long unless each device is a key.
         count = 560 if case.source == "replay" and case.engine != "keyed" else 66
-        self.ticks = [tick_of(START) + number * TICK for number in range(count)]
+        self.zone = ZoneInfo(ZONE if case.zone else "UTC")
+        edges = _ticks(count, self.zone)
+        self.ticks, self.end_of = edges[:-1], dict(pairwise(edges))
         self.stop = self.ticks[30]
         tolerance, valid = (30, (0, 360)) if case.period else (5, (0, 100))
         self.rules = [Rule("value", tolerance, valid, case.period, case.relative, 22 if case.episodes else None)]
@@ -66,12 +73,15 @@ class World:
 
     def _reporting(self, tick):
         names = list(self._homes)
+        # One device that is listed and one that may not be, for longer than it takes to be forgotten.
+        if self.ticks[8] <= tick < self.ticks[20]:
+            return [name for name in names[:_DEVICES] if name not in ("d04", "d09")]
         if tick < self.stop or not self.case.edit:
             return names[:_DEVICES]
         if self.case.edit == "some":
             return names[: _DEVICES + 2]
         # The old devices go on for a while, and the new ones begin only after that.
-        return names[:_DEVICES] if tick < self.stop + 3 * TICK else names[_DEVICES:]
+        return names[:_DEVICES] if tick < self.ticks[33] else names[_DEVICES:]
 
     def _readings(self):
         chance, readings, places = self._chance, [], dict(self._homes)
@@ -79,8 +89,8 @@ class World:
             # The whole fleet falls silent once, for longer than values are retained.
             for name in self._reporting(tick) if not 44 <= number < 47 else ():
                 joins_late = name in ("d10", "d11") and number < 5
-                count = 0 if joins_late else 1 if tick == self.stop - TICK else chance.choice([0, 1, 1, 1, 2, 3])
-                for minute in chance.sample(range(120), count):
+                count = 0 if joins_late else 1 if number == 29 else chance.choice([0, 1, 1, 1, 2, 3])
+                for minute in chance.sample(range((self.end_of[tick] - tick) // timedelta(minutes=1)), count):
                     if self.case.positions != "fixed" and int(name[1:]) % 3 == 0:
                         places[name] = tuple(round(at + chance.uniform(-0.4, 0.4), 3) for at in places[name])
                     time = tick + timedelta(minutes=minute)
@@ -112,6 +122,8 @@ class World:
         case = self.case
         common = {"tick": "2h", "retain": RETAIN, "neighbours": NEIGHBOURS, "aggregate": case.aggregate}
         common |= {"store": case.store, "tiles": case.tiles, "positions": case.positions}
+        common |= {"day_zone": self.zone.key, "all_readings": case.every}
+        common |= {"forget_after": "12h" if case.forget else "never"} if case.positions != "fixed" else {}
         common |= {"afresh": {"hold": False}, "hold": {}}.get(case.strategy, {case.strategy: True})
         common |= {"engine": "rounds", "key_by_device": case.engine == "keyed"} if case.engine != "settled" else {}
         common |= {

@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-FOLDERS = ("cli", "connectors", "flows", "lab", "sampler", "schemas", "sql", "viewer")
+FOLDERS = ("cli", "connectors", "field", "flows", "lab", "sampler", "schemas", "sql", "viewer")
 
 
 def preload():
