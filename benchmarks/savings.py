@@ -1,12 +1,15 @@
-"""Bytes on disk for the real fleets, beside the raw readings as one Parquet file."""
+"""Bytes on disk for the real fleets, in each age and store, beside the best simple ways to keep their readings."""
 
 import shutil
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+import pyarrow.parquet as pq
 
-from spacefluid.cli.savings import costs
 from spacefluid.connectors.store.folder import Folder
 from spacefluid.connectors.store.sizes import folder_bytes, raw_bytes
 from spacefluid.schemas.tables import TIME
@@ -15,40 +18,84 @@ from .measuring import PROGRAM, Bench, measure
 
 FLEETS = Path(__file__).parents[2] / "shared" / "fleets"
 _SETTINGS = {"airbox": ("1h", 10), "europe": ("1d", 10), "highways": ("5m", 8)}
-_STORES = {
-    "full": [],
-    "changes": ["--store", "changes"],
-    "changes, offsets": ["--store", "changes", "--offsets"],
-}
+_CHANGES = {"Changes": ["--store", "changes"], "Changes, with offsets": ["--store", "changes", "--offsets"]}
 
 
 def savings(bench: Bench) -> None:
     if not FLEETS.is_dir():
         print(f"\nThe real fleets are not in {FLEETS}, so their savings are not measured.")
         return
-    print("\n### Savings on the real fleets\n")
-    print("| Fleet | Store | Bytes | Files | Of raw | Of a deadband's file | Samples of raw | Updates of a deadband |")
-    print("|---|---|---|---|---|---|---|---|")
+    shares: dict[str, list[str]] = {}
     for name, (tick, tolerance) in _SETTINGS.items():
-        fleet, out = FLEETS / name, bench.work / "savings"
-        readings = _readings(fleet / "readings.csv.gz")
-        raw, deadband = raw_bytes(readings), raw_bytes(_deadband(readings, tolerance))
-        # The coarsest grid on which each reading stays within the tolerance.
-        step = 2 * tolerance
-        rounded = readings.set_column(2, "value", [(readings["value"].to_numpy() / step).round() * step])
-        for store, size in ("raw", raw), ("deadband", deadband), ("rounded", raw_bytes(rounded)):
-            print(f"| {name} | {store} | {size:,} | 1 | {size / raw:.2f} | {size / deadband:.2f} | | |")
-        links = ["--links", fleet / "links.csv"] if (fleet / "links.csv").exists() else []
-        inputs = [fleet / "readings.csv.gz", "--devices", fleet / "devices.csv", *links, "--retain", 0]
-        for store, flags in _STORES.items():
-            command = [PROGRAM, "replay", *inputs, "--tick", tick, "--tolerance", tolerance, "--out", out, *flags]
-            measure(command, bench.work)
-            folder = Folder(out)
-            size, (samples, updates, _) = folder_bytes(folder), costs(folder.progress(), folder)
-            files = len(list(out.rglob("*.parquet")))
-            counts = f"{samples.ours / len(readings):.3f} | {updates.ours / (updates.deadband or 1):.2f}"
-            print(f"| {name} | {store} | {size:,} | {files} | {size / raw:.2f} | {size / deadband:.2f} | {counts} |")
-            shutil.rmtree(out)
+        readings = _readings(FLEETS / name / "readings.csv.gz")
+        shares.setdefault("Raw, in bytes", []).append(f"{(raw := raw_bytes(readings)):,}")
+        for way, size in (*_ours(bench, FLEETS / name, tick, tolerance), *peers(readings, tolerance)):
+            shares.setdefault(way, []).append(f"{size / raw:.3f}")
+    print(f"\n### Bytes on the real fleets, as shares of raw\n\n| Way | {' | '.join(_SETTINGS)} |\n|---|--:|--:|--:|")
+    for way, row in shares.items():
+        print(f"| {way} | {' | '.join(row)} |")
+
+
+def _ours(bench: Bench, fleet: Path, tick: str, tolerance: float) -> Iterator[tuple[str, int]]:
+    out = bench.work / "savings"
+    links = ["--links", fleet / "links.csv"] if (fleet / "links.csv").exists() else []
+    inputs = [fleet / "readings.csv.gz", "--devices", fleet / "devices.csv", *links, "--retain", 0]
+    replay = [PROGRAM, "replay", *inputs, "--tick", tick, "--tolerance", tolerance, "--out", out]
+    for way, command in {
+        "Plain": replay,
+        "Packed": [PROGRAM, "compact", out, "--pack-after", "0d"],
+        "Rounded by the tolerance": [PROGRAM, "compact", out, "--keep-exact", "0d", "--rounding", tolerance],
+        "The same, without regions": [PROGRAM, "compact", out, "--keep-regions", "0d"],
+    }.items():
+        measure(command, bench.work)
+        daily = sum(file.stat().st_size for file in Folder(out).files("daily"))
+        yield way, folder_bytes(Folder(out)) - daily
+    yield "`daily/`, which the last two rows leave out", daily
+    for way, flags in _CHANGES.items():
+        measure([*replay, *flags, "--overwrite"], bench.work)
+        yield way, folder_bytes(Folder(out))
+    shutil.rmtree(out)
+
+
+def peers(readings: pa.Table, tolerance: float) -> Iterator[tuple[str, int]]:
+    """None has regions. The codecs get values by device and time, and are charged nothing for ids, times or gaps."""
+    yield "A deadband, as Parquet", raw_bytes(_deadband(readings, tolerance))
+    ordered = readings.sort_by([("device_id", "ascending"), ("time", "ascending")])
+    values = ordered["value"].to_numpy().copy()
+    # The coarsest grid on which each reading stays within the tolerance.
+    steps = np.rint(values / (2 * tolerance)).astype(np.int32)
+    yield "Rounded by the tolerance, as Parquet by device", _best_parquet(ordered.set_column(2, "value", [steps]))
+    try:
+        from pcodec import ChunkConfig, standalone
+        from pysz import sz, szConfig, szErrorBoundMode
+    except ImportError:
+        print("pcodec and SZ3 are left out; install the extra `bench`.", file=sys.stderr)
+        return
+    for way, numbers in ("pcodec, exact", values), ("pcodec, rounded by the tolerance", steps):
+        packed = standalone.simple_compress(numbers, ChunkConfig(compression_level=12))
+        assert np.array_equal(standalone.simple_decompress(packed), numbers)
+        yield way, len(packed)
+    devices, sizes = len(ordered["device_id"].unique()), []
+    is_whole = len(values) == devices * len(ordered["time"].unique())
+    for series in [values, values.reshape(devices, -1)] if is_whole else [values]:
+        for algorithm in range(3):
+            config = szConfig()
+            config.errorBoundMode, config.absErrorBound, config.cmprAlgo = szErrorBoundMode.ABS, tolerance, algorithm
+            packed, _ = sz.compress(series, config)
+            assert np.abs(sz.decompress(packed, np.float64, series.shape)[0] - series).max() <= tolerance
+            sizes.append(len(packed))
+    yield "SZ3, within the tolerance", min(sizes)
+
+
+def _best_parquet(rows: pa.Table) -> int:
+    def size(encoding: str) -> int:
+        encodings = {"device_id": "DELTA_BYTE_ARRAY", "time": "DELTA_BINARY_PACKED", "value": encoding}
+        options = {"use_dictionary": False, "column_encoding": encodings, "max_rows_per_page": len(rows)}
+        sink = pa.MockOutputStream()
+        pq.write_table(rows, sink, compression="zstd", compression_level=19, data_page_size=1 << 24, **options)
+        return sink.size()
+
+    return min(map(size, ("PLAIN", "DELTA_BINARY_PACKED", "BYTE_STREAM_SPLIT")))
 
 
 def _readings(file: Path) -> pa.Table:

@@ -1,5 +1,6 @@
 """Each view's and macro's time and peak memory, on a simulated year of 1,000 hourly devices."""
 
+import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -11,12 +12,17 @@ from spacefluid.sql.script import read_script
 
 from .measuring import PROGRAM, Bench, measure
 
-STORES = {"Full": (), "Offsets": ("--offsets",), "Changes": ("--store", "changes")}
+STORES = {"Full": (), "Packed": ("--pack-after", "0d"), "Offsets": ("--offsets",), "Changes": ("--store", "changes")}
 _START = datetime(2025, 1, 1, tzinfo=UTC)
 _ARGUMENTS = {
     "(time)": "(newest_tick())",
     "(device, time)": "('air-0001', newest_tick())",
     "(first, last)": "(NULL, NULL)",
+}
+QUESTIONS = {
+    "One device's year": "device_id = 'air-0001'",
+    "One local day, as a range": "tick >= '2025-01-08 16:00Z' AND tick < '2025-01-09 16:00Z'",
+    "One local day, as a date": "timezone('Asia/Taipei', tick)::DATE = '2025-01-09'",
 }
 _NEED_READINGS = ("assignments", "readings", "daily", "lone_readings", "outliers", "redundant_devices", "device_health")
 
@@ -29,9 +35,22 @@ def views(bench: Bench) -> None:
         for source in (source for source, kind, _ in listed if kind != "macro"):
             if name != "Changes" or not source.startswith(_NEED_READINGS):
                 cells.setdefault(source, {})[name] = ask(folder, source)
-    print(f"\n### Views on a year: seconds and peak MB\n\n| View | {' | '.join(STORES)} |\n|---|---|---|---|")
+    rule = "|---" * (1 + len(STORES)) + "|"
+    print(f"\n### Views on a year: seconds and peak MB\n\n| View | {' | '.join(STORES)} |\n{rule}")
     for source, row in cells.items():
         print(f"| `{source}` | {' | '.join(row.get(name, '') for name in STORES)} |")
+    print(f"\n### Questions on an open year: CPU seconds\n\n| Question | {' | '.join(STORES)} |\n{rule}")
+    for question, where in QUESTIONS.items():
+        print(f"| {question} | {' | '.join(f'{answer(folder, where):.2f}' for folder in folders.values())} |")
+
+
+def answer(folder: Path, where: str) -> float:
+    with snapshot(folder) as database:
+        began = time.process_time()
+        database.execute(
+            f"SELECT tick, device_id, value, estimate, region_id FROM reconstructed WHERE {where}"
+        ).fetchnumpy()
+        return time.process_time() - began
 
 
 def year(bench: Bench, store: str) -> Path:

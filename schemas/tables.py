@@ -67,7 +67,10 @@ LINKS = pa.schema({"a": pa.string(), "b": pa.string(), "from_tick": TIME, "remov
 LATE_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "grace_needed": pa.float64()})
 
 # With --all-readings: all readings of a device and tick whose value is not simply its only reading.
-SUPERSEDED_READINGS = pa.schema({"device_id": pa.string(), "time": TIME, "value": pa.float64(), "tick": TIME})
+# `repeat` counts from 0 through a device's readings of one time: as they came under --same-time, and else by value.
+SUPERSEDED_READINGS = pa.schema(
+    {"device_id": pa.string(), "time": TIME, "value": pa.float64(), "tick": TIME, "repeat": pa.int64()}
+)
 
 # The exact rows of the view `daily`, up to `last_tick`. With a period, `resultant` is the mean unit vector's length.
 DAILY = pa.schema(

@@ -6,29 +6,47 @@ whose assignments have arrived while its samples have not.
 """
 
 import atexit
+import logging
 import os
 import re
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from datetime import datetime
 from functools import cache, partial
+from itertools import groupby
 from pathlib import Path
+from types import FrameType
 
 import duckdb
 
+from ..connectors.store.ages.packs import packs_of
 from ..connectors.store.folder import Folder
+from ..connectors.store.parquet import read_groups
 from ..schemas.errors import InputError, SpacefluidError
+from ..schemas.tables import TIME
+from ..schemas.times import iso
 from .lake import connect_to_lake, names_a_lake
-from .script import Source, build_script, deferred, literal, sources_in
+from .rule import read_rule
+from .script import build_script, literal, sources_in
+from .statements import names_all_it_needs
 
 # DuckDB takes a backslash in a pattern for a slash, and takes no path that is not UTF-8.
 _UNREACHABLE = re.compile("[\\\\\ud800-\udfff]")
 # A query's memory, past which it spills. Quantiles and lists cannot spill, so it grows with the folder's assignments.
 _LEAST_MEMORY, _BYTES_PER_ROW, _MEMORY_PER_THREAD = 600 << 20, 64, 150 << 20
-_PINNED = dict.fromkeys(("newest", "packed_until", "kept_from"), "TIMESTAMPTZ") | {"tolerance": "DOUBLE"}
-_PINNED["roundings"] = "STRUCT(since TIMESTAMPTZ, rounding DOUBLE)[]"
+NO_READINGS = (
+    "%s keeps only changes and no readings, so devices' values, errors and statistics are NULL. "
+    "In reconstructed, use estimate in place of value."
+)
+# DuckDB passes over a folder that it cannot list, so each query asks first whether there is one by now.
+_PROBLEM = "spacefluid_listing_problem(${path}, table_name)"
+_GUARDED = {
+    "table_folder": f"(table_name) AS if({_PROBLEM} = '', stored.folder() || '/' || table_name, error({_PROBLEM}))"
+}
 
 
 def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
@@ -40,19 +58,24 @@ def connect(folder: str | os.PathLike[str]) -> duckdb.DuckDBPyConnection:
     if names_a_lake(folder):
         return connect_to_lake(str(folder), partial(_connect, pinned=True))
     store = _open(folder)
+    _warn_of_changes(store, sys._getframe(1))
     with _reading(store):
         return _connect(store, pinned=False)
 
 
 @contextmanager
-def snapshot(folder: str | os.PathLike[str]) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Like `connect`, but all queries see the same ticks, and merging and --keep wait until the block ends."""
+def snapshot(folder: str | os.PathLike[str], *, only_for: str | None = None) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Like `connect`, but all queries see the same ticks, and the folder's upkeep waits until the block ends.
+
+    With the text of a query as `only_for`, it has only the signals, views and macros that this needs, and opens sooner.
+    """
     if names_a_lake(folder):
         with connect(folder) as connection:
             yield connection
         return
     store = _open(folder)
-    with _reading(store), _connect(store, pinned=True) as connection:
+    _warn_of_changes(store, sys._getframe(2))
+    with _reading(store), _connect(store, pinned=True, query=only_for) as connection:
         yield connection
 
 
@@ -77,6 +100,14 @@ def _open(folder: str | os.PathLike[str]) -> Folder:
     return Folder(path.resolve())
 
 
+def _warn_of_changes(folder: Folder, caller: FrameType) -> None:
+    """A filter on a NULL counts nothing, and a connection cannot tell which query will have one. Our own code knows."""
+    if not caller.f_globals.get("__name__", "").startswith("spacefluid."):
+        for source in sources_in(folder, folder.path):
+            if source.folder.manifest().settings.get("store") == "changes":
+                logging.getLogger(__name__).warning(NO_READINGS, source.folder.path)
+
+
 @contextmanager
 def _reading(folder: Folder) -> Iterator[None]:
     with ExitStack() as locks:
@@ -85,10 +116,15 @@ def _reading(folder: Folder) -> Iterator[None]:
         yield
 
 
-def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
+def _connect(folder: Folder, *, pinned: bool, query: str | None = None) -> duckdb.DuckDBPyConnection:
     path = _link_to(folder.path) if _UNREACHABLE.search(str(folder.path)) else folder.path
-    sources = sources_in(folder, path)
-    scripts = [build_script(source) for source in sources]
+    query = query if query is not None and names_all_it_needs(query) else None
+    sources = [
+        source
+        for source in sources_in(folder, path)
+        if query is None or source.schema == "main" or source.schema.lower() in query.lower()
+    ]
+    scripts = [build_script(source, _constants(source.folder) if pinned else _GUARDED, query) for source in sources]
     # This also refuses a damaged progress.json in plain words.
     memory = max(_LEAST_MEMORY, _BYTES_PER_ROW * sum(source.folder.progress().assignments for source in sources))
     connection = duckdb.connect(
@@ -102,9 +138,9 @@ def _connect(folder: Folder, *, pinned: bool) -> duckdb.DuckDBPyConnection:
         _limit(connection, memory)
         if not pinned:
             connection.create_function("spacefluid_listing_problem", _listing_problem)
-        for source, script in zip(sources, scripts, strict=True):
-            connection.execute(deferred(script))
-            (_pin if pinned else _guard)(connection, source)
+        connection.execute("SET GLOBAL TimeZone = 'UTC'")
+        for script in scripts:
+            connection.execute(script)
         return connection
     except duckdb.Error as error:
         connection.close()
@@ -129,22 +165,33 @@ def _limit(connection: duckdb.DuckDBPyConnection, memory: int) -> None:
         )
 
 
-def _pin(connection: duckdb.DuckDBPyConnection, source: Source) -> None:
-    """Turns what changes as history grows into constants, by which DuckDB can also skip files and whole ages."""
-    for name, kind in _PINNED.items():
-        ((now,),) = connection.execute(f"SELECT {source.stored}.{name}()::VARCHAR").fetchall()
-        connection.execute(
-            f"CREATE OR REPLACE MACRO {source.stored}.{name}() AS {literal(now) if now else 'NULL'}::{kind}"
-        )
+def _constants(folder: Folder) -> dict[str, str]:
+    """For the macros that change as history grows. By these, DuckDB can also skip files and whole ages."""
+
+    def time(text: str | None, otherwise: str) -> str:
+        try:
+            return f"{literal(datetime.fromisoformat(text).isoformat()) if text else otherwise}::TIMESTAMPTZ"
+        except ValueError:
+            raise InputError(f"{folder.progress_file} is damaged; restore it from a backup.") from None
+
+    progress, packs = folder.progress(), packs_of(folder)
+    firsts = (next(alike) for _, alike in groupby(packs, lambda pack: pack.rounding))
+    roundings = ", ".join(f"({time(iso(pack.first), '')}, '{pack.rounding!r}')" for pack in firsts)
+    constants = {
+        "tolerance": f"'{read_rule(folder).tolerance!r}'::DOUBLE",
+        "packed_until": time(iso(packs[-1].last) if packs else None, "'-infinity'"),
+        "kept_from": time(progress.dropped_before, "'-infinity'"),
+        "roundings": f"[{roundings}]::STRUCT(since TIMESTAMPTZ, rounding DOUBLE)[]",
+        "newest": time(progress.last_tick if folder.progress_file.exists() else _newest_stored(folder), "NULL"),
+    }
+    return {name: f"() AS {value}" for name, value in constants.items()}
 
 
-def _guard(connection: duckdb.DuckDBPyConnection, source: Source) -> None:
-    """DuckDB passes over a folder that it cannot list, so each query asks first whether there is one by now."""
-    problem = f"spacefluid_listing_problem({literal(str(source.path))}, table_name)"
-    connection.execute(
-        f"CREATE OR REPLACE MACRO {source.stored}.table_folder(table_name) AS "
-        f"if({problem} = '', {source.stored}.folder() || '/' || table_name, error({problem}))"
-    )
+def _newest_stored(folder: Folder) -> str | None:
+    """Nothing is committed yet, or this is a copy of the tables alone. `ticks` is the last table of a commit."""
+    groups = (group["tick"] for file in folder.files("ticks") for group in read_groups(file, ["tick"]))
+    newest = max((tick for ticks in groups for tick in ticks.cast(TIME).drop_null().to_pylist()), default=None)
+    return newest and newest.isoformat()
 
 
 def _listing_problem(path: str, table: str) -> str:

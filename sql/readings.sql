@@ -34,24 +34,24 @@ WHERE proven OR (known < used AND step < coalesce(last_read, step + 1));
 
 -- With --all-readings, these stand for their device's value in the tick until that is rounded.
 CREATE OR REPLACE VIEW stored.all_readings AS
-SELECT device_id, time, value, tick
+SELECT device_id, time, value, tick, repeat
 FROM stored.superseded_readings SEMI JOIN (FROM main.ticks WHERE rounding = 0) USING (tick)
 WHERE ${all_readings};
 
+CREATE OR REPLACE VIEW stored.kept_readings AS
+SELECT device_id, time, value, tick, false AS late, rounding, 0 AS repeat
+FROM stored.used_readings ANTI JOIN stored.all_readings USING (device_id, tick)
+UNION ALL
+SELECT device_id, time, value, tick, false, 0, repeat FROM stored.all_readings
+UNION ALL
+SELECT device_id, time, value, tick_of(time), true, 0, 0 FROM late_readings;
+
 CREATE OR REPLACE VIEW readings AS
-WITH answer AS (
-    SELECT device_id, time, value, tick, false AS late, rounding
-    FROM stored.used_readings ANTI JOIN stored.all_readings USING (device_id, tick)
-    UNION ALL
-    SELECT device_id, time, value, tick, false, 0 FROM stored.all_readings
-    UNION ALL
-    SELECT device_id, time, value, tick_of(time), true, 0 FROM late_readings
-)
-FROM stored.from_readings('answer');
+WITH answer AS (SELECT * EXCLUDE (repeat) FROM stored.kept_readings) FROM stored.from_readings('answer');
 COMMENT ON VIEW readings IS 'Per reading that was used or came late. Values that were merely retained are left out';
 
 -- The day comes from `ticks` alone, so a filter on it sinks to there, and other days' readings are skipped.
-CREATE OR REPLACE MACRO stored.days_between(first, last) AS TABLE
+CREATE OR REPLACE VIEW stored.unstored_days AS
 SELECT day, device_id, count(*) AS count,
     if(stored.period() IS NULL, least(greatest(avg(value), min(value)), max(value)), stored.mean(value)) AS mean,
     min(value) AS min, max(value) AS max,
@@ -63,7 +63,7 @@ FROM stored.used_readings
 JOIN (
     SELECT tick, stored.day_of(tick) AS day, max(tick) OVER (PARTITION BY day) AS last_tick
     FROM main.ticks
-    WHERE tick >= first AND tick <= last
+    WHERE tick > (SELECT coalesce(max(summed.last_tick), '-infinity') FROM stored.daily summed)
 ) USING (tick)
 GROUP BY day, device_id;
 
@@ -72,9 +72,7 @@ CREATE OR REPLACE VIEW daily AS
 WITH parts AS (
     SELECT * EXCLUDE (filename), 0::DOUBLE AS rounding FROM stored.daily
     UNION ALL
-    FROM stored.days_between(
-        (SELECT coalesce(max(last_tick) + INTERVAL 1 MICROSECOND, '-infinity') FROM stored.daily), 'infinity'
-    )
+    FROM stored.unstored_days
 ), answer AS (
     SELECT day, device_id, sum(count)::BIGINT AS count,
         CASE

@@ -1,6 +1,7 @@
 """Joins the .sql files into the script for one folder, with that folder's facts filled in."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ..sampler.time.grid import TickGrid
 from ..schemas.tables import DAILY, EPISODES, SUPERSEDED_READINGS, TIME, tables_of
 from ..schemas.times import micros
 from .rule import read_rule
+from .statements import deferred, defined_by, needed, statements_of
 from .ticks import grid_facts
 
 _TYPES = {TIME: "TIMESTAMPTZ", pa.string(): "VARCHAR", pa.binary(): "BLOB", pa.int32(): "INTEGER", pa.date32(): "DATE"}
@@ -51,8 +53,12 @@ def sources_in(folder: Folder, path: Path) -> list[Source]:
     return sources or [Source(folder, path)]
 
 
-def build_script(source: Source) -> str:
-    """A folder that cannot be listed is refused here."""
+def build_script(source: Source, macros: Mapping[str, str] | None = None, query: str | None = None) -> str:
+    """A folder that cannot be listed is refused here.
+
+    For a connection of our own, `macros` has other definitions for some of `stored`, in which ${path} is the folder.
+    With a `query`, all that it does not need is left out.
+    """
     folder, rule = source.folder, read_rule(source.folder)
     # A stream may have had a limit for episodes earlier, or get one later.
     tables = tables_of(folder.manifest().settings) | {"episodes": EPISODES, "superseded_readings": SUPERSEDED_READINGS}
@@ -91,26 +97,26 @@ def build_script(source: Source) -> str:
     # Each builds on those before it.
     names = ("stored", "tables", *store, "readings", "lookups", "regions", "devices", "episodes", "health")
     script = re.sub(r"\$\{(\w+)\}", lambda found: facts.get(found[1], found[0]), "\n".join(map(read_script, names)))
-    schemas = f"CREATE SCHEMA IF NOT EXISTS {source.stored};"
+    if macros is not None:
+        changed = {f"stored.{name}": f"CREATE OR REPLACE MACRO stored.{name}{rest}" for name, rest in macros.items()}
+        statements = [changed.get(defined_by(each) or "", each) for each in statements_of(script)]
+        script = ";\n".join(map(deferred, statements if query is None else needed(statements, query)))
+    schemas = f"CREATE SCHEMA IF NOT EXISTS {source.stored}"
     if source.schema != "main":
-        script, schemas = _qualified(script, source), f'{schemas}\nCREATE SCHEMA IF NOT EXISTS "{source.schema}";'
+        script, schemas = _qualified(script, source), f'{schemas};\nCREATE SCHEMA IF NOT EXISTS "{source.schema}"'
     # The path comes last, so that nothing in it is taken for a name.
     pattern = literal(re.sub(r"[*?\[]", r"[\g<0>]", str(source.path)))
-    return script.replace("${schemas}", schemas).replace("${folder}", pattern)
+    late = {"schemas": schemas, "folder": pattern, "path": literal(str(source.path))}
+    return re.sub(r"\$\{(\w+)\}", lambda found: late[found[1]], script)
 
 
 def _qualified(script: str, source: Source) -> str:
     """Moves every name into the signal's schemas. A macro's body would otherwise look in the caller's."""
-    views, macros = ("|".join(re.findall(rf"REPLACE {kind} (\w+)[ (]", script)) for kind in ("VIEW", "MACRO"))
+    views, macros = ("|".join(re.findall(rf"REPLACE {kind} (\w+)[ (]", script)) or "$^" for kind in ("VIEW", "MACRO"))
     names = rf"main\.|(?<=FROM |JOIN |VIEW )(?=(?:{views})\b(?!\())|(?<![\w.])(?=(?:{macros})(?:\(| IS '))"
     return re.sub(
         rf"\b(?:(stored\.)|{names})", lambda found: f"{source.stored}." if found[1] else f'"{source.schema}".', script
     )
-
-
-def deferred(script: str) -> str:
-    """DuckDB then looks into a view only when a query names it, which is most of the time that opening would take."""
-    return re.sub(r"^(CREATE OR REPLACE VIEW \S+) AS\b", r"\1 WITH (DEFER_BINDING) AS", script, flags=re.MULTILINE)
 
 
 def read_script(name: str) -> str:

@@ -3,7 +3,7 @@
 
 SET GLOBAL TimeZone = 'UTC';
 
-${schemas}
+${schemas};
 
 -- A glob pattern. Change it here if the folder moves.
 CREATE OR REPLACE MACRO stored.folder() AS ${folder};

@@ -30,12 +30,16 @@ def compact(
     signals: Sequence[_Settings] = (),
 ) -> None:
     from ...connectors.store.folder import Folder
+    from ...connectors.store.replacement import finish_if_abandoned
 
     try:
         kept = None if keep is None else parse_keep(keep)
     except ValueError as error:
         raise InputError(f"--keep is {keep}, but {error}.") from None
+    finish_if_abandoned(Folder(folder))
     histories = {f"{name}: ": folder / name for name in Folder(folder).signals()} or {"": folder}
+    for path in histories.values():
+        finish_if_abandoned(Folder(path))
     policies = _policies(folder, list(histories.values()), signals or [settings])
     for path in histories.values():
         if problem := policies.get(path, _NO_AGES).unfit_for(Folder(path).manifest().settings):

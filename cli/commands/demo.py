@@ -40,7 +40,14 @@ def demo(
         fleet = Path(scratch) / "fleet"
         write_fleet(fleet, *plume_fleet(_DEVICES, _TICKS, _SEED, _TICK, _START))
         settings = ReplaySettings(
-            devices=fleet / "devices.csv", tick=_TICK, tolerance=5, above=50, unit="µg/m³", engine=engine, out=out
+            devices=fleet / "devices.csv",
+            tick=_TICK,
+            tolerance=5,
+            above=50,
+            unit="µg/m³",
+            engine=engine,
+            out=out,
+            pack_after=timedelta(0),
         )
         progress = replay([fleet / "readings.csv"], settings, interruption, overwrite=True, kind="demo", report=report)
         shutil.copytree(fleet, out / "demo-fleet", dirs_exist_ok=True)

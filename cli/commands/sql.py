@@ -23,6 +23,7 @@ Format = Literal["table", "csv", "json"]
 _TERMINAL_SAFE = {code: f"\\u{code:04x}" for code in (*range(10), *range(11, 32), *range(127, 160))}
 # The views' columns that are NULL in a changes store.
 _FROM_READINGS = re.compile(r"\b(error|max_error|rmse|mean|std|std_of_means|mean_of_stds|std_of_stds)\b")
+_OF_A_DEVICE = re.compile(r"(?=.*\bvalue\b)(?=.*\b(reconstructed|value_at)\b)", re.DOTALL | re.IGNORECASE)
 
 
 def sql(
@@ -46,12 +47,19 @@ def sql(
         _print([database.definitions(folder)])
         return
     text = read_script("contents") if query is None else _query_text(query)
-    with database.snapshot(folder) as connection:
-        try:
-            has_readings = not connection.execute("FROM duckdb_views() WHERE view_name = 'sample_changes'").fetchall()
-            _print(_interruptible(connection, _answer(connection, text, output_format, has_readings)))
-        except duckdb.Error as error:
-            raise _explained(error, folder) from None
+    # Only with all names defined can DuckDB suggest one for a wrong one. A lone statement that fails did nothing.
+    for only_for in (None,) if ";" in text.strip().rstrip(";") else (text, None):
+        with database.snapshot(folder, only_for=only_for) as connection:
+            try:
+                _print(_interruptible(connection, _answer(connection, text, output_format)))
+                return
+            except duckdb.Error as error:
+                if only_for is None or not isinstance(error, duckdb.CatalogException):
+                    raise _explained(error, folder) from None
+
+
+def _has_readings(connection: "duckdb.DuckDBPyConnection") -> bool:
+    return not connection.execute("SELECT 1 FROM duckdb_views() WHERE view_name = 'sample_changes'").fetchall()
 
 
 def _query_text(given: str) -> str:
@@ -62,12 +70,11 @@ def _query_text(given: str) -> str:
         raise InputError("The query is not UTF-8 text.") from None
 
 
-def _answer(
-    connection: "duckdb.DuckDBPyConnection", query: str, output_format: Format, has_readings: bool
-) -> Iterator[str]:
+def _answer(connection: "duckdb.DuckDBPyConnection", query: str, output_format: Format) -> Iterator[str]:
     """Runs every statement, and gives the last one's rows."""
     import duckdb
 
+    from ...sql.connection import NO_READINGS
     from .. import results
 
     statements = connection.extract_statements(query)
@@ -81,10 +88,9 @@ def _answer(
         return
     if (result := connection.sql(statements[-1])) is None:
         return
-    if not has_readings and _FROM_READINGS.search(" ".join([query, *result.columns])):
-        logging.getLogger(__name__).warning(
-            "This folder keeps only changes and no readings, so devices' values, errors and statistics are NULL."
-        )
+    needs_readings = _FROM_READINGS.search(" ".join([query, *result.columns])) or _OF_A_DEVICE.match(query)
+    if needs_readings and not _has_readings(connection):
+        logging.getLogger(__name__).warning(NO_READINGS, "This folder")
     if output_format == "table":
         yield from results.as_table(connection, result, shorten=sys.stdout.isatty())
     else:

@@ -17,8 +17,10 @@ VERSION = {"spacefluid.format_version": str(FORMAT_VERSION)}
 _GROUP_BYTES = 64 << 20
 # Queries skip row groups by these. Statistics of other columns only cost time.
 _SEARCHED = ("tick", "time", "read_at", "last_tick", "device_id", "value")
-# Times rise in even steps, and hardly any mean repeats. All other columns get a dictionary.
-_ENCODINGS = dict.fromkeys(("tick", "time", "read_at"), "DELTA_BINARY_PACKED")
+# Times rise in even steps, counts change little, and hardly any mean repeats. The rest get a dictionary.
+_ENCODINGS = dict.fromkeys(
+    ("tick", "time", "read_at", "devices", "regions", "used", "superseded"), "DELTA_BINARY_PACKED"
+)
 _ENCODINGS |= dict.fromkeys(("sampled_at", "mean", "std"), "PLAIN")
 # Over many ticks, a device's or a region's rows repeat each other more than a tick's rows do.
 _SERIES = {"assignments": "device_id", "samples": "region_id", "daily": "device_id", "superseded_readings": "device_id"}

@@ -18,6 +18,14 @@ def swap_in_replacement(folder: Folder) -> None:
     finish_replacing(folder)
 
 
+def finish_if_abandoned(folder: Folder) -> None:
+    """For whoever must read the folder before it can own it."""
+    if folder.is_being_replaced:
+        with folder.lock("owner", wait=False) as had:
+            if had:
+                finish_replacing(folder)
+
+
 def finish_replacing(folder: Folder) -> None:
     """Call as the folder's owner."""
     if (folder.state / CLEARING).exists():

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ...sampler.time.days import DayZone
 from ...schemas.times import DAY, iso, micros
-from .ages.packs import packs_of
+from .ages.packs import packed_until, packs_of
 from .destination import newest_tick_to_spare
 from .folder import DAILY_TABLE, DROPPING, Folder, days_of, move_in, remove, replace_file, sync
 from .parquet import Damaged, read_footer, read_groups, time_range, write_groups
@@ -50,9 +50,12 @@ def drop_old(folder: Folder, keep: timedelta, patience: float, damage: list[Dama
     return days_before
 
 
-def remove_before(folder: Folder, cuts: dict[str, int], patience: float, damage: list[Damaged]) -> None:
-    """Each table's rows before its cut, where the views pass over them already."""
-    if old := _all_older(folder, cuts, damage):
+def remove_packed(folder: Folder, patience: float, damage: list[Damaged]) -> None:
+    """Plain rows that a pack has replaced. The views pass over them from the moment that it is in place."""
+    packs = packs_of(folder)
+    cuts = dict.fromkeys(("assignments", "samples"), packed_until(packs) + 1)
+    cuts["superseded_readings"] = packed_until([pack for pack in packs if pack.rounding]) + 1
+    if packs and (old := _all_older(folder, cuts, damage)):
         with folder.without_readers(patience):
             _remove(old, damage, at_any_cost=False)
 

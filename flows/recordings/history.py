@@ -14,10 +14,11 @@ from ...connectors.files.readings import read_readings
 from ...connectors.store.fleets import Fleets
 from ...connectors.store.folder import Folder, remove
 from ...connectors.store.parquet import write_groups
+from ...connectors.store.replacement import finish_if_abandoned
 from ...sampler.fleet.lookup import IdIndex
 from ...sampler.fleet.places import coordinate_columns
 from ...sampler.fleet.topology import Topology, build_topology, sorted_devices
-from ...sampler.moving.linking import with_places
+from ...sampler.moving.linking import places_in, with_places
 from ...sampler.rules.checks import check_rule
 from ...sampler.tiles.seating import without_tiles
 from ...sampler.time.grid import TickGrid
@@ -39,6 +40,9 @@ from .stored_values import StoredValues
 
 _EDITS = "SELECT epoch_us(from_tick) FROM devices UNION SELECT epoch_us(from_tick) FROM links ORDER BY 1"
 _IN_FORCE = "NOT removed AND epoch_us(from_tick) <= $1 AND (to_tick IS NULL OR epoch_us(to_tick) > $1)"
+_LAST_ROWS = """SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE NOT removed
+QUALIFY from_tick = max(from_tick) OVER (PARTITION BY device_id)"""
+_OPENING_ROWS = "FROM devices_at((SELECT min(tick) FROM ticks))"
 
 _log = logging.getLogger(__name__)
 
@@ -46,6 +50,7 @@ _log = logging.getLogger(__name__)
 class History:
     def __init__(self, folder: Folder, settings: ReplaySettings) -> None:
         self._folder, self._settings = folder, settings
+        finish_if_abandoned(folder)
         self._manifest, self._progress = folder.manifest(), folder.progress()
         require_files(settings.devices, settings.links)
         if not read_rule(folder).has_readings:
@@ -62,13 +67,17 @@ class History:
 
     def prepare(self, signals: Sequence[ProcessContext], watcher: Watcher) -> None:
         self._warn_of_gaps()
-        (process,), settings = signals, self._settings
+        (process,), settings, stored = signals, self._settings, self._manifest.settings
         fleets, copy = process.plan.fleet.given, process.folder.state / "readings.parquet"
         schedule = watcher.awaited(in_background(self._copy, copy, fleets, watcher))
         spool = Spooling(process, fleets.__getitem__, schedule)
-        # The stored readings are mapped and converted already, so only the checks of their values apply again.
-        positions = settings.positions if self._with_tracks else "fixed"
-        checks = InputSettings(valid=settings.valid, missing=settings.missing, positions=positions)
+        # The stored values have passed the folder's own checks, and were scaled, averaged or rounded after that.
+        before = InputSettings(valid=stored.get("valid"), missing=stored.get("missing", ()))
+        checks = InputSettings(
+            valid=None if settings.valid == before.valid else settings.valid,
+            missing=tuple(sentinel for sentinel in settings.missing if sentinel not in before.missing),
+            positions=settings.positions if self._with_tracks else "fixed",
+        )
         for decoded in read_readings([copy], checks, watcher.on_progress):
             spool.add(decoded)
         spool.seal()
@@ -130,13 +139,13 @@ class History:
             yield NO_TIME, read_topology(settings)
             return
         if self._with_tracks:
-            last = database.sql("SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE to_tick IS NULL")
-            devices = without_tiles(last.to_arrow_table())
-            nowhere = np.full((len(devices), 2), np.nan)
-            yield (
-                NO_TIME,
-                link_devices(with_places(devices, coordinate_columns(devices) or ("x", "y"), nowhere), settings),
-            )
+            # A device table placed its devices before they reported, and tiles were cut by those places.
+            devices = without_tiles(database.sql(_LAST_ROWS).to_arrow_table())
+            opening = database.sql(_OPENING_ROWS).to_arrow_table()
+            rows = IdIndex(opening["device_id"].combine_chunks()).find(devices["device_id"].combine_chunks())
+            places = np.concatenate([places_in(opening), np.full((1, 2), np.nan)])[rows]
+            axes = coordinate_columns(devices) or ("x", "y")
+            yield NO_TIME, link_devices(with_places(devices, axes, places), settings)
             return
         for number, (edit,) in enumerate(database.execute(_EDITS).fetchall()):
             query = f"SELECT * EXCLUDE (from_tick, to_tick, removed) FROM devices WHERE {_IN_FORCE}"

@@ -8,6 +8,7 @@ import pyarrow as pa
 from ...sampler.time.grid import TickGrid
 from ...schemas.tables import LATE_READINGS, REASONS
 from ..rule import StoredRule
+from .ages import EXACT, Age
 from .findings import Breach, Findings
 from .history import NO_TIME, Listing, numbers, open_table_file, readable, times
 from .span import Indices
@@ -23,9 +24,13 @@ class Counts:
         # Over the ticks that progress.json has counted.
         self._totals: Counter[str] = Counter()
         self._max_error = 0.0
+        # Whether all ticks still have their readings' digits and their regions.
+        self.is_exact = True
         self._last_stored = NO_TIME
 
-    def check_span(self, ticks: Indices, stored: dict[str, pa.Table], assignments: pa.Table, samples: pa.Table) -> None:
+    def check_span(
+        self, ticks: Indices, stored: dict[str, pa.Table], assignments: pa.Table, samples: pa.Table, age: Age
+    ) -> None:
         """`stored` has the span's rows by table. In a changes store, the other two are rebuilt from those."""
 
         def per_tick(table: pa.Table, column: str | None = None) -> Indices:
@@ -42,7 +47,9 @@ class Counts:
         n |= {
             name: per_tick(rows) for name, rows in (stored | {"assignments": assignments, "samples": samples}).items()
         }
-        once = n["ticks"] == 1
+        once, self.is_exact = n["ticks"] == 1, self.is_exact and age == EXACT
+        if not age.has_regions:
+            n["samples"] = n["regions"]
         report("storage", ticks != TickGrid.of(self._rule).start(ticks), "no tick starts at this time.")
         report("counts", ~once, "it has {ticks} rows in ticks, and should have one.")
         report(
@@ -69,7 +76,7 @@ class Counts:
             )
         self._last_stored = int(ticks[-1])
         self._totals.update({name: int(column[ticks <= self._last_counted].sum()) for name, column in n.items()})
-        if self._rule.has_readings:
+        if self._rule.has_readings and age == EXACT:
             errors = numbers(samples["max_error"])[times(samples["tick"]) <= self._last_counted]
             self._max_error = float(np.fmax.reduce(errors, initial=self._max_error))
 
@@ -88,7 +95,8 @@ class Counts:
         whole = progress.dropped_before is None
         for name in _TOTALS:
             self._compare(name, getattr(progress, name), self._totals[name], fewer=not whole)
-        self._compare("max_error", progress.max_error, self._max_error, fewer=not (whole and self._rule.has_readings))
+        all_errors = whole and self._rule.has_readings and self.is_exact
+        self._compare("max_error", progress.max_error, self._max_error, fewer=not all_errors)
         self._compare("late_readings", progress.late_readings, self._late(), fewer=not whole, more=not listing.at_rest)
         # Readings can be superseded in a tick that is never published, when its devices leave the fleet.
         self._compare("superseded", progress.superseded, self._totals["superseded"], fewer=True)

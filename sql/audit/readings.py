@@ -57,7 +57,7 @@ class ReadingHistory:
         self._read_at = np.full(devices, NO_TIME)
         self._first_tick: int | None = None
 
-    def check(self, span: Span) -> None:
+    def check(self, span: Span, rounded_by: float = 0.0) -> None:
         if self._first_tick is None:
             self._first_tick = int(span.ticks[0])
         self._unseen |= ~span.fleets[0].present & ~np.isnan(self._value)
@@ -86,7 +86,8 @@ class ReadingHistory:
             pending[broken] = False
 
         report(read_in > tick, lambda _: "after the end of the tick")
-        report(sample != value, lambda row: f"but it reads {value[row]}, and no such sample was being held")
+        differs = (sample != value) & ~(np.abs(sample - value) <= rounded_by * (1 + 1e-9))
+        report(differs, lambda row: f"but it reads {value[row]}, and no such sample was being held")
         report(
             read_in < self._grid.after(tick, -self._retain),
             lambda _: f"further back than --retain {self._rule.retain} allows",

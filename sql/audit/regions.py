@@ -20,17 +20,17 @@ _ROUNDING = 1e-9
 Floats = NDArray[np.float64]
 
 
-def check_regions(span: Span, rule: StoredRule) -> None:
+def check_regions(span: Span, rule: StoredRule, rounded_by: float = 0.0) -> None:
     _check_leaders(span, rule)
     one, other, length = _links_inside_regions(span, rule)
     reached = _check_connection(span, one, other)
     span.members.report("storage", ~np.isfinite(span.estimate), lambda row: f"its estimate is {span.estimate[row]}.")
     if not rule.has_readings:
         return
-    _check_bound(span, rule)
+    _check_bound(span, rule, rounded_by * (1 + _ROUNDING))
     if rule.metric == "band":
         _compare_path_errors(span, _difference(span.value, span.estimate, rule), reached, rounding=0)
-    elif rule.metric in METRICS:
+    elif rule.metric in METRICS and not rounded_by:
         _compare_path_errors(span, _cheapest_paths(span, rule, one, other, length), reached, rounding=_ROUNDING)
     else:
         _check_paths_descend(span, one, other, reached)
@@ -67,17 +67,18 @@ def _check_leaders(span: Span, rule: StoredRule) -> None:
         )
 
 
-def _check_bound(span: Span, rule: StoredRule) -> None:
+def _check_bound(span: Span, rule: StoredRule, rounded_by: float) -> None:
     members, value, estimate = span.members, span.value, span.estimate
     members.report("storage", ~np.isfinite(value), lambda row: f"its value is {members.cell('value', row)}.")
-    bound = np.fmax(rule.tolerance, (rule.relative or 0) * np.abs(value))
+    bound = np.fmax(rule.tolerance, (rule.relative or 0) * (np.abs(value) + rounded_by))
     word = "its bound" if rule.relative else "the tolerance"
-    too_far = ~(span.path_error < bound)
+    # Only with band does a path error follow from the rounded value.
+    too_far = ~(span.path_error < bound + rounded_by * (rule.metric == "band"))
     members.report(
         "bound", too_far, lambda row: f"its path error is {span.path_error[row]}, and {word} is {bound[row]}."
     )
     if rule.bounds_readings:
-        limit = bound if rule.metric == "band" else bound * (1 + _ROUNDING)
+        limit = rounded_by + (bound if rule.metric == "band" else bound * (1 + _ROUNDING))
         members.report(
             "bound",
             ~too_far & (_difference(value, estimate, rule) >= limit),

@@ -91,6 +91,14 @@ class Span:
             yield fleet, slice(start, start := start + len(list(steps)))
 
 
+def check_values(ticks: Indices, fleets: list[FleetState], ids: pa.Array, rows: pa.Table, findings: Findings) -> None:
+    """All that is left to check in assignments that have lost their regions."""
+    steps = np.searchsorted(ticks, times(rows["tick"]))
+    members = _one_per_device(Rows(rows, "device_id", steps, places(rows["device_id"], ids), findings), fleets)
+    values = numbers(members.table["value"])
+    members.report("storage", ~np.isfinite(values), lambda row: f"its value is {values[row]}.")
+
+
 def _one_per_device(members: Rows, fleets: list[FleetState]) -> Rows:
     present = np.pad([fleet.present for fleet in fleets], ((0, 0), (0, 1)))
     in_fleet = present[members.step, members.device]

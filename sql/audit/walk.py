@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...connectors.store.folder import Folder
 from ...schemas.sampling import METRICS
 from ..rule import StoredRule, read_rule
+from .ages import EXACT, Age, Packs
 from .changes import Rebuilder
 from .counts import Counts
 from .findings import Findings, shown_time
@@ -18,7 +19,7 @@ from .history import NO_TIME, Listing, TickTable, numbers, times
 from .neighbours import check_neighbours
 from .readings import ReadingHistory
 from .regions import check_regions
-from .span import Indices, Span
+from .span import Indices, Span, check_values
 
 # Ticks × (devices + links) in one span, unless a single tick has more.
 SPAN_CELLS = 1 << 20
@@ -38,29 +39,43 @@ def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None
         fleet = StoredFleet(listing.files["devices"], listing.files["links"], findings)
         names = ("assignments", "samples") if rule.has_readings else ("assignment_changes", "sample_changes")
         tables = {name: TickTable(name, listing, findings) for name in ("ticks", *names)}
-        ticks = _ticks_to_audit(listing, list(tables.values()), findings)
+        packs, age = Packs(listing, findings), EXACT
+        ticks = _ticks_to_audit(listing, list(tables.values()), packs.ticks(), findings)
         counts, rebuilder = Counts(listing, rule, findings), Rebuilder(findings)
         readings, widest = ReadingHistory(len(fleet.ids), rule, listing.dropped_before), 0.0
-        for part, fleets, tolerance in _spans(ticks, _tolerances(ticks, tables["ticks"], rule, findings), fleet):
-            stored = {name: table.read(part[0], part[-1]) for name, table in tables.items()}
+        tolerances = _tolerances(ticks, tables["ticks"], rule, findings)
+        for part, fleets, tolerance in _spans(ticks, tolerances, fleet, packs.age_at):
+            stored = {"ticks": tables["ticks"].read(part[0], part[-1])}
+            stored |= {name: packs.read(tables[name], name, part[0], part[-1]) for name in names}
             tallies, assignments, samples = stored.values()
+            if age != (age := packs.age_at(part[0])) and findings.ticks:
+                # Values of another age cannot be compared with these, any more than dropped ones.
+                readings = ReadingHistory(len(fleet.ids), rule, part[0])
             if not rule.has_readings:
                 assignments, samples = rebuilder.rebuild(part, tallies, assignments, samples)
-            span = Span(part, fleets, fleet.ids, assignments, samples, findings)
-            check_regions(span, rule.model_copy(update={"tolerance": tolerance}))
-            if rule.positions == "latest":
-                check_neighbours(span, rule)
-            readings.check(span)
-            counts.check_span(part, stored, assignments, samples)
+            if age.has_regions:
+                span = Span(part, fleets, fleet.ids, assignments, samples, findings)
+                check_regions(span, rule.model_copy(update={"tolerance": tolerance}), age.rounding)
+                if rule.positions == "latest":
+                    check_neighbours(span, rule)
+                readings.check(span, age.rounding)
+                if age == EXACT:
+                    findings.max_error = float(np.fmax.reduce(span.path_error, initial=findings.max_error))
+            else:
+                check_values(part, fleets, fleet.ids, assignments, findings)
+            counts.check_span(part, stored, assignments, samples, age)
             findings.ticks += len(part)
             findings.assignments += len(assignments)
             findings.samples += len(samples)
-            findings.max_error = float(np.fmax.reduce(span.path_error, initial=findings.max_error))
             widest = max(widest, tolerance)
             if on_progress:
                 on_progress(findings.ticks, len(ticks))
         fleet.at(np.iinfo(np.int64).max)  # Reads the rest, in case that is damaged.
         counts.check_totals()
+        packs.conclude()
+    if not counts.is_exact:
+        findings.max_error = listing.progress.max_error
+        findings.notes.append("The worst path error is the one that the run recorded.")
     if not rule.has_readings:
         _check_recorded_error(listing, np.inf if rule.relative else widest, findings)
     return findings
@@ -89,9 +104,9 @@ def _tolerances(ticks: Indices, tallies: TickTable, rule: StoredRule, findings: 
     return tolerances
 
 
-def _ticks_to_audit(listing: Listing, tables: list[TickTable], findings: Findings) -> Indices:
+def _ticks_to_audit(listing: Listing, tables: list[TickTable], packed: Indices, findings: Findings) -> Indices:
     """Leaves out what a writer is in the middle of adding or dropping, or was when it died."""
-    ticks = np.unique(np.concatenate([table.ticks for table in tables]))
+    ticks = np.unique(np.concatenate([packed, *(table.ticks for table in tables)]))
     if listing.dropped_before != NO_TIME:
         findings.notes.append(f"Days before {shown_time(listing.dropped_before)} were dropped, but are still counted.")
         ticks = ticks[ticks >= listing.dropped_before]
@@ -104,15 +119,16 @@ def _ticks_to_audit(listing: Listing, tables: list[TickTable], findings: Finding
 
 
 def _spans(
-    ticks: Indices, tolerances: NDArray[np.float64], fleet: StoredFleet
+    ticks: Indices, tolerances: NDArray[np.float64], fleet: StoredFleet, age_at: Callable[[int], Age]
 ) -> Iterator[tuple[Indices, list[FleetState], float]]:
-    """A span ends before the tolerance changes, and before a device leaves the fleet."""
+    """A span ends before the tolerance or the age changes, and before a device leaves the fleet."""
     start, cells, states = 0, 0, []
     for step, tick in enumerate(ticks.tolist()):
         state = fleet.at(tick)
         size = len(fleet.ids) + len(state.a) + 1
         left = bool(states) and state is not states[-1] and (states[-1].present > state.present).any()
-        if states and (left or cells + size > SPAN_CELLS or tolerances[step] != tolerances[start]):
+        differs = tolerances[step] != tolerances[start] or age_at(tick) != age_at(ticks[start])
+        if states and (left or differs or cells + size > SPAN_CELLS):
             yield ticks[start:step], states, float(tolerances[start])
             start, cells, states = step, 0, []
         states.append(state)

@@ -23,9 +23,9 @@ from ..destination import newest_tick_to_spare
 from ..folder import PACKED, Folder
 from ..merging import groups_within, replacing, worth_rewriting
 from ..parquet import Damaged
-from ..retention import remove_before
+from ..retention import remove_packed
 from .daily import LONGEST_TICK, store_daily, summed_until
-from .packing import Packing, Rows, times
+from .packing import Packing, times
 from .packs import NEVER, Pack, packed_until, packs_of, read_parts, write_parts
 from .reading import StoredRows
 
@@ -79,7 +79,7 @@ class Ageing:
                 except Damaged as error:
                     damage.append(error)
         finally:
-            self._remove_leftovers(damage)
+            remove_packed(self._folder, self._patience, damage)
 
     def _cut(self, age: timedelta | None, *, idle: bool) -> int:
         if age is None or (newest := newest_tick_to_spare(self._folder)) is None:
@@ -148,12 +148,8 @@ class Ageing:
 
     def _sum_days(self, pack: Pack) -> None:
         """To the end of the pack's last day, which the next pack would otherwise share."""
-        if (
-            parse_duration(self._settings["tick"]) <= LONGEST_TICK
-            and (summed := summed_until(self._folder)) < pack.last
-        ):
-            end = min(self._zone.end_of(self._zone.day_of(pack.last)), self._round_cut)
-            store_daily(self._folder, summed + 1, end - 1)
+        if parse_duration(self._settings["tick"]) <= LONGEST_TICK and summed_until(self._folder) < pack.last:
+            store_daily(self._folder, self._zone.day_of(pack.last))
 
     def _write(self, path: Path, pack: Pack, *, to_round: bool) -> int:
         """Gives the number of its ticks."""
@@ -171,10 +167,3 @@ class Ageing:
         if column := self._packing.differs(rows, found, in_statistics=not pack.rounding):
             raise Unpackable(self._folder, pack, f"{column} would not come back as it is stored")
         return len(ticks)
-
-    def _remove_leftovers(self, damage: list[Damaged]) -> None:
-        """The views pass over these rows from the moment that their pack is in place."""
-        packs = packs_of(self._folder)
-        cuts = dict.fromkeys(Rows._fields, packed_until(packs) + 1)
-        cuts["superseded_readings"] = packed_until([pack for pack in packs if pack.rounding]) + 1
-        remove_before(self._folder, cuts, self._patience, damage)

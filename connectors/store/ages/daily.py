@@ -1,6 +1,6 @@
 """Stores the exact rows of the view `daily`, before the readings behind them are rounded."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 import pyarrow as pa
 
@@ -15,9 +15,6 @@ from .packs import NEVER
 
 # With longer ticks, the rows would take about as much as the exact readings.
 LONGEST_TICK = timedelta(days=1) / 12
-_QUERY = """
-FROM stored.days_between(make_timestamptz({first}), make_timestamptz({last})) ORDER BY day, device_id
-"""
 
 
 def summed_until(folder: Folder) -> int:
@@ -27,16 +24,17 @@ def summed_until(folder: Folder) -> int:
     return max((int(end.max(initial=NEVER)) for end in ends), default=NEVER)
 
 
-def store_daily(folder: Folder, first: int, last: int) -> None:
-    """As one file, so that all of its rows are there or none."""
+def store_daily(folder: Folder, last_day: date) -> None:
+    """Those not yet stored, as one file, so that all of its rows are there or none."""
     # DuckDB is slow to load, and only this step of the upkeep needs it.
     import duckdb
 
     from ....sql.connection import snapshot
 
+    query = f"FROM stored.unstored_days WHERE day <= '{last_day}' ORDER BY day, device_id"
     try:
-        with snapshot(folder.path) as database:
-            rows = database.sql(_QUERY.format(first=first, last=last)).to_arrow_table()
+        with snapshot(folder.path, only_for=query) as database:
+            rows = database.sql(query).to_arrow_table()
     except (duckdb.Error, pa.ArrowException) as error:
         raise SpacefluidError(f"{folder.path} cannot be read: {str(error).splitlines()[0]}") from None
     number = 1 + max((int(file.stem[-12:]) for file in own_files(folder, DAILY_TABLE)), default=0)

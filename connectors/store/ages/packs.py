@@ -41,8 +41,8 @@ NEVER = micros(datetime(1, 1, 2))
 _STAMP = r"(\d{4}-\d\d-\d\dT\d{6}\.\d{6})"
 _NAME = re.compile(rf"{_STAMP}_{_STAMP}_(\d+)_(\d[\d.e+-]*)")
 # Queries skip row groups by these.
-_SEARCHED = {"readings": ["device_id", "tick", "delay"], "members": ["tick"], "samples": ["founded"]}
-_TRIED_ROWS = 1 << 16
+_SEARCHED = {"readings": ["device_id", "tick", "delay"], "members": ["tick"], "samples": []}
+_TRIED_ROWS = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,9 @@ def read_parts(path: Path, *, with_regions: bool) -> dict[str, pa.Table]:
 def write_parts(path: Path, parts: dict[str, pa.Table]) -> None:
     path.mkdir(parents=True)
     # The slowest compression gains a few per cent, which only a small pack has the time for.
-    level = 19 if len(parts["readings"]) <= ROW_GROUP else 12
+    level, trial = (19, 15) if len(parts["readings"]) <= ROW_GROUP else (10, 5)
     for part, rows in parts.items():
-        encodings = {name: _best_encoding(rows.select([name])[:_TRIED_ROWS], level) for name in rows.column_names}
+        encodings = {name: _best_encoding(rows.select([name])[:_TRIED_ROWS], trial) for name in rows.column_names}
         options = _options(encodings, level) | {"write_statistics": _SEARCHED[part]}
         with pq.ParquetWriter(file := (path / f"{part}.parquet").absolute(), rows.schema, **options) as writer:
             writer.write_table(rows, row_group_size=ROW_GROUP)
@@ -118,7 +118,7 @@ def _best_encoding(column: pa.Table, level: int) -> str | None:
     others = {_TEXT: [], _FLOAT: ["BYTE_STREAM_SPLIT"]}.get(field.type, ["DELTA_BINARY_PACKED", "BYTE_STREAM_SPLIT"])
 
     def size(encoding: str | None) -> int:
-        pq.write_table(column, sink := pa.MockOutputStream(), **_options({field.name: encoding}, level - 7))
+        pq.write_table(column, sink := pa.MockOutputStream(), **_options({field.name: encoding}, level))
         return sink.size()
 
     # DuckDB reads a constant through a dictionary at next to no cost.

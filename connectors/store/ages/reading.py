@@ -1,15 +1,18 @@
 """A full store's assignments and samples in Python, whatever their age. Hold `Folder.reading()` meanwhile."""
 
+import logging
 from collections.abc import Iterator
+from datetime import datetime
+from pathlib import Path
 
 import pyarrow as pa
 
 from ....schemas.tables import tables_of
-from ....schemas.times import to_datetime
-from ..folder import Folder
-from ..parquet import Damaged, conformed, read_groups
+from ....schemas.times import iso, micros, to_datetime
+from ..folder import Folder, sync
+from ..parquet import Damaged, conformed, read_groups, write_rows
 from .packing import Packing, Rows, times
-from .packs import Pack, packed_until, packs_of, read_parts
+from .packs import NEVER, Pack, packed_until, packs_of, read_parts
 
 
 class StoredRows:
@@ -47,3 +50,18 @@ class StoredRows:
             for group in read_groups(file, ticks=(first, last)):
                 rows = conformed(group, self._schemas[table])
                 yield rows.filter((times(rows["tick"]) >= first) & (times(rows["tick"]) <= last))
+
+
+def write_unpacked(folder: Folder, target: Path) -> None:
+    """Every pack as plain files named TABLE.PART, for a copy that begins after days have aged."""
+    stored, packs, dropped = StoredRows(folder), packs_of(folder), folder.progress().dropped_before
+    first = micros(datetime.fromisoformat(dropped)) if dropped else NEVER
+    for number, pack in enumerate(packs):
+        for table, rows in stored.of(pack).between(first, pack.last)._asdict().items():
+            if len(rows):
+                write_rows(file := target / f"{table}.p{number:08d}", table, rows)
+                sync(file)
+    sync(target)
+    if lossy := [pack for pack in packs if pack.rounding or not pack.has_regions]:
+        said = "Up to %s, %s has lost digits or regions to ageing. The copy gets those days as they are, unmarked."
+        logging.getLogger(__name__).warning(said, iso(lossy[-1].last), folder.path)
