@@ -50,7 +50,8 @@ services:
     <<: *spacefluid
     command: >-
       run --brokers kafka:9092 --topic readings --devices /fleet/devices.csv --tick 2s --tolerance 5 --unit µg/m³
-      --assignments-topic readings.assignments --keep 2d --http 0.0.0.0:9100 --out /data/regions
+      --assignments-topic readings.assignments --pack-after 0d --keep-exact 1d --keep-regions 2d --keep 7d
+      --http 0.0.0.0:9100 --out /data/regions
     ports: ["127.0.0.1:9100:9100"]
     volumes: ["fleet:/fleet:ro", "data:/data"]
     stop_grace_period: 15s

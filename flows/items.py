@@ -147,6 +147,8 @@ class LeftOut:
 
     counted: Counted
     groups: int
+    # With --all-readings.
+    superseded: pa.Table | None = None
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class _Settings(OverwriteSettings, ReplaySettings):
         if (path := _history_among(arguments["readings"])) is None:
             return {}
         from ...connectors.store.folder import Folder
+        from ...connectors.store.replacement import finish_if_abandoned
 
+        finish_if_abandoned(Folder(path))
         stored = Folder(path).manifest().settings
         # `hold` is stored as it came out, and must follow the other settings unless it was switched off.
         by_default = stored["metric"] != "band" or stored["engine"] != "settled" or any(map(stored.get, _STRATEGIES))
@@ -40,7 +42,7 @@ class _Settings(OverwriteSettings, ReplaySettings):
         kept = {name: value for name, value in stored.items() if value is not None and name not in skipped}
         # The folder holds the rises and the means themselves.
         kept.pop("counter", None)
-        kept |= {"aggregate": "mean"} if kept.get("aggregate") == "time-mean" else {}
+        kept |= {"aggregate": "mean"} if kept.get("aggregate") == "time-mean" and not kept.get("all_readings") else {}
         return {name: (value, f"{name} in {path}") for name, value in kept.items()}
 
 

@@ -16,6 +16,8 @@ from ...schemas.messages import Sample
 from ...schemas.tables import DEVICE_OFFSET, DEVICES, SAMPLES, TIME, tables_of
 from ...schemas.times import iso, micros, to_datetime
 from ..kafka.output_topics import SampleLabels
+from ..store.ages.packs import packed_until, packs_of
+from ..store.ages.reading import StoredRows
 from ..store.folder import Folder, days_of
 from ..store.parquet import common_schema, conformed, read_groups
 from .source import Source, WholeTick, last
@@ -34,6 +36,7 @@ class FolderSource(Source):
         self._folder, self._schemas = Folder(path.expanduser().absolute()), tables_of(self._settings)
         self._labels = _Labels(self._folder, self._settings)
         self._standing = _Standing() if "sample_changes" in self._schemas else None
+        self._aged = StoredRows(self._folder)
         self._exhausted: list[Path] | None = None
 
     def read(self, after: datetime | None) -> Iterator[WholeTick]:
@@ -79,8 +82,12 @@ class FolderSource(Source):
         wanted = {"tick", "device_id", "region_id", "value", DEVICE_OFFSET.name} & set(self._schemas[tables[0]].names)
         # The lock is not held while yielding, or a slow consumer would stop the service from merging.
         with self._folder.reading():
-            by_device = _by_tick(self._rows(tables[0], times[0], times[-1], list(wanted)), times)
-            by_region = _by_tick(self._rows(tables[1], times[0], times[-1]), times)
+            if self._standing is None and times[0] <= packed_until(packs_of(self._folder)):
+                members, samples = (rows.sort_by("tick") for rows in self._aged.between(times[0], times[-1]))
+            else:
+                members = self._rows(tables[0], times[0], times[-1], list(wanted))
+                samples = self._rows(tables[1], times[0], times[-1])
+            by_device, by_region = _by_tick(members, times), _by_tick(samples, times)
             dropped = self._folder.progress().dropped_before
             self._labels.load(times[0], times[-1])
         first_kept = micros(datetime.fromisoformat(dropped)) if dropped else _EARLIEST
@@ -95,7 +102,10 @@ class FolderSource(Source):
                 regions, offsets = _by_device(members, "region_id"), _by_device(members, DEVICE_OFFSET.name)
             else:
                 regions, offsets, samples = self._standing.whole(with_offsets=DEVICE_OFFSET.name in wanted)
-            if (len(samples), len(regions or ())) != (tick["regions"], tick["devices"]):
+            if self._standing is None and len(members) == members["region_id"].null_count == tick["devices"]:
+                # --keep-regions has left only the values.
+                regions, offsets = {}, None
+            elif (len(samples), len(regions or ())) != (tick["regions"], tick["devices"]):
                 logging.getLogger(__name__).warning(
                     "Tick %s of %s lacks rows, and is passed over; run `spacefluid check`.",
                     iso(time),

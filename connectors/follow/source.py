@@ -33,7 +33,8 @@ class WholeTick:
             raise InputError("For a device's value, give --feed-topic or --assignments-topic, to run and to follow.")
         region_id = self.assignments.get(device_id)
         if region_id is None:
-            return None
+            # Where a folder has dropped the regions, a reading is its own estimate.
+            return None if self.values is None else self.values.get(device_id)
         sample = self.samples[region_id].value
         return sample if self.offsets is None else sample + self.offsets[device_id]
 

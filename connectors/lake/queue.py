@@ -18,7 +18,9 @@ from pydantic import BaseModel, ValidationError
 
 from ...schemas.errors import InputError
 from ...schemas.tables import TABLE_NAMES
+from ..store.ages.reading import write_unpacked
 from ..store.folder import Folder, move_in, remove, replace_file, sync
+from ..store.retention import remove_packed
 
 COPY_FORMAT = 1
 
@@ -66,10 +68,12 @@ class LakeQueue:
         new = self.path.with_suffix(".new")
         remove(new)
         new.mkdir()
-        with self._folder.reading():
+        with self._folder.lock("merge"):
+            remove_packed(self._folder, 60, [])
             listed = {table: enumerate(self._folder.files(table)) for table in TABLE_NAMES}
             files = {f"{table}.{place:09d}": file for table in listed for place, file in listed[table]}
             _link_whole(files, new / f"{0:012d}")
+            write_unpacked(self._folder, new / f"{0:012d}")
         replace_file(new / "copy.json", Copy(history=uuid.uuid4().hex).model_dump_json().encode())
         move_in({new: self.path})
 

@@ -1,9 +1,11 @@
 """What a folder's values mean to a rebuild. Rises and means by time are made already, and must not be made again."""
 
+from ...connectors.store.ages.packs import packs_of
 from ...connectors.store.folder import Folder
 from ...sampler.time.grid import TickGrid
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
+from ...schemas.times import iso
 from ...sql.rule import read_rule
 
 _COLUMNS = "device_id, time, value"
@@ -12,10 +14,10 @@ _COLUMNS = "device_id, time, value"
 class StoredValues:
     def __init__(self, folder: Folder, settings: ReplaySettings) -> None:
         self._path, self._rule, self._settings = folder.path, read_rule(folder), settings
-        self._progress = folder.progress()
+        self._progress, self._rounded = folder.progress(), [pack for pack in packs_of(folder) if pack.rounding]
         if self._rule.counter and settings.counter:
             raise InputError(f"{folder.path} holds the rises of its counters already, so leave --counter out.")
-        if self._rule.aggregate == settings.aggregate == "time-mean":
+        if self._rule.aggregate == settings.aggregate == "time-mean" and not self._rule.all_readings:
             raise InputError(f"{folder.path} holds each tick's mean by time already; --aggregate mean combines those.")
         # A time that ends its period is stored as the microsecond before.
         self._shift = (folder.manifest().settings.get("time_marks") == "end") - (settings.time_marks == "end")
@@ -24,8 +26,8 @@ class StoredValues:
         """Of the readings to replay. Where order decides, the late ones come last, and the latest of them last."""
         rows = "readings WHERE NOT late" if self._rule.counter else "readings"
         if self._settings.needs_order and not self._rule.counter:
-            used = f"SELECT {_COLUMNS}, NULL AS grace_needed FROM readings WHERE NOT late"
-            rows = f"({used} UNION ALL BY NAME FROM late_readings) ORDER BY grace_needed NULLS FIRST, value"
+            used = f"SELECT {_COLUMNS}, NULL AS grace_needed, repeat FROM stored.kept_readings WHERE NOT late"
+            rows = f"({used} UNION ALL BY NAME FROM late_readings) ORDER BY grace_needed NULLS FIRST, repeat, value"
         time = f"make_timestamptz(epoch_us(time) + {self._shift})" if self._shift else "time"
         return f"SELECT device_id, {time} AS time, value FROM {rows}"
 
@@ -34,11 +36,15 @@ class StoredValues:
         if rule.counter and progress.late_readings:
             late = f"{progress.late_readings:,} late readings of {self._path}"
             found.append(f"{late} are left out: they are totals, and the next rise has counted them.")
-        if rule.aggregate == "time-mean":
+        if self._rounded:
+            until, most = iso(self._rounded[-1].last), max(pack.rounding for pack in self._rounded)
+            rounded = f"Up to {until}, the readings of {self._path} are rounded by up to {most:g}"
+            found.append(f"{rounded}. The new history takes them for exact.")
+        if rule.aggregate == "time-mean" and not rule.all_readings:
             found.append(
                 f"{self._path} keeps means by time, so a silent device retains its mean, not its last reading."
             )
-        if progress.superseded and self._regroups():
+        if progress.superseded and self._regroups() and (self._rounded or not rule.all_readings):
             others = f"its {progress.superseded:,} other readings"
             found.append(
                 f"{self._path} keeps one value per device and tick, so the new values are made without {others}."

@@ -50,6 +50,8 @@ class Committing:
                 case LeftOut():
                     self._count(item.counted)
                     self._groups += item.groups
+                    if item.superseded:
+                        self._commits.add({"superseded_readings": item.superseded})
         count_open(self._progress)
         self._share()
         self._progress.finished |= self._finishes and self._status.now.complete
