@@ -9,6 +9,7 @@ from ...schemas.inputs import InputSettings
 from ...schemas.sampling import TickSettings, zone_name
 from ...schemas.spelled_times import zone_named
 from ...schemas.times import format_duration
+from ..readings.notes import stated_zones, was_said
 
 # What a warning is about. Only the first of each is given.
 DAY_ZONE, TIME_MARKS = "--day-zone", "--time-marks"
@@ -27,7 +28,14 @@ _NAME_OF_ENDS = re.compile(
 )
 
 
-def is_out_of_step(zone: tzinfo, tick: timedelta) -> bool:
+def flags_to_suggest(settings: InputSettings) -> list[str]:
+    """From what the input has shown so far. Days are local also where ticks need no zone."""
+    zones = {zone_name(str(zone)) for zone in ([settings.timezone] if settings.timezone else stated_zones)}
+    flags = [DAY_ZONE, *zones] if len(zones) == 1 and zones != {"UTC"} else []
+    return flags + [TIME_MARKS, "end"] * was_said(TIME_MARKS)
+
+
+def _is_out_of_step(zone: tzinfo, tick: timedelta) -> bool:
     """Whether ticks by the zone's clocks are other ones than by those of UTC."""
     return any(offset % tick for day in _SEASONS if (offset := day.astimezone(zone).utcoffset()))
 
@@ -36,7 +44,7 @@ def other_ticks_in(zone: tzinfo, settings: InputSettings) -> str | None:
     """Words for it if times are read in a zone whose ticks are not those of UTC."""
     if not isinstance(settings, TickSettings) or "day_zone" in settings.model_fields_set:
         return None
-    if not is_out_of_step(zone, settings.tick):
+    if not _is_out_of_step(zone, settings.tick):
         return None
     name = zone_name(str(zone))
     problem = f"Times are read in {name}, but ticks of {format_duration(settings.tick)} go by the clocks of UTC."

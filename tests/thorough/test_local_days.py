@@ -6,7 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from support.service import Service, Topic, progress, rows, write_devices
+from support.service import Service, Topic, ids, progress, rows, write_devices
+
+from spacefluid.sql import snapshot
 
 DAILY = ["--tick", "1d", "--tolerance", "10", "--aggregate", "mean", "--retain", "0"]
 
@@ -63,3 +65,44 @@ def test_local_stamps_across_both_clock_changes(spacefluid, feed, tmp_path):
     flags = "--timezone", zone, "--repeated-hour", "order"
     devices = write_devices(tmp_path / "devices.csv", names)
     on_a_file_and_a_stream(spacefluid, feed, tmp_path, readings, devices, zone, cuts, *flags)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--tiles", "3", "--processes", "2"], ["--positions", "latest"], ["--store", "changes", "--tiles", "2"]],
+    ids=["tiles", "moving", "changes"],
+)
+def test_corrected_counters_in_local_days_meet_other_features(spacefluid, broker, topic, tmp_path, flags):
+    zone, names = "Europe/London", ids(6)
+    instants = pd.date_range("2024-03-25", "2024-04-04", freq="1h", tz="UTC")
+    # Each device uses its number and 1 more each hour. Every total is first sent wrong.
+    messages = [
+        {"device_id": name, "time": instant.isoformat(), "value": value, "x": 1 + n + step / 99, "y": 1}
+        for step, instant in enumerate(instants)
+        for n, name in enumerate(names)
+        for value in (1e6, step * (n + 1))
+    ]
+    days = ["--tick", "1d", "--day-zone", zone, "--time-marks", "end", "--retain", "0", "--idle", "1h"]
+    feed, devices = Topic(broker.address, topic).create(), write_devices(tmp_path / "devices.csv", names)
+    counting = "--counter", "--aggregate", "sum", "--same-time", "last"
+    with Service(feed, devices, tmp_path / "out", *days, *counting, *flags) as service:
+        # Between a wrong total and its correction.
+        feed.send(messages[:1801])
+        service.start().wait_for(received=1801)
+        service.kill()
+        feed.send(messages[1801:])
+        service.drain()
+
+    def assert_right():
+        spacefluid("check", service.out)
+        with snapshot(service.out) as database:
+            found = database.sql("SELECT estimate FROM value_at('d005', '2024-03-31 23:59+01')").fetchall()
+            assert found == [(pytest.approx(6 * 23, abs=4.9),)]
+            if "changes" not in flags:
+                sums = database.sql("SELECT mean FROM daily WHERE device_id = 'd005' ORDER BY day").fetchall()
+                assert [total / 6 for (total,) in sums] == [24] * 6 + [23] + [24] * 3 + [1]
+
+    assert_right()
+    if "changes" not in flags:
+        spacefluid("compact", service.out, "--pack-after", "2d")
+        assert_right()

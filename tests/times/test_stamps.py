@@ -7,10 +7,12 @@ import pandas as pd
 import pytest
 from support.inputs import decode, read, reading, readings_of
 
+from spacefluid.cli.inspection import inspect_files
 from spacefluid.sampler import sample
 from spacefluid.sampler.readings.values.resolver import Resolver
 from spacefluid.sampler.time.surprises import sign_of_ends
 from spacefluid.schemas.inputs import InputSettings
+from spacefluid.schemas.inspection import InspectSettings
 from spacefluid.schemas.times import iso, micros
 
 VIENNA = {"timezone": "Europe/Vienna"}
@@ -189,3 +191,19 @@ def test_what_shows_that_times_end_their_periods():
         assert sign_of_ends([], [note])
     assert not sign_of_ends(["time", "TIMESTAMP_START", "Datum von", "send_time", "weekend", "calendar_date"])
     assert not sign_of_ends([], ["Report for the period ending 31 March 2024", "Period ending: 2024-03-31"])
+
+
+@pytest.mark.parametrize(
+    ("note", "times", "settings", "flags"),
+    [
+        ("", "01:00 02:00 02:00 03:00", VIENNA, "--repeated-hour order --day-zone Europe/Vienna"),
+        ("All times CET hour ending\n", "04:00 05:00", {}, "--day-zone +01:00 --time-marks end"),
+        ("", "23:00 24:00", {}, "--time-marks end"),
+        ("All times GMT\n", "04:00 05:00", {}, "devices.csv"),
+    ],
+)
+def test_inspect_suggests_the_flags(tmp_path, said, capsys, note, times, settings, flags):
+    lines = "".join(f"a,2024-10-27 {time},1\n" for time in ["00:00", *times.split()])
+    (file := tmp_path / "air.csv").write_text(f"{note}id,time,value\n{lines}")
+    inspect_files(InspectSettings(**settings), [str(file)])
+    assert f"{flags} --tick 1h" in " ".join(capsys.readouterr().out.split())
