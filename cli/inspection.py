@@ -32,15 +32,15 @@ from ..connectors.formats.tables.cells import Table
 from ..connectors.io.files import expand
 from ..connectors.kafka.decoder import MessageDecoder, first_messages
 from ..sampler.readings.batches import Cells, Decoded
+from ..sampler.readings.notes import forget_notes
 from ..sampler.readings.points import is_a_point_column
 from ..sampler.readings.values.resolver import Resolver
-from ..sampler.time.surprises import is_out_of_step
+from ..sampler.time.surprises import flags_to_suggest
 from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
 from ..schemas.inspection import InspectSettings
 from ..schemas.records import Records
-from ..schemas.spelled_times import zone_named
 from ..schemas.times import format_duration, iso
 from .config import load_settings
 from .logs import printable
@@ -54,6 +54,7 @@ _TOPIC_BYTES = 128 * 2**20
 
 
 def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
+    forget_notes()
     paths = expand(patterns)
     _say("Input", str(paths[0]) + (f" and {len(paths) - 1:,} more" if len(paths) > 1 else ""))
     with first_source(paths[0], settings) as (source, _):
@@ -95,6 +96,7 @@ def inspect_files(settings: InspectSettings, patterns: list[str]) -> None:
 
 
 def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
+    forget_notes()
     given = {name: getattr(settings, name) for name in ClientSettings.model_fields if name in settings.model_fields_set}
     broker = load_settings(BrokerSettings, given | {"brokers": settings.brokers, "topic": topic})
     batches, partitions, stored = _newest_messages(broker, most)
@@ -202,6 +204,9 @@ def _tried(
 ) -> tuple[InspectSettings, Survey]:
     """The settings that read the input best. It says what remains in doubt about them."""
     settings, survey = _with_guesses(given, dict(guess.settings), survey_with)
+    if "--repeated-hour" in survey.rejects.examples.get("bad_time", ""):
+        settings = settings.model_copy(update={"repeated_hour": "order"})
+        survey = survey_with(settings)
     sentinels = [] if settings.formula else survey.sentinels.likely(at_the_end=True)
     if written := [repr(number).removesuffix(".0") for number in sentinels]:
         _say("Missing", f"{', '.join(written)} seems to stand for no reading, and is left out below (check this)")
@@ -325,8 +330,7 @@ def _suggest(words: list[str], settings: InspectSettings, survey: Survey) -> Non
         return
     tick = format_duration(timedelta(microseconds=survey.tick()))
     words = ["spacefluid", *words, *_flags(settings, FleetSettings, InputSettings)]
-    if settings.timezone and is_out_of_step(zone_named(settings.timezone), timedelta(microseconds=survey.tick())):
-        words += ["--day-zone", settings.timezone]
+    words += flags_to_suggest(settings)
     if survey.seems_a_counter():
         _say("Counter", "The values hardly ever fall. If they are a running total, --counter takes each rise.")
     words += ["--tick", tick, "--tolerance", f"{survey.tolerance():.15g}", "--out", "history"]

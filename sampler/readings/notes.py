@@ -2,11 +2,14 @@
 
 import logging
 from collections.abc import Callable
+from datetime import tzinfo
 
 # Gets a warning, and what it is about.
 Warn = Callable[[str, str], None]
 
 _said: set[str] = set()
+# Those that the input has stated for its times.
+stated_zones: set[tzinfo] = set()
 
 
 def say_once(message: str, *, about: str | None = None, level: int = logging.INFO) -> None:
@@ -20,5 +23,10 @@ def warn_once(message: str, about: str) -> None:
     say_once(message, about=about, level=logging.WARNING)
 
 
+def was_said(about: str) -> bool:
+    return about in _said
+
+
 def forget_notes() -> None:
+    stated_zones.clear()
     _said.clear()

@@ -11,6 +11,7 @@ from ...schemas.spelled_times import zone_stated
 from .batches import Cells
 from .buffers import Indices, as_strings, distinct, take
 from .convert import Converted, Converter
+from .notes import stated_zones
 
 # The role of zones is this, followed by the name of their column if they have one.
 ZONE_ROLE = "zone "
@@ -57,6 +58,7 @@ class ZonedTimes:
         try:
             stated = zone_stated(zone, given.zone, is_american=has_american_zones(column))
             given.on_stated_zone(stated)
+            stated_zones.add(stated)
             return Converter(replace(given, zone=stated))
         except Refusal as refusal:
             problem = "there is no zone" if zone in ("", "null") else refusal.detail

@@ -39,7 +39,7 @@ def test_hours_as_columns_under_a_header_that_has_no_usual_name(inspected):
     header = "PROVINCIA;ESTACION;ANO;MES;DIA;" + ";".join(f"H{hour:02};V{hour:02}" for hour in range(1, 25))
     rows = (f"28;{station};2024;03;01;" + ";".join(f"{hour:05};V" for hour in range(24)) for station in (91, 92))
     facts = inspected("\n".join([header, *rows]))
-    assert flags_in(facts) == "--id-field ESTACION --time-field ANO+MES+DIA --hour-columns 'H*'"
+    assert flags_in(facts) == "--id-field ESTACION --time-field ANO+MES+DIA --hour-columns 'H*' --time-marks end"
     assert facts["Readings"] == "48"
 
 
