@@ -26,7 +26,8 @@ def is_a_point_column(name: str, names: list[str], cells: pa.Array) -> bool:
     cells = _as_text(cells[:200])
     filled = np.count_nonzero(matches(cells, r"(?s).*\S.*"))
     is_flattened = name.endswith("coordinates") and name.removesuffix("coordinates") + "type" in names
-    return np.count_nonzero(matches(cells, _PAIR) if is_flattened else are_points(cells)) > filled / 2
+    points = int(np.count_nonzero(matches(cells, _PAIR) if is_flattened else are_points(cells)))
+    return points >= max(1, int(filled) / 2)
 
 
 def are_points(cells: pa.Array) -> NDArray[np.bool_]:

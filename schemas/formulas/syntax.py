@@ -15,9 +15,9 @@ LONGEST = 2000
 _DEEPEST = 60
 
 # The fewest and the most arguments.
-FUNCTIONS = dict.fromkeys(("abs", "sqrt", "exp", "ln", "log", "log10", "floor", "ceil", "sin", "cos", "tan"), (1, 1))
+FUNCTIONS: dict[str, tuple[int, int]] = {"round": (1, 2), "clip": (3, 3), "if": (3, 3)}
+FUNCTIONS |= dict.fromkeys(("abs", "sqrt", "exp", "ln", "log", "log10", "floor", "ceil", "sin", "cos", "tan"), (1, 1))
 FUNCTIONS |= dict.fromkeys(("pow", "hypot", "atan2"), (2, 2)) | dict.fromkeys(("min", "max", "coalesce"), (2, LONGEST))
-FUNCTIONS |= {"round": (1, 2), "clip": (3, 3), "if": (3, 3)}
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _CONDITIONS = (*COMPARISONS, "and", "or", "not")

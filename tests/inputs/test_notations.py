@@ -91,6 +91,13 @@ id von lat lon name land
 00901 19500401   50.1000    8.1000 Bad Erle, Ost      Hessen
 00044 20070401    5.2000   -8.2000 Birkenau           Nordrhein-Westfalen
 """,
+    "and a last column that is empty": """\
+id von lat lon name land abgabe
+-- --- ------ ------ ------------------ ----- ------
+00901 19500401   50.1000    8.1000 Bad Erle, Ost      Hessen
+00044 20070401    5.2000   -8.2000 Birkenau           Nordrhein-Westfalen
+00045 20070401    5.2000   -8.2000 Birkenau-Unterdorf Hessen
+""",
     "names with blanks and empty cells": """\
 Some stations
 
@@ -109,7 +116,7 @@ id    name          wmo code lat  lon
 
 @pytest.mark.parametrize("content", FIXED_DEVICES.values(), ids=FIXED_DEVICES)
 def test_devices_in_fixed_columns(saved, content):
-    devices = read_devices(saved(content), FleetSettings())
+    devices = read_devices(saved(content), FleetSettings())[:2]
     found = devices.rename_columns([name.lower() for name in devices.column_names])
     assert found.select(["device_id", "lat", "lon", "name"]).to_pydict() == {
         "device_id": ["00901", "00044"], "lat": [50.1, 5.2], "lon": [8.1, -8.2], "name": ["Bad Erle, Ost", "Birkenau"],

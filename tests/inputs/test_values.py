@@ -157,6 +157,11 @@ def test_units_hold_across_files(tmp_path):
     assert [batch.value[0] for batch in read(*paths)] == [2, 0.002]
 
 
+def test_a_wide_table_is_recognised_by_cells_with_units_or_limits(tmp_path):
+    path = write(tmp_path / "in.csv", [{"time": NOON, "a": "850 W", "b": "1.2 kW", "c": "<4"}])
+    assert read(path, below_limit="half")[0].value.tolist() == [850, 1200, 2]
+
+
 def test_a_likely_sentinel_gets_a_warning(given, said):
     assert given([12, -999, 14], scale=0.1)[0] == [1.2, -99.9, 1.4]
     assert "--missing -999" in said.text

@@ -64,7 +64,10 @@ def fixed_columns(header: str, below: list[str], names: list[str], *, may_line_u
             return None
         names = [header[start:end].strip() for start, end in spans]
     elif not (spans := grid.merged_to(len(names))):
-        return None
+        # The German weather service's lists end in a column that may be empty throughout.
+        if not (ruler and (spans := grid.merged_to(len(names) - 1)) and grid.are_words(spans[-1])):
+            return None
+        names = names[:-1]
     return FixedColumns(header, names, [grid.cut(left, right) for left, right in pairwise(spans)])
 
 
@@ -114,6 +117,9 @@ class _Grid:
             return (left[1] + right[0] - 1) // 2
         return left[1] if grows_left else right[0] - 1
 
+    def are_words(self, span: _Span) -> bool:
+        return any(re.search(r"[^\W\dTZ]", cell) for cell in self._cells(span))
+
     def _belong_together(self, header: str, ruler: str, left: _Span, right: _Span) -> bool:
         if ruler:
             return False
@@ -128,11 +134,10 @@ class _Grid:
             return False
         if self._are(_CLOCK, right):
             return True
-        are_words = any(re.search(r"[^\W\dTZ]", cell) for cell in self._cells(left))
         is_a_column = len(self._cells(right)) == len(self._rows) and all(
             _HAS_A_NUMBER.match(cell) for cell in self._cells(right)
         )
-        return are_words and not is_a_column
+        return self.are_words(left) and not is_a_column
 
     def _cells(self, span: _Span) -> list[str]:
         return [cell for row in self._rows if (cell := row[span[0] : span[1]].strip())]

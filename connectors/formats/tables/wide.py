@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ....sampler.readings.batches import Cells
 from ....sampler.readings.buffers import as_strings, take
+from ....sampler.readings.values.units import unit_of
 from ....schemas.conventions import Refusal, quoted
 from ....schemas.limits import ID_CHARACTERS
 from ..roles import ID, Role, listed
@@ -19,6 +20,7 @@ from .layout import is_number_or_time
 _MOST_CELLS = 2**18
 _MOST_HEADER_ROWS = 8
 _ABOUT_A_VALUE = re.compile(r"(?:.*[ _])?(?:status|flags?|units?|quality|qc|qa|validity|valid)", re.IGNORECASE)
+_MEASURED = re.compile(r"[<≤]?\s?[-+]?[\d.,]{0,30}\d\s?(\D.{0,39})?")
 _SITE = re.compile(r"(?:site|station|sensor|device|location)[ _]?(?:name|id|code)?:?", re.IGNORECASE)
 
 Row = list[str]
@@ -30,9 +32,14 @@ def looks_wide(names: Row, sample: list[Row], time: list[int], others: list[int]
         return False
     for number in others:
         cells = [row[number] for row in sample if row[number].strip().lower() not in ("", "nan", "na", "null", "-")]
-        if len(cells) >= min(2, len(sample) or 2) and not any(map(is_number_or_time, cells)):
+        if len(cells) >= min(2, len(sample) or 2) and not any(map(_is_a_value, cells)):
             return False
     return not any(names[number].lower() in ("record", "#") for number in others)
+
+
+def _is_a_value(cell: str) -> bool:
+    found = _MEASURED.fullmatch(cell.strip())
+    return is_number_or_time(cell) or bool(found and (not found[1] or unit_of(found[1])))
 
 
 def sites_and_signals(

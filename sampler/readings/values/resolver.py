@@ -122,7 +122,7 @@ class Resolver:
             if code == NONE:
                 continue
             rows, written = np.flatnonzero(operand.unit_codes == code), operand.units[code]
-            wanted = self._units.setdefault(name, self._declared.get(name, written))
+            wanted = self._units.setdefault(name, self._declared.get(name) or written)
             if are_same(written, wanted):
                 continue
             place = decoded.origins.place(rows[0])
