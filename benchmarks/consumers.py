@@ -1,8 +1,7 @@
 """What consumers reach: the HTTP API beside `spacefluid sql`, and the copy in Postgres beside psql's COPY."""
 
-import csv
-import io
 import json
+import os
 import random
 import shutil
 import subprocess
@@ -12,94 +11,105 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import httpx
 
 from spacefluid.connectors.postgres.tables import CREATE
 
 from .fleets import fleet
-from .measuring import PROGRAM, Bench, measure, race, ratio
+from .measuring import PROGRAM, Bench, Runs, measure, race, ratio
 from .views import year
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-_QUESTIONS, _CLIENTS = 24, 8
+_QUESTIONS_A_TURN, _CLIENTS = 8, 8
 _ROWS = "device_id, value, estimate, region_id"
 
 
+# A route, its arguments, and the SQL for the same rows.
+Question = tuple[str, dict[str, Any], str]
+
+
 def api(bench: Bench) -> None:
-    plain = year(bench, "Full")
-    packed = shutil.copytree(plain, bench.work / "year-packed")
-    measure([PROGRAM, "compact", packed, "--pack-after", "0d"], bench.work)
-    print("\n### The API on a year of 1,000 hourly devices: median milliseconds\n")
-    print("| Folder | Question | API | `spacefluid sql` | Ratio |\n|---|---|--:|--:|--:|")
-    for name, folder in (("Plain", plain), ("Packed", packed)):
-        with _serving(folder) as client:
-            _compare(bench, name, folder, client)
+    plain, packed = year(bench, "Full"), bench.work / "year-packed"
+    measure([PROGRAM, "compact", shutil.copytree(plain, packed), "--pack-after", "0d"], bench.work)
+    compare(bench, {"Plain": plain, "Packed": packed})
 
 
-def _compare(bench: Bench, name: str, folder: Path, client: httpx.Client) -> None:
-    span, chance = client.get("/v1/signals").json()["rows"][0], random.Random(0)
+def compare(bench: Bench, folders: dict[str, Path]) -> None:
+    print("\n### The API on a year of 1,000 hourly devices, against `spacefluid sql`\n")
+    print("| Folder | Question | Median ms | Ratio | CPU ms | Ratio |\n|---|---|--:|--:|--:|--:|")
+    for name, folder in folders.items():
+        with _serving(folder) as (client, server):
+            for title, kind in (kinds := _kinds(client)).items():
+                print(f"| {name} | {title} | {_side_by_side(bench, folder, client, server, kind)} |", flush=True)
+            with ThreadPoolExecutor(_CLIENTS) as clients:
+                answers = list(clients.map(partial(_ask, client), [kind() for kind in [*kinds.values()] * 16]))
+            print(f"| {name} | {_CLIENTS} clients at once: {sum(map(bool, answers))} answers, no error | | | | |")
+
+
+def _kinds(client: httpx.Client) -> dict[str, Callable[[], Question]]:
+    """No two questions are the same, or the server would remember the answer."""
+    span, chance, hour = client.get("/v1/signals").json()["rows"][0], random.Random(0), timedelta(hours=1)
     first, last = (datetime.fromisoformat(span[end]) for end in ("first_tick", "last_tick"))
     devices = [row["device_id"] for row in client.get("/v1/devices").json()["rows"]]
 
-    # No two questions are the same, or the server would answer from memory.
-    def newest() -> tuple[str, dict[str, object], str]:
-        query = f"""SELECT lat, lon, {_ROWS} FROM devices_at(newest_tick())
-            LEFT JOIN (FROM reconstructed WHERE tick = newest_tick()) USING (device_id) ORDER BY device_id"""
-        return "devices", {"at": (last + timedelta(seconds=chance.uniform(0, 3599))).isoformat()}, query
+    def tick(start: datetime) -> Question:
+        query = f"""SELECT lat, lon, {_ROWS} FROM devices_at('{start}')
+            LEFT JOIN (FROM reconstructed WHERE tick = '{start}') USING (device_id) ORDER BY device_id"""
+        return "devices", {"at": (start + chance.random() * hour).isoformat()}, query
 
-    def newest_again() -> tuple[str, dict[str, object], str]:
-        return "devices", {}, newest()[2]
+    def earlier() -> datetime:
+        return first + chance.randrange(max(1, (last - first) // hour - 167)) * hour
 
-    def week() -> tuple[str, dict[str, object], str]:
-        start = first + timedelta(hours=chance.randrange(max(1, (last - first) // timedelta(hours=1) - 167)))
-        device, end = chance.choice(devices), start + timedelta(hours=167)
+    def week() -> Question:
+        device, start = chance.choice(devices), earlier()
         query = f"""SELECT tick, {_ROWS} FROM reconstructed
-            WHERE device_id = '{device}' AND tick BETWEEN '{start}' AND '{end}' ORDER BY tick"""
+            WHERE device_id = '{device}' AND tick BETWEEN '{start}' AND '{(end := start + 167 * hour)}' ORDER BY tick"""
         return "values", {"device": device, "from": start.isoformat(), "to": end.isoformat()}, query
 
-    def ask(route: str, arguments: dict[str, object], _: str) -> list[dict[str, object]]:
-        return client.get(f"/v1/{route}", params=arguments).raise_for_status().json()["rows"]
-
-    def in_sql(_: str, __: object, query: str) -> list[dict[str, str]]:
-        printed = subprocess.check_output([PROGRAM, "sql", folder, query, "--format", "csv"], text=True)
-        return list(csv.DictReader(io.StringIO(printed)))
-
-    kinds = {"The newest tick, asked first": newest, "The newest tick, again": newest_again, "One device's week": week}
-    for title, kind in kinds.items():
-        ours, theirs = [], []
-        for _ in range(bench.repeats):
-            for question in [kind() for _ in range(_QUESTIONS // bench.repeats)]:
-                rows = _timed(ours, ask, question)
-            expected = _timed(theirs, in_sql, question)
-            assert [row["estimate"] for row in rows] == [json.loads(row["estimate"] or "null") for row in expected]
-        ours, theirs = median(ours), median(theirs)
-        print(f"| {name} | {title} | {1000 * ours:.0f} | {1000 * theirs:.0f} | {ours / theirs:.3f} |", flush=True)
-    with ThreadPoolExecutor(_CLIENTS) as clients:
-        answers = list(clients.map(lambda question: ask(*question), [kind() for kind in (newest, week) * 40]))
-    print(f"| {name} | {_CLIENTS} clients at once: {sum(map(bool, answers))} answers, no error | | | |", flush=True)
+    return {"The newest tick": lambda: tick(last), "One device's week": week, "A past tick": lambda: tick(earlier())}
 
 
-def _timed(seconds: list[float], ask: Callable[..., list], question: tuple) -> list:
-    began = time.perf_counter()
-    rows = ask(*question)
-    seconds.append(time.perf_counter() - began)
-    return rows
+def _side_by_side(bench: Bench, folder: Path, client: httpx.Client, server: int, kind: Callable[[], Question]) -> str:
+    ours, theirs, cpu = [], Runs([]), _cpu(server)
+    for _ in range(bench.repeats):
+        for question in [kind() for _ in range(_QUESTIONS_A_TURN)]:
+            began = time.perf_counter()
+            rows = _ask(client, question)
+            ours.append(time.perf_counter() - began)
+        query = f"COPY ({question[2]}) TO '{(file := bench.work / 'answer.json')}'"
+        theirs.usages.append(measure([PROGRAM, "sql", folder, query], bench.work))
+        assert [row["estimate"] for row in rows] == [json.loads(line)["estimate"] for line in file.open()]
+    pairs = (median(ours), theirs.time), ((_cpu(server) - cpu) / len(ours), theirs.cpu)
+    return " | ".join(f"{1000 * api:,.0f} of {1000 * sql:,.0f} | {api / sql:.3f}" for api, sql in pairs)
+
+
+def _ask(client: httpx.Client, question: Question) -> list[dict[str, Any]]:
+    return client.get(f"/v1/{question[0]}", params=question[1]).raise_for_status().json()["rows"]
+
+
+def _cpu(process: int) -> float:
+    """The seconds of a running process, and of its children that have ended."""
+    counts = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[11:15]
+    return sum(map(int, counts)) / os.sysconf("SC_CLK_TCK")
 
 
 @contextmanager
-def _serving(folder: Path) -> Iterator[httpx.Client]:
+def _serving(folder: Path) -> Iterator[tuple[httpx.Client, int]]:
     from support.service import fetch, free_address, wait_until
 
     address = free_address()
     with subprocess.Popen([PROGRAM, "serve", folder, "--http", address], stderr=subprocess.DEVNULL) as server:
         try:
             wait_until(lambda: fetch(address, "/healthz")[0])
-            with httpx.Client(base_url=f"http://{address}", trust_env=False, timeout=60) as client:
-                yield client
+            with httpx.Client(base_url=f"http://{address}", trust_env=False, timeout=120) as client:
+                yield client, server.pid
         finally:
             server.terminate()
 
@@ -115,10 +125,12 @@ def postgres(bench: Bench) -> None:
     )
     measure([PROGRAM, "sql", source / "out", query], bench.work)
     with Postgres("fsync=on") as server:
+        marks: list[float] = []
 
         def fresh() -> str:
             server.rows("DROP SCHEMA IF EXISTS spacefluid CASCADE; CREATE SCHEMA spacefluid")
             server.rows("CHECKPOINT")
+            marks.append(_cpu(server.process.pid))
             return server.url
 
         def by_psql(_: Path) -> list[object]:
@@ -132,4 +144,9 @@ def postgres(bench: Bench) -> None:
             "psql's `\\copy`": by_psql,
         }
         _, ours, psql = race(bench, f"{made.size:,} readings into Postgres", contenders).values()
+        fresh()
     ratio("The rate of `replay --postgres`, as a share of psql's", psql.time / ours.time)
+    serving = [after - before for before, after in pairwise(marks)]
+    for_ours, for_psql = median(serving[::2]), median(serving[1::2])
+    print(f"- The server's CPU seconds: {for_ours:.1f} for `replay --postgres`, and {for_psql:.1f} for psql")
+    ratio("The same share, by the CPU seconds of client and server", (psql.cpu + for_psql) / (ours.cpu + for_ours))

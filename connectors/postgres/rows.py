@@ -3,12 +3,14 @@
 import json
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
-from ...sql import connect
+from ...schemas.errors import SpacefluidError
+from ...sql.kept import KeptViews, fetch
 from ..store.destination import CopyUnavailable
 from ..store.folder import Folder
 
@@ -22,7 +24,7 @@ _QUERIES = {
         centre_lon, centre_x, centre_y, side, threshold, started, array_literal(absorbed) AS absorbed FROM episodes""",
     "ticks": "SELECT tick, tick_end(tick) AS ends_at, devices, regions, tolerance, rounding FROM ticks",
 }
-_ARRAY_LITERAL = r"""CREATE MACRO array_literal(items) AS
+_ARRAY_LITERAL = r"""CREATE OR REPLACE MACRO array_literal(items) AS
     '{' || array_to_string(['"' || regexp_replace(item, '["\\]', '\\\0', 'g') || '"' FOR item IN items], ',') || '}'"""
 _DEVICES = f"""SELECT * REPLACE (greatest(from_tick, make_timestamptz($first::BIGINT)) AS from_tick) FROM (
         SELECT *, lead(from_tick) OVER (PARTITION BY device_id ORDER BY from_tick, removed DESC) AS to_tick
@@ -42,9 +44,7 @@ class Batch:
 
 class Rows:
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._views: duckdb.DuckDBPyConnection | None = None
-        self._edition: object = None
+        self._folder, self._views = folder, KeptViews(folder)
 
     def batch(self, since: int | None, *, whole_fleet: bool) -> Batch | None:
         """With `whole_fleet`, devices that were there before the first tick get a row in it.
@@ -54,17 +54,15 @@ class Rows:
         with self._folder.reading():
             try:
                 return self._read(_DAWN if since is None else since, whole_fleet)
-            except duckdb.Error as error:
-                self._edition = None
-                cause = str(error).splitlines()[0]
-                raise CopyUnavailable(f"{self._folder.path} cannot be read for Postgres: {cause}") from None
+            except (duckdb.Error, SpacefluidError) as error:
+                self._views.forget()
+                cause = str(error).splitlines()[0].rstrip(".")
+                raise CopyUnavailable(f"{self._folder.path} cannot be read for Postgres: {cause}.") from None
 
     def _read(self, since: int, whole_fleet: bool) -> Batch | None:
-        views = self._open()
-
-        def ask(query: str, **parameters: int) -> pa.Table:
-            return views.sql(query, params=parameters).to_arrow_table()
-
+        views = self._views.current()
+        views.execute(f"SET threads = 1; {_ARRAY_LITERAL}")
+        ask = partial(fetch, views)
         query = "SELECT epoch_us(tick), devices FROM ticks WHERE tick >= make_timestamptz($since::BIGINT) ORDER BY tick"
         if not len(ticks := ask(f"{query} LIMIT {_TICKS_AT_ONCE}", since=since)):
             return None
@@ -73,14 +71,6 @@ class Rows:
         tables = {name: ask(f"{query} WHERE tick {_SPAN} ORDER BY 1, 2", **span) for name, query in _QUERIES.items()}
         devices = ask(_DEVICES, since=_DAWN if whole_fleet else since, **span)
         return Batch(span["first"], span["last"], tables | {"devices": _with_attributes(devices)})
-
-    def _open(self) -> duckdb.DuckDBPyConnection:
-        """Defining the views takes far longer than a tick's queries, so they are kept while the settings last."""
-        edition = self._folder.manifest_file.stat().st_mtime_ns, sorted(self._folder.path.glob("*/"))
-        if self._views is None or edition != self._edition:
-            self._views, self._edition = connect(self._folder.path), edition
-            self._views.execute(f"SET threads = 1; {_ARRAY_LITERAL}")
-        return self._views
 
 
 def _with_attributes(devices: pa.Table) -> pa.Table:

@@ -65,23 +65,23 @@ class Postgres:
         settings = (f"listen_addresses={host}", f"port={port}", "unix_socket_directories=", *self._settings)
         command = [program("postgres"), "-D", "data", *(f"--{setting}" for setting in settings)]
         with (self.folder / "log").open("a") as log:
-            self._process = subprocess.Popen(command, cwd=self.folder, stderr=log, **self._user)
+            self.process = subprocess.Popen(command, cwd=self.folder, stderr=log, **self._user)
         wait_until(self._answers)
         return self
 
     def _answers(self):
-        assert self._process.poll() is None, (self.folder / "log").read_text()
+        assert self.process.poll() is None, (self.folder / "log").read_text()
         with suppress(psycopg.OperationalError):
             return self.rows("SELECT 1")
 
     def kill(self):
         """As in a crash: it writes nothing more, and recovers at the next start."""
-        self._process.send_signal(signal.SIGQUIT)
-        self._process.wait()
+        self.process.send_signal(signal.SIGQUIT)
+        self.process.wait()
 
     @contextmanager
     def frozen(self):
-        main = self._process.pid
+        main = self.process.pid
         os.kill(main, signal.SIGSTOP)
         processes = [main, *map(int, Path(f"/proc/{main}/task/{main}/children").read_text().split())]
         try:

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ...connectors.store.folder import Folder
 from ...sampler.time.grid import TickGrid
+from ...sql.kept import fetch
 from ...sql.rule import StoredRule
 
 Kept = TypeVar("Kept")
@@ -31,7 +32,7 @@ class Refusal(Exception):
 
 @dataclass
 class Database:
-    """A signal's open connection, and what stays true for as long as its settings do."""
+    """A signal's open connection, and what stays true for as long as its settings and ages do."""
 
     name: str
     folder: Folder
@@ -56,7 +57,7 @@ class Reader:
     def query(self, sql: str, **parameters: object) -> pa.Table:
         """What a client gave goes in `parameters`, and never into the text."""
         self.check_time()
-        return self.connection.sql(sql, params=parameters or None).to_arrow_table()
+        return fetch(self.connection, sql, **parameters)
 
     def check_time(self) -> None:
         """Long work outside DuckDB calls this now and then."""
@@ -74,10 +75,9 @@ class Reader:
 
     def require_devices(self, ids: Sequence[str]) -> None:
         known = self._database.known_devices
-        if new := [name for name in ids if name not in known]:
-            query = "SELECT DISTINCT device_id FROM devices WHERE device_id IN (SELECT unnest($ids::VARCHAR[]))"
-            known.update(self.query(query, ids=new)[0].to_pylist())
-        if unknown := [name for name in new if name not in known]:
+        if not known.issuperset(ids):
+            known.update(self.query("SELECT DISTINCT device_id FROM stored.devices")[0].to_pylist())
+        if unknown := [name for name in ids if name not in known]:
             raise Refusal(404, f"There is no device {unknown[0]!r}; /v1/devices lists them.")
 
     def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:

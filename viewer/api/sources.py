@@ -1,7 +1,6 @@
 """Keeps each signal's database open between requests, and holds queries to their limits.
 
-Defining the views takes ten times as long as a usual query, so it is done once. A page is remembered until any file of
-the folder changes, which makes the commonest question, about the newest tick, cost one query for all who ask it.
+A page is remembered until any file of the folder changes, so a question that many ask costs one query.
 """
 
 import os
@@ -19,7 +18,7 @@ import numpy as np
 from ...connectors.signal_names import signal_name
 from ...connectors.store.folder import Folder
 from ...schemas.errors import SpacefluidError
-from ...sql import connect
+from ...sql.kept import KeptViews, fetch
 from ...sql.rule import read_rule
 from .pages import Page
 from .reader import Database, Reader, Refusal
@@ -70,7 +69,7 @@ class Source:
         self._folder, self._limits = folder, limits
         self._turns, self._lock, self._opening, self._heavy = Turns(), *(threading.Lock() for _ in range(3))
         self._database: Database | None = None
-        self._edition: Hashable = None
+        self._views = KeptViews(folder)
         self._ticks: tuple[Hashable, np.ndarray, np.ndarray] = None, _NO_TICKS, _NO_TICKS
         self._pages: dict[Hashable, Page] = {}
         self._making: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
@@ -109,21 +108,21 @@ class Source:
                 raise
             except (duckdb.Error, SpacefluidError):
                 # The views may be older than the folder, as when the device table has gained a column.
-                self._edition = None
+                with self._opening:
+                    self._views.forget()
                 return attempt()
 
     def _reader(self, state: Hashable, deadline: float) -> Reader:
         with self._opening:
-            status = self._folder.manifest_file.stat()
-            edition = status.st_ino, status.st_mtime_ns, sorted(self._folder.path.glob("*/"))
-            if self._database is None or edition != self._edition:
-                self._database, self._edition, self._ticks = self._open(), edition, (None, _NO_TICKS, _NO_TICKS)
+            connection = self._views.current()
+            if self._database is None or connection is not self._database.connection:
+                self._database, self._ticks = self._open(connection), (None, _NO_TICKS, _NO_TICKS)
             if self._ticks[0] != state:
                 self._ticks = state, *_caught_up(self._database, *self._ticks[1:])
             return Reader(self._database, *self._ticks[1:], deadline)
 
-    def _open(self) -> Database:
-        connection, memory = connect(self._folder.path), self._limits.megabytes
+    def _open(self, connection: duckdb.DuckDBPyConnection) -> Database:
+        memory = self._limits.megabytes
         connection.execute(f"SET memory_limit = '{memory:d}MB'")
         connection.execute(f"SET max_temp_directory_size = '{memory * _SPILL_PER_MEMORY:d}MB'")
         return Database(signal_name(self._folder), self._folder, read_rule(self._folder), connection)
@@ -143,14 +142,14 @@ def _weight(page: Page) -> int:
 
 def _caught_up(database: Database, ticks: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Ticks are only ever added at the end and dropped at the start."""
-    query = "SELECT epoch_us(tick), devices FROM ticks WHERE tick >= make_timestamptz($1::BIGINT) ORDER BY tick"
+    query = "SELECT epoch_us(tick), devices FROM ticks WHERE tick >= make_timestamptz($since::BIGINT) ORDER BY tick"
     with database.connection.cursor() as cursor:
-        [(oldest,)] = cursor.sql("SELECT epoch_us(min(tick)) FROM ticks").fetchall()
+        [(oldest,)] = cursor.execute("SELECT epoch_us(min(tick)) FROM ticks").fetchall()
         if oldest is None:
             return _NO_TICKS, _NO_TICKS
         kept = ticks >= oldest
         since = int(ticks[-1]) + 1 if kept.any() else oldest
-        new = cursor.sql(query, params=[since]).to_arrow_table()
+        new = fetch(cursor, query, since=since)
     return np.append(ticks[kept], new[0].to_numpy()), np.append(live[kept], new[1].to_numpy())
 
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 from pydantic import BaseModel, Field
 
 from ....sampler.fleet.places import EARTH_RADIUS
+from ....sampler.readings.buffers import pc
 from ....schemas.times import iso
 from ..arguments import AtTick, FormatWithPlaces, numbers
 from ..pages import Page, cut, points
@@ -53,17 +54,15 @@ def devices(reader: Reader, asked: DevicesAsked) -> Page:
     """Each device of the fleet in one tick, with its place, value, estimate and region."""
     if (tick := reader.tick_at(asked.at)) is None:
         return Page(pa.table({}))
-    rows = reader.query(
-        f"""SELECT make_timestamptz($tick::BIGINT) AS tick, *
-        FROM {PLACES} LEFT JOIN (
-            SELECT device_id, value, estimate, region_id, rounding FROM reconstructed
-            WHERE tick = make_timestamptz($tick::BIGINT)
-        ) USING (device_id)
-        WHERE device_id > $after OR $after IS NULL
-        ORDER BY device_id""",
-        tick=tick,
-        after=None if asked.near else asked.after,
-    )
+    # Many ask about the newest tick, each for a place of their own.
+    newest: dict[int, pa.Table] = reader.keep("newest", dict)
+    if (rows := newest.get(tick)) is None:
+        rows = _in_tick(reader, tick)
+        if tick == reader.tick_at(None):
+            newest.clear()
+            newest[tick] = rows
+    if asked.after is not None and not asked.near:
+        rows = rows.filter(pc.greater(rows["device_id"], asked.after))
     if asked.bbox and len(rows):
         rows = rows.filter(_inside(rows, *asked.bbox))
     rows = _nearest_first(rows, asked) if asked.near else rows.append_column("distance", pa.nulls(len(rows)))
@@ -71,6 +70,16 @@ def devices(reader: Reader, asked: DevicesAsked) -> Page:
     if asked.near and "limit" in asked.model_fields_set:
         page = Page(page.rows)
     return replace(page, geometries=points(page.rows)) if asked.format == "geojson" else page
+
+
+def _in_tick(reader: Reader, tick: int) -> pa.Table:
+    query = f"""SELECT make_timestamptz($tick::BIGINT) AS tick, *
+        FROM {PLACES} LEFT JOIN (
+            SELECT device_id, value, estimate, region_id, rounding FROM reconstructed
+            WHERE tick = make_timestamptz($tick::BIGINT)
+        ) USING (device_id)
+        ORDER BY device_id"""
+    return reader.query(query, tick=tick)
 
 
 def _coordinates(rows: pa.Table, argument: str) -> tuple[bool, np.ndarray, np.ndarray]:
