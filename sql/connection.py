@@ -79,6 +79,11 @@ def snapshot(folder: str | os.PathLike[str], *, only_for: str | None = None) -> 
         yield connection
 
 
+def pinned(folder: Path) -> duckdb.DuckDBPyConnection:
+    """The connection of `snapshot`, for a caller that takes the lock itself."""
+    return _connect(_open(folder), pinned=True)
+
+
 def definitions(folder: str | os.PathLike[str]) -> str:
     """The SQL that gives any DuckDB session the views and macros of `connect`."""
     if names_a_lake(folder):
