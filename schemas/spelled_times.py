@@ -182,7 +182,7 @@ def _start_of(left: str, right: str, text: str, conventions: Conventions) -> int
         amounts = (float(part.replace(",", ".")) for part in length.groups("0"))
         years, months, weeks, days, hours, minutes, seconds = amounts
         year, month = divmod(end.year * 12 + end.month - 1 - int(years * 12 + months), 12)
-        day = end.replace(year, month + 1) - timedelta(weeks=weeks, days=days)
+        day = end.replace(year=year, month=month + 1) - timedelta(weeks=weeks, days=days)
         return _instant(day, text, conventions) - micros(timedelta(hours=hours, minutes=minutes, seconds=seconds))
     if start and end:
         if start.tzinfo and end.tzinfo and end < start:
@@ -292,13 +292,15 @@ def _instant(moment: datetime, text: str, conventions: Conventions) -> int:
     if conventions.zone is None or 0 <= micros(moment) < DAY:
         return micros(moment)
     first, second = (micros(moment.replace(tzinfo=conventions.zone, fold=fold)) for fold in (0, 1))
+    is_midnight = moment.time() == datetime.min.time()
     if first > second:
-        # A period may end just as clocks jump.
+        # A period may end just as clocks jump, and in some zones a day begins so.
         eve = moment.replace(tzinfo=conventions.zone) - timedelta(microseconds=1)
-        if conventions.marks_end and eve.utcoffset() == eve.replace(fold=1).utcoffset():
+        if (conventions.marks_end or is_midnight) and eve.utcoffset() == eve.replace(fold=1).utcoffset():
             return first
         raise Refusal("bad_time", f"clocks in {conventions.zone} skipped the time {quoted(text)}")
-    if first < second and conventions.repeated_hour is None:
+    # A mere date is its day's first instant.
+    if first < second and conventions.repeated_hour is None and not (is_midnight and ":" not in text):
         problem = f"clocks in {conventions.zone} showed the time {quoted(text)} twice"
         raise Refusal("bad_time", f"{problem}; give --repeated-hour order, first or second", True)
     return second if conventions.repeated_hour == "second" else first

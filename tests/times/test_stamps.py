@@ -44,6 +44,9 @@ def times_of(batches):
         ("PT1.5H/2024-03-01T06:00Z", {}, "2024-03-01T04:30:00Z"),
         ("P1M/2024-01-01T00:00Z", {}, "2023-12-01T00:00:00Z"),
         ("P1D/2024-04-01T00:00", VIENNA, "2024-03-30T23:00:00Z"),
+        # Clocks in Cuba skip one midnight, and repeat another.
+        ("2024-03-10", {"timezone": "America/Havana"}, "2024-03-10T05:00:00Z"),
+        ("2024-11-03", {"timezone": "America/Havana"}, "2024-11-03T04:00:00Z"),
         ("202403012205", {"time_format": "%Y%m%d%H%M"}, "2024-03-01T22:05:00Z"),
         ("20240301 130", {"time_format": "%Y%m%d %H%M"}, "2024-03-01T01:30:00Z"),
         ("1122024", {"time_format": "%d%m%Y"}, "2024-12-01T00:00:00Z"),
@@ -85,6 +88,12 @@ def test_typed_times_end_their_periods_too(zone):
     devices = {"device_id": ["a"], "x": [0], "y": [0]}
     found = sample(readings, devices, tick="1d", tolerance=1, aggregate="mean", **END).assignments
     assert found["value"].to_pylist() == [10, 58]
+
+
+def test_a_frame_in_a_zone_with_other_days_gets_a_warning():
+    readings = {"device_id": ["a"], "time": pd.date_range("2024-03-13", periods=1, tz="Asia/Taipei"), "value": [1]}
+    with pytest.warns(UserWarning, match="--day-zone Asia/Taipei"):
+        sample(readings, {"device_id": ["a"], "x": [0], "y": [0]}, tick="1d", tolerance=1)
 
 
 def through_the_change(zone, change, minutes, jitter=0):
