@@ -7,6 +7,7 @@ itself, and what happens to a cell does not depend on the cells around it.
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cache
@@ -21,6 +22,7 @@ from ...schemas.conventions import Conventions, Refusal
 from ...schemas.limits import ID_CHARACTERS
 from ...schemas.reading import Reading
 from ...schemas.spelled_numbers import MAY_BE_FLAGGED, TWO_MEANINGS, is_decimal_mark
+from ...schemas.spelled_times import zone_named
 from ...schemas.times import DAY, SECOND
 from .buffers import Indices, as_strings, bytes_of, distinct, matches, pc, take, trim
 
@@ -217,6 +219,9 @@ class Converter:
         times = np.where(plain, counts // 1000 if per_second > SECOND else counts * (SECOND // per_second), 0)
         if cells.type.tz is None:
             times = self._from_local(times)
+        else:
+            with suppress(ValueError):
+                self.conventions.on_stated_zone(zone_named(cells.type.tz))
         times -= self.conventions.marks_end
 
         def texts(rows: Indices) -> pa.Array:
