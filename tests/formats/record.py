@@ -3,7 +3,7 @@
     PYTHONPATH=tests RELEASE/bin/python -P -m formats.record NAME BROKER REFERENCE_FLEETS [SCENARIO...]
 
 With scenarios named, it records only their folders. A recording is never rewritten.
- The release itself has to resume each folder before it is kept.
+The release itself has to resume each folder before it is kept.
 """
 
 import csv
@@ -19,7 +19,7 @@ from pathlib import Path
 
 from support.service import PROGRAM, ids
 
-from . import folders, interface, scenarios
+from . import ages, folders, interface, scenarios
 
 # The program, frozen before each change to its folder. Python's audit hooks need no name from inside the release.
 FREEZING = """
@@ -128,9 +128,12 @@ def record(name, address, fleets, scratch, only):
     assert not release.exists(), f"{release} is recorded already"
     made, lines = scratch / name, {*interface.commands(), *interface.python_names(), *interface.messages()}
     made.mkdir()
-    for scenario in only or (*scenarios.STREAMS, *scenarios.REPLAYS):
+    for scenario in only or (*scenarios.STREAMS, *scenarios.REPLAYS, ages.NAME):
         print(f"Recording {scenario}.", flush=True)
         (folder := scratch / scenario).mkdir()
+        if scenario == ages.NAME:
+            ages.record(folder, made)
+            continue
         if "signals" in scenario:
             (folder / "signals.toml").write_text(scenarios.SIGNAL_TABLES)
         if scenario in scenarios.STREAMS:

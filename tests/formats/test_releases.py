@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
-from formats import folders, interface
+from formats import ages, folders, interface
+from pairs.judging import assert_same_views
 from store.test_globs import assert_globs_open
 
 from spacefluid.sql.audit import audit
@@ -112,6 +113,18 @@ def test_a_killed_replay_does_not_merely_begin_again(archive, tmp_path, spaceflu
     pq.write_table(rows.set_column(rows.column_names.index("value"), rows.field("value"), [[-1.0] * len(rows)]), file)
     spacefluid(*folders.replay_arguments(tmp_path, "out"))
     assert folders.stored(tmp_path / "out", "assignments")["value"].to_pylist().count(-1) == len(rows)
+
+
+@pytest.mark.parametrize("release", [release for release in RELEASES if (release / ages.ARCHIVE).exists()], ids=name)
+def test_every_age_gives_its_rows_before_and_after_more_is_packed(release, tmp_path, spacefluid):
+    folder = unpack(release / ages.ARCHIVE, tmp_path)
+    for _ in range(2):
+        recorded, found = ages.recorded_and_found(folder)
+        assert_same_views(found, recorded)
+        assert_sound(folder / "out")
+        spacefluid("compact", folder / "out", "--pack-after", "0d")
+    ways = {(row["rounding"] > 0, row["region_id"] is None) for row in recorded["reconstructed"]}
+    assert ways == {(False, False), (True, False), (True, True)}
 
 
 @pytest.mark.parametrize(("release", "run"), FLEETS, ids=name)
