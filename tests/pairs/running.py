@@ -45,7 +45,9 @@ class Run:
 
             def has_read_all():
                 assert service.poll() is None, log.read_text()
-                return all(progress(self.history_of(rule))["received"] == sent for rule in self.world.rules)
+                counts = [progress(self.history_of(rule)) for rule in self.world.rules]
+                # A folder with no ticks would take the edit for a correction, and begin anew.
+                return all(each["received"] == sent and (each["ticks"] or not self.world.case.edit) for each in counts)
 
             try:
                 wait_until(has_read_all, 180, log.read_text)
