@@ -103,7 +103,8 @@ export class Camera {
     const at = this.leaflet.latLngToContainerPoint([y, x]).add([map.left, map.top]);
     const within = ({ left, top, right, bottom }, by) =>
       at.x > left - by && at.x < right + by && at.y > top - by && at.y < bottom + by;
-    return within(map, -CLEAR_MARGIN) && !cards().some((card) => within(card.getBoundingClientRect(), 12));
+    const covers = [...cards(), byId("notice"), byId("home").parentElement];
+    return within(map, -CLEAR_MARGIN) && !covers.some((card) => within(card.getBoundingClientRect(), 12));
   }
 
   resize() {
