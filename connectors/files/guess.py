@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ...sampler.readings.batches import Cells
 from ...sampler.readings.hours import hour_columns
+from ...sampler.readings.validate import DATE_AND_HOUR
 from ...schemas.conventions import Conventions, Refusal, quoted
 from ...schemas.errors import InputError
 from ...schemas.inputs import InputSettings
@@ -28,7 +29,7 @@ _VALUE_HINTS = (
     r"pm|temp|airt|tmp|^t$",
 )
 _NO_VALUE = re.compile(
-    r"id$|index$|code$|num$|no$|lat|lon|altitude|elevation|ttl|record|batt|^#$|^table$|interval|coordinates",
+    r"id$|index$|code$|num$|no$|lat|lon|altitude|elevation|ttl|record|batt|^#$|^table$|interval|coordinates|^@",
     re.IGNORECASE,
 )
 # The sign of a limit, a bracket, and a unit.
@@ -111,6 +112,9 @@ def guess_settings(
         guess.settings["time_field"] = time
         rivals = [one for one in times if one != time and (is_a_delivery(time) or not is_a_delivery(one))]
         guess.doubt("time_field", "time", time, rivals)
+    cells = columns.get(time, [])
+    if cells and not settings.time_format and all(re.fullmatch(DATE_AND_HOUR, cell) for cell in cells):
+        guess.settings["time_format"] = "%Y%m%d%H"
     if is_wide:
         return guess
 

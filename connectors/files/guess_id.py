@@ -17,7 +17,7 @@ from .second_look import other_cells
 _MOST_ROWS = 300_000
 _HINTS = (
     r"(dev|sensor|station|node|site|meter).*(id|eui|code|index|no|num)$",
-    r"station|sensor|device|location|host|instance|site|stn|tags|estaci|stazion|messstelle|standort|thing",
+    r"station|sensor|device|location|host|instance|site|stn|tags|estaci|stazion|messstelle|standort|thing|sampling.?point",
     r"id$|eui|mac|serial",
     r"name$",
 )

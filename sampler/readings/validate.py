@@ -36,7 +36,7 @@ DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 _GOOD, _FILTERED, _DECORATION = -1, -2, -3
 _MOST_EVIDENCE = 2000
 _EITHER_ORDER = r"\s*\d\d?[-/.]\d\d?[-/.]\d{4}.*"
-_DATE_AND_HOUR = r"\s*(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])\s*"
+DATE_AND_HOUR = r"\s*(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:[01]\d|2[0-4])\s*"
 
 
 class _Common(NamedTuple):
@@ -99,7 +99,7 @@ def with_evidence(conventions: Conventions, name: str, head: Cells, whole: Itera
         if day_first is not None:
             say_once(f"{name} has its {'days before its months' if day_first else 'months before its days'}.")
         return replace(conventions, day_first=day_first)
-    if len(times) and matches(times, _DATE_AND_HOUR).all():
+    if len(times) and matches(times, DATE_AND_HOUR).all():
         problem = f"times like {quoted(times[0].as_py().strip())} may be dates with an hour, or seconds since 1970"
         raise head.error(0, f"{problem}; give --time-format %Y%m%d%H or unix")
     return conventions

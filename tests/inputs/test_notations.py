@@ -7,10 +7,11 @@ import struct
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support.inputs import NOON, NOON_MS, decode, read, reading, readings_of, rejects_of
+from support.inputs import NOON, NOON_MS, decode, read, reading, readings_of, records, rejects_of
 
 from spacefluid.connectors.fleet.devices import read_devices
 from spacefluid.connectors.fleet.positions import devices_from_readings
+from spacefluid.connectors.fleet.topic import DeviceTopic
 from spacefluid.connectors.formats.lines import influx
 from spacefluid.connectors.io import text
 from spacefluid.sampler import sample
@@ -56,6 +57,9 @@ def test_a_position_means_the_same_wherever_it_stands(position, saved):
         assert devices_from_readings([saved(spell(row))], InputSettings(), FleetSettings()).to_pylist() == [PLACE]
     for count in (1, 50):
         assert decode([row] * count, positions="latest").places[:, :2].tolist() == [[-17.25, -179.6]] * count
+    topic = DeviceTopic(None, "devices", FleetSettings(), needs_position=True)
+    [(_, row)] = topic._parsed(records([position], [b"a"]))
+    assert row.items() >= PLACE.items()
     frame = {name: [cell] for name, cell in device.items()}
     assert with_text_ids(frame, "devices", ("device_id",)).to_pylist() == [PLACE]
 

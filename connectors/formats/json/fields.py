@@ -77,7 +77,8 @@ class Fields:
         # Whether texts with the same keys in the same places have each role in the same place.
         self.go_by_shape = all(is_path(expression.parsed) for expression in self._expressions.values() if expression)
         # Whether a reading is an array, whose items the settings pick by their places.
-        self.go_by_place = any((role.given or "").startswith(("[", "@")) for role in self.roles.values())
+        # A name such as @timestamp is a key.
+        self.go_by_place = any(re.match(r"\[|@(?!\w)", role.given or "") for role in self.roles.values())
 
     def pick(self, document: Any) -> list[Any]:
         """What the document has for each role, in their order."""
