@@ -53,7 +53,7 @@ def value_under_b(tab):
 
 def test_each_tick_shows_its_own_tolerance_and_what_is_retained(open_map):
     tab = open_map()
-    assert modes(tab) == ["Readings", "Samples", "Error"]
+    assert modes(tab) == ["Readings", "Samples", "Error", "Surface"]
     for key, tolerance in (("End", 4), ("Home", 10)):
         tab.press(key).press("e")
         assert number(tab.text("#bound")) == number(tab.text("#ramp-labels span:last-child")) == tolerance
@@ -64,7 +64,7 @@ def test_each_tick_shows_its_own_tolerance_and_what_is_retained(open_map):
 
 def test_offsets_are_shown(open_map):
     tab = open_map(offsets=True)
-    assert modes(tab) == ["Readings", "Samples", "Offsets", "Estimates", "Error"]
+    assert modes(tab) == ["Readings", "Samples", "Offsets", "Estimates", "Error", "Surface"]
     assert [value_under_b(tab), *(value_under_b(tab.press(key)) for key in "soe")] == [42, 12, 30, 3]
     facts = tab.find("b").facts("#facts")
     assert [facts[name] for name in ("Reading", "Estimate", "Sample", "Offset", "Error")] == [
@@ -80,7 +80,7 @@ def test_offsets_are_shown(open_map):
 
 def test_a_changes_store_shows_estimates_and_says_what_it_lacks(open_map):
     tab = open_map(offsets=True, store="changes")
-    assert modes(tab) == ["Samples", "Offsets", "Estimates"]
+    assert modes(tab) == ["Samples", "Offsets", "Estimates", "Surface"]
     assert [value_under_b(tab.press(key)) for key in ("r", "e", "Home")] == [42, 42, 40]
     assert tab.text("#largest-error") == "< 10"
     assert "keeps only changes" in tab.text("#notes")
