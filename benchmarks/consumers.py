@@ -91,7 +91,9 @@ def _side_by_side(bench: Bench, folder: Path, client: httpx.Client, server: int,
 
 
 def _ask(client: httpx.Client, question: Question) -> list[dict[str, Any]]:
-    return client.get(f"/v1/{question[0]}", params=question[1]).raise_for_status().json()["rows"]
+    response = client.get(f"/v1/{question[0]}", params=question[1])
+    assert response.is_success, response.text
+    return response.json()["rows"]
 
 
 def _cpu(process: int) -> float:

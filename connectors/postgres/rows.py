@@ -68,7 +68,8 @@ class Rows:
             return None
         count = max(1, int(np.searchsorted(np.cumsum(ticks[1].to_numpy()), _ROWS_AT_ONCE, "right")))
         span = {"first": ticks[0][0].as_py(), "last": ticks[0][count - 1].as_py()}
-        tables = {name: ask(f"{query} WHERE tick {_SPAN} ORDER BY 1, 2", **span) for name, query in _QUERIES.items()}
+        with self._views.within(views, **span):
+            tables = {name: ask(f"{rows} WHERE tick {_SPAN} ORDER BY 1, 2", **span) for name, rows in _QUERIES.items()}
         devices = ask(_DEVICES, since=_DAWN if whole_fleet else since, **span)
         return Batch(span["first"], span["last"], tables | {"devices": _with_attributes(devices)})
 

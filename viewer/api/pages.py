@@ -49,9 +49,7 @@ def by_tick(reader: Reader, asked: Spanned, rows: str, key: str, size: int | Non
     query = f"FROM ({rows}) WHERE {BETWEEN} AND {condition} ORDER BY tick, {key} LIMIT $wanted"
 
     def fetch(first: int, last: int, wanted: int) -> pa.Table:
-        return reader.query(
-            query, first=int(ticks[first]), last=int(ticks[last]), wanted=wanted, **resumed | parameters
-        )
+        return reader.query_ticks(query, ticks[first], ticks[last], wanted=wanted, **resumed | parameters)
 
     found = gather(reader.live[span] if size is None else np.full(len(ticks), size), asked.limit, fetch)
     return cut(found, asked.limit, lambda row: following(row["tick"].value, row[key], ticks))

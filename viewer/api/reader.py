@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ...connectors.store.folder import Folder
 from ...sampler.time.grid import TickGrid
-from ...sql.kept import fetch
+from ...sql.kept import KeptViews, fetch
 from ...sql.rule import StoredRule
 
 Kept = TypeVar("Kept")
@@ -37,6 +37,7 @@ class Database:
     name: str
     folder: Folder
     rule: StoredRule
+    views: KeptViews
     connection: duckdb.DuckDBPyConnection
     known_devices: set[str] = field(default_factory=set)
     kept: dict[Hashable, Any] = field(default_factory=dict)
@@ -58,6 +59,11 @@ class Reader:
         """What a client gave goes in `parameters`, and never into the text."""
         self.check_time()
         return fetch(self.connection, sql, **parameters)
+
+    def query_ticks(self, sql: str, first: int, last: int, **parameters: object) -> pa.Table:
+        """For a query with `BETWEEN`, or any other that reads only the ticks from $first to $last."""
+        with self._database.views.within(self.connection, first, last):
+            return self.query(sql, first=int(first), last=int(last), **parameters)
 
     def check_time(self) -> None:
         """Long work outside DuckDB calls this now and then."""

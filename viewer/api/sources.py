@@ -125,7 +125,7 @@ class Source:
         memory = self._limits.megabytes
         connection.execute(f"SET memory_limit = '{memory:d}MB'")
         connection.execute(f"SET max_temp_directory_size = '{memory * _SPILL_PER_MEMORY:d}MB'")
-        return Database(signal_name(self._folder), self._folder, read_rule(self._folder), connection)
+        return Database(signal_name(self._folder), self._folder, read_rule(self._folder), self._views, connection)
 
     def _remember(self, key: tuple[Hashable, Hashable], page: Page) -> None:
         with self._lock:

@@ -12,7 +12,7 @@ from ....sampler.readings.buffers import pc
 from ....schemas.times import iso
 from ..arguments import AtTick, FormatWithPlaces, numbers
 from ..pages import Page, cut, points
-from ..reader import Reader, Refusal
+from ..reader import BETWEEN, Reader, Refusal
 from ..routing import route
 
 Box, Place = numbers("WEST,SOUTH,EAST,NORTH", "121.4,24.9,121.7,25.2"), numbers("LAT,LON", "25.03,121.56")
@@ -75,11 +75,10 @@ def devices(reader: Reader, asked: DevicesAsked) -> Page:
 def _in_tick(reader: Reader, tick: int) -> pa.Table:
     query = f"""SELECT make_timestamptz($tick::BIGINT) AS tick, *
         FROM {PLACES} LEFT JOIN (
-            SELECT device_id, value, estimate, region_id, rounding FROM reconstructed
-            WHERE tick = make_timestamptz($tick::BIGINT)
+            SELECT device_id, value, estimate, region_id, rounding FROM reconstructed WHERE {BETWEEN}
         ) USING (device_id)
         ORDER BY device_id"""
-    return reader.query(query, tick=tick)
+    return reader.query_ticks(query, tick, tick, tick=tick)
 
 
 def _coordinates(rows: pa.Table, argument: str) -> tuple[bool, np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from ...geojson import outline
 from ...history import History
 from ..arguments import AtTick, FormatWithPlaces
 from ..pages import Geometry, Page, cut
-from ..reader import Reader
+from ..reader import BETWEEN, Reader
 from ..routing import route
 
 
@@ -47,10 +47,11 @@ def regions(reader: Reader, asked: RegionsAsked) -> Page:
     tick = reader.tick_at(asked.at)
     if tick is None or tick not in reader.ticks:
         return Page(pa.table({}))
-    rows = reader.query(
-        """FROM regions_at(make_timestamptz($tick::BIGINT))
-        WHERE region_id > $after OR $after IS NULL ORDER BY region_id LIMIT $wanted""",
-        tick=tick,
+    rows = reader.query_ticks(
+        f"""FROM regions_at(make_timestamptz($first::BIGINT))
+        WHERE {BETWEEN} AND (region_id > $after OR $after IS NULL) ORDER BY region_id LIMIT $wanted""",
+        tick,
+        tick,
         after=asked.after,
         wanted=asked.limit + 1,
     )

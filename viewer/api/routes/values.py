@@ -92,7 +92,7 @@ def _periods(reader: Reader, asked: ValuesAsked, every: int, rows: str, ids: dic
         times = ticks[firsts[first] : lasts[last] + 1]
         periods = starts[np.searchsorted(starts, times, "right") - 1]
         reader.connection.register("periods", pa.table({"time": times, "period": periods}))
-        return reader.query(query, first=int(times[0]), last=int(times[-1]), wanted=wanted, **resumed | ids)
+        return reader.query_ticks(query, times[0], times[-1], wanted=wanted, **resumed | ids)
 
     found = gather(np.full(len(starts), len(ids)) if ids else reader.live[span][firsts], asked.limit, fetch)
     return cut(found, asked.limit, lambda row: following(row["tick"].value, row["device_id"], ticks))
