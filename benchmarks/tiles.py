@@ -54,6 +54,7 @@ def tiles(bench: Bench) -> None:
     for base in one, whole:
         ratio(f"CPU of the busiest of 4 processes, against `{base}`", middle(four, "cpu") / middle(base, "cpu"))
         ratio(f"Memory of the largest of 4 processes, against `{base}`", middle(four, "peak") / middle(base, "peak"))
+    ratio(f"CPU of 4 processes together, against `{one}`", middle(four, "cpu", sum) / middle(one, "cpu", sum))
     ratio("Speed of 2 processes, against 1", middle(one, "seconds") / middle(two, "seconds"))
     ratio("Samples added by 16 tiles, in percent", 100 * (samples[one] / samples[whole] - 1))
 

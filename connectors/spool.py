@@ -82,13 +82,14 @@ class SpoolWriter:
             sync(path)
 
     def _write_run(self) -> None:
-        columns, self._waiting = list(map(np.concatenate, zip(*self._waiting, strict=True))), []
+        columns: list[np.ndarray] = list(map(np.concatenate, zip(*self._waiting, strict=True)))
+        self._waiting = []
         ticks = self._grid.number(columns[1])
         if (ticks[1:] < ticks[:-1]).any():
             # numpy sorts short numbers by counting.
             keys = ticks - ticks.min()
             order = np.argsort(keys.astype(np.uint16) if keys.max() < 1 << 16 else keys, kind="stable")
-            ticks, *columns = (column.take(order, axis=0) for column in (ticks, *columns))
+            ticks, columns = ticks.take(order), [column.take(order, axis=0) for column in columns]
         numbers, counts = count_by_tick(ticks[:: self._every])
         self._by_tick.update(dict(zip(self._grid.start_of(numbers).tolist(), counts.tolist(), strict=True)))
         self._spans.append((self._grid.start_of(int(ticks[0])), self._grid.start_of(int(ticks[-1]))))

@@ -147,8 +147,8 @@ class LeftOut:
 
     counted: Counted
     groups: int
-    # With --all-readings.
-    superseded: pa.Table | None = None
+    # What is stored of the readings that the ticks' values were made of.
+    rows: Rows
 
 
 @dataclass(frozen=True)

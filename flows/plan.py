@@ -8,7 +8,9 @@ import pyarrow as pa
 
 from ..connectors.spool import Spool
 from ..connectors.store.folder import Folder
+from ..connectors.store.superseded import superseded_rows
 from ..sampler.time.grid import TickGrid
+from ..sampler.time.ticks import OpenTicks, Tick
 from ..schemas.settings import ReplaySettings, Settings
 from ..schemas.tables import tables_of
 from .engines.elected import Engine
@@ -17,7 +19,7 @@ from .engines.settled import Settled
 from .fleets.fixed import FixedFleet
 from .fleets.model import FleetModel
 from .fleets.moving import MovingFleet
-from .items import Readings
+from .items import Readings, Rows
 from .messages import NoMessages, TopicMessages
 
 SPOOL = "spool"
@@ -51,6 +53,16 @@ class Plan:
     def spool(self) -> Spool:
         """A stream's is empty."""
         return Spool(self.folder.state / SPOOL, self.grid)
+
+    def open_ticks(self) -> OpenTicks:
+        return OpenTicks.of(self.settings, keep_all=self.settings.all_readings)
+
+    def raw_rows(self, ticks: list[Tick], roster: pa.Array) -> Rows:
+        """What --all-readings adds."""
+        if not self.settings.all_readings:
+            return {}
+        parts = (superseded_rows(tick, roster, in_order=self.settings.needs_order) for tick in ticks)
+        return {"superseded_readings": pa.concat_tables(parts)}
 
     def spooled(self, shard: int, starts: list[int]) -> Iterator[Readings]:
         for rows in self.spool.read(shard, starts[0], self.grid.end(starts[-1])):

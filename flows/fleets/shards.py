@@ -62,7 +62,7 @@ class Shard:
         """Its devices, and the links that start at them."""
         return fleet_rows(None, self.fleets[revision], start)
 
-    def stage(self, rows: Rows) -> tuple[Rows, tuple[str, ...]]:
+    def stage(self, rows: Rows, ticks: pa.Table) -> tuple[Rows, tuple[str, ...]]:
         """The rows that stay in memory, and the folders that hold the others."""
         return rows, ()
 
@@ -114,8 +114,14 @@ class Tile(Shard):
         rows = {"devices": topology.devices, "links": pa.table(ends, ["a", "b"])}
         return {table: stamped(part, start, len(part)) for table, part in rows.items()}
 
-    def stage(self, rows: Rows) -> tuple[Rows, tuple[str, ...]]:
-        return {}, (stage_aside(self.fleets.folder, rows),)
+    def stage(self, rows: Rows, ticks: pa.Table) -> tuple[Rows, tuple[str, ...]]:
+        """A tick in which none of its devices is live may not be stored at all, so its changes stay in memory."""
+        idle, kept = ticks["tick"].to_numpy()[ticks["devices"].to_numpy() == 0], {}
+        if len(idle) and (changes := rows.get("assignment_changes")):
+            in_doubt = np.isin(changes["tick"].to_numpy(), idle)
+            kept = {"assignment_changes": changes.filter(in_doubt)}
+            rows = rows | {"assignment_changes": changes.filter(~in_doubt)}
+        return kept, (stage_aside(self.fleets.folder, rows),)
 
     def scenes(self, group: Elected, near: Slots) -> tuple[list[Scene], NDArray[np.int32]]:
         """The devices that are near or past a limit, or just were, stand in for the tile."""

@@ -18,6 +18,7 @@ from ...connectors.store.fleets import Fleet
 from ...connectors.store.folder import remove
 from ...sampler.fleet.topology import sorted_devices
 from ...sampler.moving.roster import NO_IDS
+from ...sampler.tiles.seating import tiles_by_places
 from ...schemas.errors import InputError
 from ...schemas.settings import ReplaySettings
 from ...schemas.tables import TILE
@@ -51,11 +52,15 @@ class Files:
             return
         can_share = len(signals) == 1 and first.processes > 1 and not self._settings.needs_order
         sharing = SharedReading(first, watcher, self._paths) if can_share else None
-        watcher.awaited(stored := in_background(_store_fleets, signals, devices, watcher.fence, sharing))
+        tiles = sharing and watcher.awaited(in_background(tiles_by_places, devices, self._settings.tiles))
+        if sharing and tiles is not None:
+            # The others read while this process links the devices.
+            sharing.invite(listed.roster, tiles)
+        watcher.awaited(stored := in_background(_store_fleets, signals, devices, watcher.fence))
         release_memory()
         if sharing:
-            if not sharing.path.exists():
-                # The links came from a table.
+            if tiles is None:
+                # The tiles depend on the links.
                 fleet = first.plan.fleet.given.directory[1].topology
                 sharing.invite(fleet.ids, fleet.devices[TILE].to_numpy())
             with suppress(InputError, NeedsOneReader):
@@ -104,11 +109,8 @@ class Files:
         return devices, listed_fleet(devices)
 
 
-def _store_fleets(
-    signals: Sequence[ProcessContext], devices: pa.Table | None, fence: Fence, sharing: SharedReading | None = None
-) -> None:
-    each = [process.settings for process in signals]
-    topologies = link_for_each(devices, each, sharing and {each[0].neighbours: sharing})
+def _store_fleets(signals: Sequence[ProcessContext], devices: pa.Table | None, fence: Fence) -> None:
+    topologies = link_for_each(devices, [process.settings for process in signals])
     for process, topology in zip(signals, topologies, strict=True):
         with fence.writing():
             process.plan.fleet.given.offer(topology)

@@ -10,7 +10,7 @@ import logging.handlers
 import os
 import pickle
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,25 +23,18 @@ from ...connectors.files.strangers import Strangers
 from ...connectors.formats.turns import NeedsOneReader
 from ...connectors.store.folder import replace_file
 from ...connectors.tiles.fleets import by_home, first_seats
-from ...sampler.fleet.nearest import nearest
-from ...sampler.fleet.neighbourhoods import Neighbourhoods
-from ...sampler.fleet.places import Places
 from ...sampler.readings.notes import say_once
-from ...sampler.tiles.cuts import Cuts, Tiles
-from ...sampler.tiles.seating import require_devices_for
+from ...sampler.tiles.cuts import Tiles
 from ...schemas.errors import InputError
 from ..cluster.context import ProcessContext
 from ..plan import SPOOL
-from ..runtime.memory import release_memory
 from .recording import Watcher
 from .spooling import Spooling, listed_fleet
 
 _SECONDS_BETWEEN_LOOKS = 0.02
 
 
-class SharedReading(Neighbourhoods):
-    """It also shares the search for neighbours, which comes first."""
-
+class SharedReading:
     def __init__(self, process: ProcessContext, watcher: Watcher, paths: Sequence[Path] = ()) -> None:
         self._process, self._watcher, self._paths = process, watcher, list(paths)
         # What an earlier, killed replay left has another name.
@@ -50,40 +43,13 @@ class SharedReading(Neighbourhoods):
         self._has_helped = False
         self._own: Findings | None = None
 
-    def invite(self, ids: pa.Array, tiles: Tiles, places: Places | None = None, count: int = 0) -> None:
-        """With `places`, the others first find that many neighbours for the devices of their tiles."""
-        coordinates = {"east": places.east, "north": places.north} if places else {}
-        fleet = pa.record_batch({"id": ids, "tile": tiles} | coordinates)
+    def invite(self, ids: pa.Array, tiles: Tiles) -> None:
+        fleet = pa.record_batch({"id": ids, "tile": tiles})
         with self._watcher.fence.writing():
             self.path.mkdir(parents=True)
             with pa.ipc.new_file(str(self.path / "fleet"), fleet.schema) as file:
                 file.write_batch(fleet)
-            replace_file(self.path / "task", pickle.dumps((self._paths, count, places and places.on_earth)))
-
-    def find(self, ids: pa.Array, places: Places, count: int) -> np.ndarray:
-        settings = self._process.settings
-        require_devices_for(settings.tiles, len(ids))
-        _, tiles = Cuts.of(places, settings.tiles)
-        self.invite(ids, tiles, places, count)
-        self._find_own(tiles, places, count)
-        found = np.empty((len(ids), count), np.int32)
-        for number, file in enumerate(self._awaited("nearest", 0)):
-            found[tiles % self._process.processes == number] = np.frombuffer(file, np.int32).reshape(-1, count)
-        return found
-
-    def _find_own(self, tiles: Tiles, places: Places, count: int) -> None:
-        process, everyone = self._process, np.arange(len(tiles), dtype=np.int32)
-        seekers = everyone[tiles % process.processes == process.number]
-        found = nearest(places, seekers, everyone, count).tobytes() if len(seekers) else b""
-        with self._watcher.fence.writing():
-            replace_file(self.path / f"nearest-{process.number}", found)
-
-    def _awaited(self, name: str, first: int) -> Iterator[bytes]:
-        for file in (self.path / f"{name}-{number}" for number in range(first, self._process.processes)):
-            while not file.exists():
-                self._watcher.heed()
-                time.sleep(_SECONDS_BETWEEN_LOOKS)
-            yield file.read_bytes()
+            replace_file(self.path / "task", pickle.dumps(self._paths))
 
     def claim(self, part: str) -> bool:
         try:
@@ -105,7 +71,11 @@ class SharedReading(Neighbourhoods):
 
     def reports(self) -> list[tuple[Any, list[tuple[int, str]]]]:
         """Waits until the other processes have done with the spool."""
-        return list(map(pickle.loads, self._awaited("report", 1)))
+        files = [self.path / f"report-{number}" for number in range(1, self._process.processes)]
+        while not all(file.exists() for file in files):
+            self._watcher.heed()
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        return [pickle.loads(file.read_bytes()) for file in files]
 
     def help_if_invited(self) -> None:
         """For a process other than the first."""
@@ -127,10 +97,7 @@ class SharedReading(Neighbourhoods):
 
     def _read(self) -> Findings | None:
         fleet = pa.ipc.open_file(pa.memory_map(str(self.path / "fleet"))).get_batch(0)
-        (paths, count, on_earth), tiles = pickle.loads((self.path / "task").read_bytes()), np.asarray(fleet["tile"])
-        if count:
-            self._find_own(tiles, Places(np.asarray(fleet["east"]), np.asarray(fleet["north"]), on_earth), count)
-            release_memory()
+        paths, tiles = pickle.loads((self.path / "task").read_bytes()), np.asarray(fleet["tile"])
         listed, count = listed_fleet(pa.table({"device_id": fleet["id"]})), self._process.settings.tiles
         spool = Spooling(self._process, lambda _: listed, homes=partial(by_home, first_seats(tiles, count), count))
         strangers = Strangers(listed.topology.devices, listed.index)

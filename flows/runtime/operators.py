@@ -3,7 +3,7 @@
 No step uses a timer: after a resume, bytewax fires an overdue one inside an epoch that is already committed.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, Protocol, TypeVar
 
@@ -64,10 +64,10 @@ def fleet_step(name: str, stream: Stream[Any], build: Callable[[Any], Logic[Any,
 
 
 def shard_step(
-    name: str, stream: Stream[Any], keys: Sequence[str], build: Callable[[int, Any], Logic[Any, Given]]
+    name: str, stream: Stream[Any], keys: list[str], build: Callable[[int, Any], Logic[Any, Given]]
 ) -> Stream[Given]:
     """A stateful step that is there once for each shard, and gets the items that name it."""
-    keyed = op.key_on(f"{name}_key", stream, lambda item: keys[item.shard])
+    keyed = op.key_on(f"{name}_key", stream, lambda item: keys[int(item.shard)])
     return op.key_rm(f"{name}_out", op.stateful_batch(name, keyed, lambda state: _Step(_OfShard(build, state))))
 
 

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -28,10 +28,10 @@ def write_fleet_notes(spool: Path, schedule: Schedule, news: Readings) -> None:
 
 def _read_fleet_notes(spool: Path) -> tuple[Schedule, Readings]:
     """Formats 1 and 2 have them only for a fleet that changes."""
-    notes = json.loads((spool / _NOTES).read_bytes()) if (spool / _NOTES).exists() else {"axes": None}
+    notes: dict[str, Any] = json.loads((spool / _NOTES).read_bytes()) if (spool / _NOTES).exists() else {}
     ids = unpacked((spool / _ROSTER).read_bytes()) if (spool / _ROSTER).exists() else NO_IDS
     schedule = tuple((start, revision) for start, revision in notes.get("schedule", UNCHANGING))
-    return schedule, Readings(new_ids=ids, axes=notes["axes"] and tuple(notes["axes"]))
+    return schedule, Readings(new_ids=ids, axes=tuple(notes["axes"]) if notes.get("axes") else None)
 
 
 class SpoolState(TypedDict):

@@ -6,8 +6,6 @@ from typing import Any, TypedDict
 
 import pyarrow as pa
 
-from ...connectors.store.superseded import superseded_rows
-from ...sampler.time.ticks import OpenTicks
 from ...schemas.tables import REJECTS
 from ..items import CloseTicks, Counted, LeftOut, Piece, Readings
 from ..plan import Plan
@@ -21,7 +19,7 @@ class CloseState(TypedDict):
 class Closing:
     def __init__(self, plan: Plan, shard: int, state: CloseState | None) -> None:
         self._plan, self._shard = plan, plan.shards[shard]
-        self._ticks = OpenTicks.of(plan.settings, keep_all=plan.settings.all_readings)
+        self._ticks = plan.open_ticks()
         self._seating = plan.fleet.seating(self._shard, state and state["seating"])
         if state:
             self._ticks.restore(state["ticks"])
@@ -43,20 +41,13 @@ class Closing:
     def _close(self, order: CloseTicks) -> Iterator[Piece | LeftOut]:
         for readings in self._plan.spooled(order.shard, order.starts):
             self._add(readings)
-        fleet, ticks, rejects, superseded = self._seating.fleet(order.revision), [], [], 0
-        kept: list[pa.Table] = []
+        fleet, ticks, rejects = self._seating.fleet(order.revision), [], []
         for start in order.starts:
             tick, orphans = self._seating.within(fleet, self._ticks.close_one(start, len(fleet.roster)))
+            ticks.append(tick)
             rejects += orphans
-            if tick.readings is not None:
-                kept.append(superseded_rows(tick, fleet.roster, in_order=self._plan.settings.needs_order))
-                tick = replace(tick, readings=None)
-            if self._shard.elects(tick):
-                ticks.append(tick)
-            else:
-                superseded += tick.superseded
-        if ticks:
+        rows, superseded = self._plan.raw_rows(ticks, fleet.roster), sum(tick.superseded for tick in ticks)
+        if ticks := [replace(tick, readings=None) if rows else tick for tick in ticks if self._shard.elects(tick)]:
             yield from self._shard.deal(fleet, ticks)
-        if rejects or superseded or kept or not ticks:
-            counted = Counted(superseded=superseded, rejects=pa.Table.from_pylist(rejects, REJECTS))
-            yield LeftOut(counted, not ticks, pa.concat_tables(kept) if kept else None)
+        superseded -= sum(tick.superseded for tick in ticks)
+        yield LeftOut(Counted(superseded=superseded, rejects=pa.Table.from_pylist(rejects, REJECTS)), not ticks, rows)

@@ -50,8 +50,7 @@ class Committing:
                 case LeftOut():
                     self._count(item.counted)
                     self._groups += item.groups
-                    if item.superseded:
-                        self._commits.add({"superseded_readings": item.superseded})
+                    self._commits.add(item.rows)
         count_open(self._progress)
         self._share()
         self._progress.finished |= self._finishes and self._status.now.complete

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 
 from ...schemas.tables import KEY_FRAME
 from ..episodes import Episodes, EpisodesState
-from ..items import Counted, Joined, Rows, ShardResult, Staged
+from ..items import Counted, Joined, ShardResult, Staged
 from ..messages import MessagesState
 from ..plan import Plan
 
@@ -51,12 +52,11 @@ class Joining:
         rows["ticks"] = self._with_frames(ticks, live).filter(live)
         outbox = self._messages.encode([result.excerpt for result in results], rows)
         stored = {table: part for table, part in rows.items() if table in self._tables}
-        return Joined(revision, _together([result.staged for result in results], stored | outbox), episodes, counted)
+        staged = _without_ticks(_together([result.staged for result in results]), ticks["tick"].to_numpy()[~live])
+        return Joined(revision, replace(staged, rows=staged.rows | stored | outbox), episodes, counted)
 
     def _with_frames(self, ticks: pa.Table, live: np.ndarray) -> pa.Table:
-        """A tick with no live device is not stored, so no query sees its changes. But after it all rows are changes,
-        which makes the next tick a key frame.
-        """
+        """A tick with no live device is not stored. After it all rows are changes, so the next is a key frame."""
         if KEY_FRAME.name not in ticks.column_names:
             return ticks
         frames = ticks[KEY_FRAME.name].to_numpy() | np.append(self._frame_is_due, ~live[:-1])
@@ -74,11 +74,19 @@ def _added_up(shares: list[pa.Table]) -> pa.Table:
     return ticks
 
 
-def _together(parts: list[Staged], more: Rows) -> Staged:
-    """Only a lone shard keeps rows in memory."""
+def _without_ticks(staged: Staged, starts: np.ndarray) -> Staged:
+    if not len(starts) or not (changes := staged.rows.get("assignment_changes")):
+        return staged
+    kept = changes.filter(~np.isin(changes["tick"].to_numpy(), starts))
+    count = staged.assignment_changes - len(changes) + len(kept)
+    return replace(staged, rows=staged.rows | {"assignment_changes": kept}, assignment_changes=count)
+
+
+def _together(parts: list[Staged]) -> Staged:
+    tables = dict.fromkeys(table for part in parts for table in part.rows)
     sums = {name: sum(getattr(part.savings, name) for part in parts) for name in _SAVED}
     return Staged(
-        rows=parts[0].rows | more,
+        rows={table: pa.concat_tables(part.rows[table] for part in parts if table in part.rows) for table in tables},
         folders=tuple(folder for part in parts for folder in part.folders),
         assignment_changes=sum(part.assignment_changes for part in parts),
         sample_changes=sum(part.sample_changes for part in parts),

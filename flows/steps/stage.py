@@ -35,7 +35,7 @@ class Staging:
         rows = group.rows | self._recorder.rows(group, last)
         stored = {table: part for table, part in rows.items() if table in self._plan.tables and table != "ticks"}
         staged = Staged(
-            *shard.stage(stored),
+            *shard.stage(stored, rows["ticks"]),
             assignment_changes=len(stored.get("assignment_changes", ())),
             sample_changes=len(stored.get("sample_changes", ())),
             max_error=float(rows["samples"]["max_error"].to_numpy().max(initial=0)),

@@ -12,13 +12,15 @@ from ..fleet.topology import Topology
 from .cuts import Cuts, Tiles
 
 
-def require_devices_for(tiles: int, devices: int) -> None:
-    if devices < tiles:
-        raise InputError(f"--tiles is {tiles}, but the fleet has only {devices} device{'s' * (devices != 1)}.")
+def tiles_by_places(devices: pa.Table, count: int) -> Tiles | None:
+    """What `first_tiles` will give, if that does not depend on the links."""
+    places = Places.of(devices)
+    return Cuts.of(places, count)[1] if places and len(devices) >= count and not len(places.missing()) else None
 
 
 def first_tiles(topology: Topology, count: int) -> tuple[Cuts | None, Tiles]:
-    require_devices_for(count, len(topology))
+    if (devices := len(topology)) < count:
+        raise InputError(f"--tiles is {count}, but the fleet has only {devices} device{'s' * (devices != 1)}.")
     if (places := topology.places) and len(missing := places.missing()) * 2 < len(topology):
         placed = np.delete(np.arange(len(topology)), missing)
         tiles = np.full(len(topology), -1, np.int32)

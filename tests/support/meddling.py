@@ -18,6 +18,13 @@ def firewall():
     socket.create_connection = refuse
 
 
+def version():
+    from importlib import metadata
+
+    true_version = metadata.version
+    metadata.version = lambda name: "9.9.9" if name == "spacefluid" else true_version(name)
+
+
 def slow():
     from spacefluid.flows.engines.settled import Settled
 

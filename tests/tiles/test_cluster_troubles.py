@@ -5,6 +5,7 @@ import resource
 import signal
 import socket
 from contextlib import ExitStack
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -79,6 +80,8 @@ def test_a_process_that_disagrees_is_refused_and_the_first_waits_for_a_right_one
     first = (formed := cluster(2)).start(0)
     assert "--workers is 2 here, but 1 on process 0" in last_words(formed.start(1, "--workers", 2), 2)
     says(first, f"Waiting for process 1 at {formed.addresses[1]} to join. It gave up: --workers is 2")
+    newer = formed.start(1, script=MEDDLING, env=os.environ | {"MEDDLE": "version"})
+    assert f"This is spacefluid 9.9.9, but process 0 has {version('spacefluid')};" in last_words(newer, 2)
     right, formed.addresses[0] = formed.addresses[0], free_address()
     assert f"--addresses is {','.join(formed.addresses)} here" in last_words(formed.start(1), 2)
     formed.addresses[0] = right

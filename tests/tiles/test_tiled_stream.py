@@ -18,6 +18,7 @@ from support.service import (
 )
 
 from spacefluid.sql import connect
+from spacefluid.sql.audit import audit
 
 TILE = "spacefluid_tile"
 
@@ -80,3 +81,16 @@ def test_a_tile_loses_all_its_devices_and_gets_them_back(readings_topic, tmp_pat
         service.drain()
     assert [tick["devices"] for tick in rows(service.out, "ticks")] == [24] * 4 + [12] * 4 + [24] * 4
     spacefluid("check", service.out)
+
+
+def test_an_edit_that_removes_every_live_device_leaves_none_of_them_in_a_changes_store(readings_topic, tmp_path):
+    flags = "--tiles", 2, "--store", "changes", "--retain", 1
+    service = Service(readings_topic, tmp_path / "devices.csv", tmp_path / "out", *flags)
+    for fleet, ticks in (ids(24)[:12], range(2)), (ids(24)[12:], range(3, 5)):
+        write_devices(service.devices, fleet)
+        readings_topic.send(waves(fleet, ticks))
+        service.drain()
+    query = "SELECT list(device_id ORDER BY device_id) FROM reconstructed GROUP BY tick ORDER BY tick"
+    found = [live for (live,) in connect(service.out).execute(query).fetchall()]
+    assert found == [ids(24)[:12]] * 2 + [ids(24)[12:]] * 2
+    assert not audit(service.out).examples
