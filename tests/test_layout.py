@@ -45,3 +45,14 @@ def test_there_is_no_import_circle():
 def test_no_folder_is_crowded():
     sizes = Counter(file.parent for file in SOURCES if file.parent != Path("cli/commands"))
     assert {folder: size for folder, size in sizes.items() if size > 18} == {}
+
+
+def test_the_folders_of_flows_import_in_no_circle_and_steps_know_nothing_of_how_they_are_run():
+    uses = {}
+    for file, imported in IMPORTS.items():
+        if file.parts[0] == "flows":
+            others = {other.parts[1] for other in imported if other.parts[0] == "flows"}
+            uses.setdefault(file.parts[1], set()).update(others - {file.parts[1]})
+    TopologicalSorter(uses).prepare()
+    assert "plan.py" in uses["steps"]
+    assert not uses["steps"] & {"runtime", "monitoring", "cluster"}
