@@ -71,10 +71,15 @@ def peers(readings: pa.Table, tolerance: float) -> Iterator[tuple[str, int]]:
     except ImportError:
         print("pcodec and SZ3 are left out; install the extra `bench`.", file=sys.stderr)
         return
-    for way, numbers in ("pcodec, exact", values), ("pcodec, rounded by the tolerance", steps):
+
+    def pcodec(numbers: np.ndarray) -> int:
         packed = standalone.simple_compress(numbers, ChunkConfig(compression_level=12))
         assert np.array_equal(standalone.simple_decompress(packed), numbers)
-        yield way, len(packed)
+        return len(packed)
+
+    scale = next(10**power for power in range(9) if np.array_equal(np.rint(values * 10**power) / 10**power, values))
+    yield "pcodec, exact", min(pcodec(values), pcodec(np.rint(values * scale).astype(np.int64)))
+    yield "pcodec, rounded by the tolerance", pcodec(steps)
     devices, sizes = len(ordered["device_id"].unique()), []
     is_whole = len(values) == devices * len(ordered["time"].unique())
     for series in [values, values.reshape(devices, -1)] if is_whole else [values]:

@@ -30,10 +30,10 @@ WITH neighbours AS (
 ), doubtful AS MATERIALIZED (
     -- One neighbour clears most readings. Joining every reading with all of them takes more memory than a query has.
     SELECT one.tick, one.device_id, one.value, tolerance
-    FROM assignments one
+    FROM stored.live_values one
     LEFT JOIN first_neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
         AND n.from_tick <= one.tick AND one.tick < n.to_tick
-    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
+    LEFT JOIN stored.live_values other ON other.tick = one.tick AND other.device_id = n.neighbour_id
     LEFT JOIN ticks ON ticks.tick = one.tick
     WHERE stored.offsets() AND (stored.difference(one.value, other.value) < stored.bound(one.value, tolerance)) IS NOT true
 ), unmatched AS MATERIALIZED (
@@ -42,7 +42,7 @@ WITH neighbours AS (
     FROM doubtful one
     JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
         AND n.from_tick <= one.tick AND one.tick < n.to_tick
-    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
+    LEFT JOIN stored.live_values other ON other.tick = one.tick AND other.device_id = n.neighbour_id
     GROUP BY one.tick, one.device_id, one.value, tolerance
     HAVING min(stored.difference(one.value, other.value)) >= stored.bound(one.value, tolerance)
 ), apart AS (
@@ -51,7 +51,7 @@ WITH neighbours AS (
     FROM unmatched one
     JOIN neighbours n ON n.device_id = one.device_id AND day = stored.fleet_day(one.tick)
         AND n.from_tick <= one.tick AND one.tick < n.to_tick
-    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = n.neighbour_id
+    LEFT JOIN stored.live_values other ON other.tick = one.tick AND other.device_id = n.neighbour_id
     GROUP BY one.tick, one.device_id, one.value, tolerance
 ), alone AS (
     SELECT tick, device_id, any_value(value) AS value, arg_max(neighbours_value, agreeing) AS neighbours_value,
@@ -82,7 +82,9 @@ WITH runs AS (
     GROUP BY device_id
 ), answer AS (
     SELECT device_id, ticks, ticks_alone, ticks_alone / ticks AS share, longest_run, mean_offset, first_tick, last_tick
-    FROM alone JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+    FROM alone
+    JOIN (SELECT device_id, count(*) AS ticks FROM assignments WHERE region_id IS NOT NULL OR stored.offsets() GROUP BY ALL)
+        USING (device_id)
     WHERE ticks_alone >= 3 AND (4 * ticks_alone >= ticks OR longest_run >= 12)
 )
 FROM stored.from_readings('answer') ORDER BY share DESC, device_id;
@@ -94,23 +96,27 @@ CREATE OR REPLACE MACRO stored.stands_for(other, value, tolerance, together) AS
 if(stored.bounds_readings(), stored.difference(value, other) < stored.bound(value, tolerance), together);
 
 CREATE OR REPLACE VIEW redundant_devices AS
-WITH pairs AS (
+WITH compared AS NOT MATERIALIZED (
+    SELECT tick, device_id, value, NULL AS leader_id FROM stored.live_values WHERE stored.bounds_readings()
+    UNION ALL
+    SELECT tick, device_id, value, leader_id FROM assignments WHERE NOT stored.bounds_readings() AND region_id IS NOT NULL
+), pairs AS (
     SELECT a, b, avg(stored.difference(one.value, other.value)) AS mean_difference,
         max(stored.difference(one.value, other.value)) AS max_difference,
         [
             count(*) FILTER (stored.stands_for(other.value, one.value, tolerance, one.leader_id = other.leader_id)),
             count(*) FILTER (stored.stands_for(one.value, other.value, tolerance, one.leader_id = other.leader_id))
         ] AS covered
-    FROM assignments one
+    FROM compared one
     JOIN stored.link_spans ON a = one.device_id AND day = stored.fleet_day(one.tick)
         AND from_tick <= one.tick AND one.tick < to_tick
-    LEFT JOIN assignments other ON other.tick = one.tick AND other.device_id = b
+    LEFT JOIN compared other ON other.tick = one.tick AND other.device_id = b
     LEFT JOIN ticks ON ticks.tick = one.tick
     GROUP BY a, b
 ), answer AS (
     SELECT device_id, neighbour_id, ticks, ticks_covered, ticks_covered / ticks AS share, mean_difference, max_difference
     FROM (SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, unnest(covered) AS ticks_covered, * FROM pairs)
-    JOIN (SELECT device_id, count(*) AS ticks FROM assignments GROUP BY device_id) USING (device_id)
+    JOIN (SELECT device_id, count(*) AS ticks FROM compared GROUP BY device_id) USING (device_id)
     WHERE ticks_covered >= 3 AND 100 * ticks_covered >= 95 * ticks
     QUALIFY row_number() OVER (PARTITION BY device_id ORDER BY ticks_covered DESC, mean_difference, neighbour_id) = 1
 )

@@ -31,8 +31,8 @@ FROM (
     FROM query_table(joined)
 );
 
--- Blocks of a few ticks give the joins a key, so that a reading meets only a few rows, and streams past them. Through the
--- comparisons with `since` and `until`, a filter on the tick reaches the other two tables.
+-- Blocks of a few ticks give the joins a key, so that a reading meets only a few rows, and streams past them. A filter on
+-- the tick skips only readings, and one on the device also members.
 CREATE OR REPLACE MACRO stored.block(tick) AS epoch_us(tick) // (8 * stored.tick_micros());
 CREATE OR REPLACE MACRO stored.in_blocks(stretches) AS TABLE
 SELECT *, unnest(range(stored.block(since), stored.block(until) + 1)) AS block FROM query_table(stretches);

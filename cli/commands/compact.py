@@ -80,10 +80,11 @@ def _merge(path: Path, ages: AgeSettings, label: str) -> list[str]:
     from ...connectors.store.upkeep import tidy
     from ..progress import show_progress
 
-    history = Folder(path)
-    with history.lock("owner", wait=False) as is_idle:
-        if is_idle:
-            upgrade(history)
+    history, is_idle = Folder(path), False
+    if ages.ages or needs_upgrade(history):
+        with history.lock("owner", wait=False) as is_idle:
+            if is_idle:
+                upgrade(history)
     if ages.ages and needs_upgrade(history):
         raise SpacefluidError(f"An older release is writing to {path}, and could not read aged days; stop it first.")
     with show_progress() as report:

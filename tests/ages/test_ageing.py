@@ -175,10 +175,12 @@ def test_a_copy_that_begins_later_gets_the_packed_days(plain, copy):
     assert queued == len(plain[1]["reconstructed"])
 
 
-@pytest.mark.parametrize("fault", ["page", "row", "statistic", "writer"])
+@pytest.mark.parametrize("fault", ["page", "row", "statistic", "tick", "writer"])
 def test_what_would_not_come_back_is_left_as_it_is(copy, monkeypatch, fault):
     if fault == "page":
         spoil_pages(Folder(copy).files("assignments")[0])
+    elif fault == "tick":
+        shutil.rmtree(copy / "ticks" / "2024-03-01")
     elif fault == "writer":
         monkeypatch.setattr(packing, "split", lambda values, split=packing.split: split(values + 1))
     else:

@@ -138,11 +138,13 @@ class Ageing:
             raise InputError(f"{root} is a link, so no day can be put there in one step; link {self._folder.path}.")
         with replacing(self._folder, root, {pack.path_in(self._folder) for pack in old}, self._patience) as aside:
             for pack in new:
+                # Plain rows of a tick that `ticks` lacks must not be passed over, since they would then be removed.
+                since = pack.first if old else max(packed_until(packs_of(self._folder)) + 1, self._first_kept)
                 if pack.rounding != was.rounding:
                     self._sum_days(pack)
                 steps = {"packed": not old, "rounded": pack.rounding != was.rounding}
                 steps["stripped"] = pack.has_regions != was.has_regions
-                ticks = self._write(aside / pack.name, pack, to_round=steps["rounded"])
+                ticks = self._write(aside / pack.name, pack, since, to_round=steps["rounded"])
                 done.update({step: ticks for step, taken in steps.items() if taken})
         self.done += done
 
@@ -151,9 +153,9 @@ class Ageing:
         if parse_duration(self._settings["tick"]) <= LONGEST_TICK and summed_until(self._folder) < pack.last:
             store_daily(self._folder, self._zone.day_of(pack.last))
 
-    def _write(self, path: Path, pack: Pack, *, to_round: bool) -> int:
+    def _write(self, path: Path, pack: Pack, since: int, *, to_round: bool) -> int:
         """Gives the number of its ticks."""
-        rows, ticks = self._stored.between(pack.first, pack.last), self._ticks(pack.first, pack.last)
+        rows, ticks = self._stored.between(since, pack.last), self._ticks(pack.first, pack.last)
         regions = int(ticks["regions"].to_numpy().sum())
         if len(rows.assignments) != pack.rows or (pack.has_regions and len(rows.samples) != regions):
             raise Unpackable(self._folder, pack, "`ticks` does not count their rows")
