@@ -17,13 +17,13 @@ WITH span AS MATERIALIZED (
 ), periods AS MATERIALIZED (
     SELECT period, min(tick) AS first_tick, max(tick) AS last_tick FROM span GROUP BY period
 ), fresh AS NOT MATERIALIZED (
-    SELECT device_id, tick, step, period, value, coalesce(read_at, tick) AS time
+    SELECT device_id, tick, step, period, value, coalesce(read_at, tick) AS time, rounding
     FROM stored.live_values JOIN span USING (tick)
     WHERE coalesce(read_at, tick) >= tick
 ), levels AS MATERIALIZED (
     SELECT device_id, period, stored.mean(value) AS level, count(*) AS readings, min(step) AS first_step,
         max(step) AS last_step, arg_max(value, step) AS last_value, max(time) AS last_read,
-        min(value) AS lowest, max(value) AS highest
+        min(value) AS lowest, max(value) AS highest, max(rounding) AS rounding
     FROM fresh
     GROUP BY device_id, period
 ), fleet AS MATERIALIZED (
@@ -69,7 +69,7 @@ last_moves AS MATERIALIZED (
 ), meanwhile AS (
     SELECT suspect, witness = suspect AS itself, count(*) AS readings, min(tick) AS since,
         least(max(value) - min(value), max(stored.turn(value, 0)) - min(stored.turn(value, 0))) AS moved,
-        approx_count_distinct(value) AS different, max(value) AS highest
+        approx_count_distinct(value) AS different, max(value) AS highest, max(rounding) AS rounding
     FROM fresh JOIN witnesses ON device_id = witness
     WHERE step - moved_at BETWEEN 1 AND last_step - moved_at
     GROUP BY suspect, witness
@@ -80,6 +80,8 @@ last_moves AS MATERIALIZED (
     GROUP BY suspect, tolerance
     HAVING any_value(readings) FILTER (itself) >= 6
             AND evidence >= nullif(stored.bound(any_value(highest) FILTER (itself), tolerance), 0)
+                -- Rounding may have hidden a step of its own, and added one to its neighbours' moves.
+                + 4 * max(rounding)
         OR any_value(readings) FILTER (itself) >= 24 AND quantile_disc(different, 0.5) FILTER (NOT itself) >= 12
 ),
 
