@@ -2,10 +2,11 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import duckdb
 import numpy as np
@@ -31,6 +32,7 @@ AT_PLACES = pa.schema([("tick", TIME), ("place_id", pa.string()), *ANSWERS])
 
 # Takes what is being done, how much of it is done, and the total. It may raise, to stop the work.
 Progress = Callable[[str, float, float | None], None]
+Item = TypeVar("Item")
 
 _CELLS_AT_ONCE = 100_000
 _WINDOWS_KEPT = 2
@@ -72,7 +74,7 @@ class Estimator:
         if not 0 < level < 1:
             raise InputError(f"The level is {level:g}, but it must lie between 0 and 1, such as 0.9.")
         self._connection, self._folder, self.ticks, self.level = connection, folder, ticks, level
-        self._report = on_progress or (lambda *_: None)
+        self._on_progress, self._stage = on_progress, (0, 1)
         self._windows, self._room = (windows, _WINDOWS_KEPT) if windows else (Windows(), 1)
         self.rule, settings = read_rule(folder), folder.manifest().settings
         self.unit: str | None = settings.get("unit")
@@ -110,6 +112,12 @@ class Estimator:
         """The span in pieces, each of which is answered from one window."""
         for whole, rows in windows_for(span, len(self.ticks), self.fleet_size):
             yield slice(whole.start + rows.start, whole.start + rows.stop)
+
+    def stages(self, items: Iterable[Item], count: int) -> Iterator[Item]:
+        """Progress is reported as if each item were an equal part of the work."""
+        for done, item in enumerate(items):
+            self._stage = done, count
+            yield item
 
     def fleet_places(self, span: slice) -> Places:
         """Where the devices are in the span's last tick."""
@@ -173,6 +181,10 @@ class Estimator:
         """The estimate, low and high."""
         return self._scale.interval(answers.value, answers.half)
 
+    def _report(self, doing: str, done: float, total: float) -> None:
+        if self._on_progress:
+            self._on_progress(doing, self._stage[0] + done / total, self._stage[1])
+
     def _table(self, schema: pa.Schema, ticks: np.ndarray, ids: pa.Array, answers: Answers) -> pa.Table:
         numbers = [pa.array(column, mask=answers.reason > 0) for column in self.columns(answers)]
         return pa.table([pa.array(ticks, TIME), ids, *numbers, pa.array(REASONS).take(answers.reason)], schema=schema)
@@ -186,7 +198,7 @@ class Estimator:
 
             def read(ticks: np.ndarray = ticks) -> Window:
                 report()
-                return Window(ticks, *read_frames(self._connection, self.rule, ticks), self._scale)
+                return Window(ticks, *read_frames(self._connection, self.rule, ticks, report), self._scale)
 
             yield self._windows.get(self._edition(ticks), read, self._room, report), rows
 
@@ -219,7 +231,8 @@ def open_estimator(
     store.manifest()
     with snapshot(folder) as connection:
         try:
-            connection.execute("SET enable_progress_bar = false")
+            # The usual limit grows with the history, but no query here reads more than a window.
+            connection.execute("SET enable_progress_bar = false; SET memory_limit = '900MB'; SET threads = 2")
             ticks = connection.sql("SELECT epoch_us(tick) FROM ticks ORDER BY tick").to_arrow_table()
             yield Estimator(connection, store, ticks[0].to_numpy(), level, on_progress)
         except duckdb.Error as error:

@@ -76,7 +76,7 @@ def write_geotiff(out: Path, grid: Grid, estimator: Estimator, tick: slice) -> C
     from rasterio.errors import RasterioError
 
     bands, counts = np.empty((len(_BANDS), grid.rows * grid.columns), np.float32), np.zeros(len(REASONS), int)
-    for cells, targets in grid.strips():
+    for cells, targets in estimator.stages(grid.strips(), grid.strip_count):
         [(_, answers)] = estimator.answers(tick, targets)
         bands[:, cells] = estimator.columns(answers)
         counts += np.bincount(answers.reason, minlength=len(REASONS))

@@ -58,6 +58,10 @@ class Grid:
     def _names(self) -> tuple[str, str]:
         return ("lat", "lon") if self.on_earth else ("x", "y")
 
+    @property
+    def strip_count(self) -> int:
+        return math.ceil(self.rows * self.columns / _CELLS_AT_ONCE)
+
     def strips(self) -> Iterator[tuple[np.ndarray, Targets]]:
         """The numbers of some successive cells, and their centres."""
         for start in range(0, self.rows * self.columns, _CELLS_AT_ONCE):
@@ -72,16 +76,15 @@ class Grid:
         """A cell's id is ROW_COLUMN."""
         import pyarrow.compute
 
-        for part in estimator.parts(span):
-            for cells, targets in self.strips():
-                numbers = [pa.array(each).cast(pa.string()) for each in np.divmod(cells, self.columns)]
-                ids = pyarrow.compute.call_function("binary_join_element_wise", [*numbers, "_"])
-                east, north = targets.places.east, targets.places.north
-                for table in estimator.at_places(part, ids, targets):
-                    centres = [
-                        np.resize(each, len(table)) for each in ((north, east) if self.on_earth else (east, north))
-                    ]
-                    yield pa.table([*table.columns, *centres], schema=self.schema)
+        parts = list(estimator.parts(span))
+        work = ((part, *strip) for part in parts for strip in self.strips())
+        for part, cells, targets in estimator.stages(work, len(parts) * self.strip_count):
+            numbers = [pa.array(each).cast(pa.string()) for each in np.divmod(cells, self.columns)]
+            ids = pyarrow.compute.call_function("binary_join_element_wise", [*numbers, "_"])
+            east, north = targets.places.east, targets.places.north
+            for table in estimator.at_places(part, ids, targets):
+                centres = [np.resize(each, len(table)) for each in ((north, east) if self.on_earth else (east, north))]
+                yield pa.table([*table.columns, *centres], schema=self.schema)
 
 
 def _around(fleet: Places) -> Box:

@@ -1,6 +1,6 @@
 """Reads some successive ticks of a history into arrays, through the views."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import duckdb
@@ -13,6 +13,7 @@ from ..sampler.fleet.places import Places
 from ..sampler.fleet.topology import column_named
 from ..sampler.time.grid import TickGrid
 from ..sql.rule import StoredRule
+from .broken import is_judged_in_parts, verdicts
 
 _FIRST, _LAST = "make_timestamptz($first::BIGINT)", "make_timestamptz($last::BIGINT)"
 _IN_SPAN = f"tick BETWEEN {_FIRST} AND {_LAST}"
@@ -28,10 +29,6 @@ _UNDATED = "SELECT tick, device_id, value, true AS fresh, rounding FROM stored.u
 _ESTIMATES = """
 SELECT tick, device_id, estimate AS value, true AS fresh, stored.bound(estimate, tolerance) AS rounding
 FROM reconstructed JOIN ticks USING (tick)"""
-_BROKEN = f"""
-SELECT spacefluid_column, epoch_us(since), symptom IN ('stuck', 'erratic')
-FROM device_health_between({_FIRST}, {_LAST}) JOIN field_devices USING (device_id)
-WHERE symptom <> 'silent'"""
 _LINKS = f"""
 SELECT one.spacefluid_column, other.spacefluid_column
 FROM links_at({_LAST}) JOIN field_devices one ON one.device_id = a JOIN field_devices other ON other.device_id = b"""
@@ -50,11 +47,13 @@ class Fleet:
     places: Places | None
     # The cells of the barrier's column, by side.
     sides: list[str]
-    # Pairs of devices, if any device has no position.
+    # Pairs of devices, if any has no position or the fleet is large.
     links: np.ndarray | None
 
 
-def read_frames(connection: duckdb.DuckDBPyConnection, rule: StoredRule, ticks: np.ndarray) -> tuple[Frames, Fleet]:
+def read_frames(
+    connection: duckdb.DuckDBPyConnection, rule: StoredRule, ticks: np.ndarray, on_progress: Callable[[], None]
+) -> tuple[Frames, Fleet]:
     span = {"first": int(ticks[0]), "last": int(ticks[-1])}
     rows = connection.sql(_FLEET, params=span).to_arrow_table()
     ids = rows["device_id"].unique().sort()
@@ -64,17 +63,19 @@ def read_frames(connection: duckdb.DuckDBPyConnection, rule: StoredRule, ticks: 
         points = np.full((len(rows), 4), np.nan) if places is None else points_of(places, sides)
         values, fresh, rounding = _values(connection, rule, ticks, len(ids), span)
         broken, useless = np.zeros((2, *values.shape), bool)
-        for column, since, is_useless in connection.sql(_BROKEN, params=span).fetchall() if rule.has_readings else ():
-            broken[:, column] = ticks >= since
-            useless[:, column] = broken[:, column] & is_useless
-        links = None
-        if np.isnan(points[~rows["removed"].to_numpy()]).any():
+        steps, entries, links = TickGrid.of(rule).number(ticks), _entries(rows, ids, ticks), None
+        frames = Frames(steps, rounding, values, fresh, broken, useless, entries, points)
+        if np.isnan(points[~rows["removed"].to_numpy()]).any() or is_judged_in_parts(*values.shape):
             links = np.column_stack(connection.sql(_LINKS, params={"last": span["last"]}).to_arrow_table().columns)
+        for part in verdicts(connection, ticks, ids, frames, links) if rule.has_readings else ():
+            on_progress()
+            for column, since, is_useless in part:
+                broken[:, column] = ticks >= since
+                useless[:, column] = broken[:, column] & is_useless
     finally:
         connection.unregister("field_devices")
-    wild, steps = _wild(values, rule.tolerance), TickGrid.of(rule).number(ticks)
-    values[wild] = np.nan
-    frames = Frames(steps, rounding, values, fresh, broken | wild, useless | wild, _entries(rows, ids, ticks), points)
+    wild = _wild(values, rule.tolerance)
+    values[wild], broken[wild], useless[wild] = np.nan, True, True
     return frames, Fleet(ids, places, names, links)
 
 

@@ -198,7 +198,9 @@ def _follow_links(found: np.ndarray, devices: np.ndarray, informative: np.ndarra
         for reached in queue:
             if len(queue) > 2 * NEIGHBOURS:
                 break
-            queue += [other for other in beyond[starts[reached] : starts[reached + 1]] if other not in seen]
+            queue += [
+                other for other in beyond[starts[reached] : starts[reached + 1]][: 2 * NEIGHBOURS] if other not in seen
+            ]
             seen.update(queue)
         others = [other for other in queue[1:] if informative[other]][:NEIGHBOURS]
         found[device, : len(others)] = others

@@ -20,7 +20,8 @@ from support.field import (
 )
 from support.history import History
 
-from spacefluid.field import estimate, fill, windows
+from spacefluid.field import broken, estimate, fill, windows
+from spacefluid.field.estimator import open_estimator
 from spacefluid.schemas.errors import InputError
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -61,7 +62,7 @@ def test_a_span_has_the_rows_of_the_whole_in_any_window(history, readings, monke
     assert np.allclose(numbers(part), numbers(expected), equal_nan=True)
 
 
-def test_broken_devices_and_sentinels_are_left_out(tmp_path):
+def test_broken_devices_and_sentinels_are_left_out(tmp_path, monkeypatch):
     values = with_gaps(noisy(truth()))
     values[40:, 12], values[20, 6], values[48, 16] = 70, 1e300, -1e9
     values[40:, 10] += 25
@@ -70,6 +71,16 @@ def test_broken_devices_and_sentinels_are_left_out(tmp_path):
     assert np.abs(at_places(folder, places)[0] - truth(**places)).max() < 2
     rows = fill(folder).rows
     assert np.abs(numbers(rows)[0] - truth()[cells(rows)]).max() < 1.5
+
+    def left_out():
+        with open_estimator(folder) as estimator:
+            return next(estimator._over(slice(0, 1)))[0].frames.broken
+
+    at_once = left_out()
+    assert at_once[41:, [10, 12]].all()
+    assert not at_once[:39, [10, 12]].any()
+    monkeypatch.setattr(broken, "_LEVELS_AT_ONCE", 600)
+    assert np.array_equal(left_out(), at_once)
 
 
 def test_a_short_history_gives_reasons_and_a_removed_device_no_rows(tmp_path):

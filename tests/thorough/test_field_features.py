@@ -8,10 +8,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
+from support.api import serving_api
 from support.field import (
     BETWEEN,
     HOUR,
     IDS,
+    START,
     TICKS,
     X,
     Y,
@@ -24,8 +26,11 @@ from support.field import (
     with_gaps,
 )
 
+from spacefluid.connectors.store.folder import Folder
+from spacefluid.connectors.store.upkeep import tidy
 from spacefluid.field import estimate, estimate_grid, fill
 from spacefluid.schemas.errors import InputError
+from spacefluid.schemas.settings import AgeSettings
 from spacefluid.sql import snapshot
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
@@ -98,6 +103,35 @@ def test_a_changes_store_has_wide_intervals_and_no_gaps(tmp_path):
     assert ((low <= truth(**BETWEEN)) & (truth(**BETWEEN) <= high)).mean() > 0.9
     with pytest.raises(InputError, match="--store changes"):
         fill(folder)
+
+
+def test_packing_changes_nothing_and_rounding_widens_the_intervals(tmp_path):
+    true = 30 + (noisy(truth()) - 30) / 4
+    folder = replayed(tmp_path, with_gaps(true), "--tolerance", 4)
+    filled, between = fill(folder).rows, at_places(folder)
+    tidy(Folder(folder), ages=AgeSettings(pack_after="0d"), idle=True)
+    assert fill(folder).rows.equals(filled)
+    assert np.array_equal(at_places(folder), between)
+    with serving_api(folder) as api:
+        [exact] = api.rows("estimate", x=1.5, y=2.5, at=START.isoformat())
+        tidy(Folder(folder), ages=AgeSettings(keep_exact="0d", keep_regions="0d"), idle=True)
+        [rounded] = api.rows("estimate", x=1.5, y=2.5, at=START.isoformat())
+    assert exact["high"] - exact["low"] < 1 < 3.9 < rounded["high"] - rounded["low"]
+    rows = fill(folder).rows
+    assert cells(rows) == cells(filled)
+    for (_, low, high), hidden in (numbers(rows), true[cells(rows)]), (at_places(folder), 22.5 + truth(**BETWEEN) / 4):
+        assert ((low <= hidden) & (hidden <= high)).mean() >= 0.9
+
+
+def test_each_signal_has_a_field_of_its_own(tmp_path):
+    (tmp_path / "signals.toml").write_text("[signals.value]\n[signals.double]\n")
+    values = with_gaps(noisy(truth()))
+    folder = replayed(tmp_path, values, "--config", tmp_path / "signals.toml", double=2 * values)
+    with pytest.raises(InputError, match="a folder for each signal"):
+        fill(folder)
+    with serving_api(folder) as api:
+        [row] = api.rows("estimate", x=1.5, y=2.5, signal="double")
+    assert row["estimate"] == pytest.approx(2 * at_places(folder / "value")[0, -1, 1])
 
 
 @pytest.mark.parametrize("release", ["0.1.0/hold-edited", "410c973/moving-latest"])
