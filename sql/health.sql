@@ -3,7 +3,8 @@
 -- Nothing here holds a row for each reading: the readings stream into sums by device and period, and devices are
 -- compared on those. lookups.sql says why the arguments meet only columns with odd names.
 
-CREATE OR REPLACE MACRO device_health_between(first, last) AS TABLE
+-- The tables of values and of links are named, so that field/broken.py can judge a large fleet in parts.
+CREATE OR REPLACE MACRO stored.health_of(first, last, values_table, links_table) AS TABLE
 WITH span AS MATERIALIZED (
     -- Steps count the ticks in which the fleet reported, so an outage of all silences nobody.
     SELECT _tick AS tick, _tolerance AS tolerance, row_number() OVER in_order AS step, ntile(48) OVER in_order AS period
@@ -18,7 +19,7 @@ WITH span AS MATERIALIZED (
     SELECT period, min(tick) AS first_tick, max(tick) AS last_tick FROM span GROUP BY period
 ), fresh AS NOT MATERIALIZED (
     SELECT device_id, tick, step, period, value, coalesce(read_at, tick) AS time, rounding
-    FROM stored.live_values JOIN span USING (tick)
+    FROM query_table(values_table) JOIN span USING (tick)
     WHERE coalesce(read_at, tick) >= tick
 ), levels AS MATERIALIZED (
     SELECT device_id, period, stored.mean(value) AS level, count(*) AS readings, min(step) AS first_step,
@@ -38,7 +39,7 @@ WITH span AS MATERIALIZED (
     ) USING (device_id)
 ), linked AS MATERIALIZED (
     SELECT unnest([a, b]) AS device_id, unnest([b, a]) AS neighbour_id, period, last_tick
-    FROM stored.link_spans
+    FROM query_table(links_table)
     JOIN periods ON day = stored.fleet_day(last_tick) AND from_tick <= last_tick AND last_tick < to_tick
 ), neighbours AS MATERIALIZED (
     SELECT device_id, neighbour_id FROM linked JOIN whole USING (last_tick)
@@ -199,6 +200,9 @@ answer AS (
     LEFT JOIN trends USING (device_id)
 )
 FROM stored.from_readings('answer') ORDER BY symptom NULLS LAST, device_id;
+
+CREATE OR REPLACE MACRO device_health_between(first, last) AS TABLE
+FROM stored.health_of(first, last, 'stored.live_values', 'stored.link_spans');
 COMMENT ON MACRO TABLE device_health_between IS 'device_health, judged on the ticks from one time to another';
 
 CREATE OR REPLACE VIEW device_health AS FROM device_health_between(NULL, NULL);
