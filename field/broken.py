@@ -62,6 +62,7 @@ def verdicts(
             "device_id": ids.take(columns),
             "value": frames.values[rows, columns],
             "read_at": times,
+            "rounding": frames.rounding[rows],
         }
         connection.register("field_values", pa.table(values))
         connection.register("field_part", pa.table({"number": part}))

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -81,7 +82,7 @@ def write_geotiff(out: Path, grid: Grid, estimator: Estimator, tick: slice) -> C
         bands[:, cells] = estimator.columns(answers)
         counts += np.bincount(answers.reason, minlength=len(REASONS))
     shape = {"width": grid.columns, "height": grid.rows, "count": len(_BANDS), "dtype": "float32", "nodata": np.nan}
-    place = {"transform": rasterio.Affine(grid.width, 0, grid.west, 0, -grid.height, grid.north)}
+    place: dict[str, Any] = {"transform": rasterio.Affine(grid.width, 0, grid.west, 0, -grid.height, grid.north)}
     try:
         # In memory, because GDAL takes some names for addresses, and reports a full disk only as a warning.
         with rasterio.MemoryFile() as memory, _whole(out) as partial:
@@ -89,7 +90,7 @@ def write_geotiff(out: Path, grid: Grid, estimator: Estimator, tick: slice) -> C
             with memory.open(driver="GTiff", crs=crs, compress="deflate", predictor=3, **shape, **place) as raster:
                 raster.write(bands.reshape(-1, grid.rows, grid.columns))
                 raster.descriptions, raster.units = _BANDS, [estimator.unit or ""] * len(_BANDS)
-                raster.update_tags(tick=iso(estimator.ticks[tick.start]), level=estimator.level, note=_NOTE)
+                raster.update_tags(tick=iso(int(estimator.ticks[tick.start])), level=estimator.level, note=_NOTE)
             partial.write_bytes(memory.getbuffer())
     except RasterioError as error:
         raise SpacefluidError(f"{out} cannot be made: {error}") from None

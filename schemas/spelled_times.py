@@ -158,7 +158,7 @@ def _parse(text: str, conventions: Conventions) -> int:
         return _instant(moment, text, conventions)
     if not form and (interval := _INTERVAL.fullmatch(text)):
         # It counts at its start, whatever single stamps mark.
-        return _start_of(*interval.groups(), text, conventions) + conventions.marks_end
+        return _start_of(interval[1], interval[2], text, conventions) + conventions.marks_end
     raise ValueError(text)
 
 

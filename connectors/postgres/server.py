@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
+from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 from ...schemas.errors import InputError
 from ..store.destination import CopyUnavailable
@@ -48,7 +48,7 @@ class Server:
         defaults = {"fallback_application_name": "spacefluid"}
         defaults |= {} if "PGCONNECT_TIMEOUT" in os.environ else {"connect_timeout": "10"}
         options = defaults | self._given | {"client_encoding": "UTF8"}
-        connection = psycopg.connect(psycopg.conninfo.make_conninfo(**options), prepare_threshold=None)
+        connection = psycopg.connect(make_conninfo(**options), prepare_threshold=None)
         # A stricter level would read what was there before the writer's lock was had.
         connection.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
         return connection

@@ -53,7 +53,7 @@ def drop_old(folder: Folder, keep: timedelta, patience: float, damage: list[Dama
 def remove_packed(folder: Folder, patience: float, damage: list[Damaged]) -> None:
     """Plain rows that a pack has replaced. The views pass over them from the moment that it is in place."""
     packs = packs_of(folder)
-    cuts = dict.fromkeys(("assignments", "samples"), packed_until(packs) + 1)
+    cuts: dict[str, int] = dict.fromkeys(("assignments", "samples"), packed_until(packs) + 1)
     cuts["superseded_readings"] = packed_until([pack for pack in packs if pack.rounding]) + 1
     if packs and (old := _all_older(folder, cuts, damage)):
         with folder.without_readers(patience):

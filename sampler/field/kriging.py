@@ -19,14 +19,15 @@ _CHANGES = 256
 
 
 class Kriged(NamedTuple):
-    """For each place. All but `count` are NaN where it has no neighbour."""
+    """For each place. All but `used` are NaN where it has no neighbour."""
 
     value: np.ndarray
     # In units of the covariance, and without the place's own nugget.
     variance: np.ndarray
-    # What the neighbours show of that unit: a sum of count - 1 squares.
+    # What the neighbours show of that unit: a sum of used - 1 squares.
     squares: np.ndarray
-    count: np.ndarray
+    # How many neighbours.
+    used: np.ndarray
     nearest: np.ndarray
 
 
@@ -42,7 +43,9 @@ def krige(
 ) -> Kriged:
     """No neighbour pulls from further than `trim` times their mean distance from their mean value."""
     out = np.empty((5, len(places)))
-    arrays = map(np.ascontiguousarray, (devices, values, nuggets, places, neighbours))
+    given = devices, values, nuggets, places, neighbours
+    devices, values, nuggets, places, neighbours = map(np.ascontiguousarray, given)
+    arrays = devices, values, nuggets, places, neighbours
     inverse, work = np.zeros((NEIGHBOURS, NEIGHBOURS)), np.zeros((8, NEIGHBOURS))
     _krige(*arrays, 1 / length, float(trim), float(period), inverse, work, np.full(NEIGHBOURS, -1, np.int32), out)
     return Kriged(*out)

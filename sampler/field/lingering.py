@@ -18,7 +18,7 @@ _MOST_SHARE = 0.999
 def bridge(residuals: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For a row for each series, with NaN in its gaps: what is expected there, and the share of variance left."""
     shares, lives = _fit(residuals, steps)
-    expected, left = np.empty((2, *residuals.shape))
+    expected, left = np.empty(residuals.shape), np.empty(residuals.shape)
     _smooth(np.ascontiguousarray(residuals), steps.astype(np.float64), shares, lives, expected, left)
     return expected, left
 

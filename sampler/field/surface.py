@@ -63,7 +63,7 @@ class Surface:
         return Answers.of(value, widened(factor * self._spreads(kriged), rounding), TOO_FAR)
 
     def _spreads(self, kriged: Kriged) -> np.ndarray:
-        sill = (kriged.squares + _PRIOR_NEIGHBOURS * self.sill) / (kriged.count - 1 + _PRIOR_NEIGHBOURS)
+        sill = (kriged.squares + _PRIOR_NEIGHBOURS * self.sill) / (kriged.used - 1 + _PRIOR_NEIGHBOURS)
         return np.sqrt(sill * (kriged.variance + self.model.nugget))
 
 
@@ -87,7 +87,7 @@ def learn_surface(frames: Frames, scale: Scale) -> Surface | None:
     trial.reconsider_noise(_in_units(choice, spacing))
     model = _in_units(_best_choice(trial, spacing, choice), spacing)
     kriged = trial.kriged(model)
-    sills = kriged.squares / np.maximum(kriged.count - 1, 1)
+    sills = kriged.squares / np.maximum(kriged.used - 1, 1)
     # Where no hidden device had two neighbours, the errors are all that there is to go by.
     sizes = np.abs(scale.turn(kriged.value, trial.witnesses.values[trial.hidden]))
     sill = float(np.median(sills) or sills.mean() or np.mean(sizes**2))

@@ -78,8 +78,9 @@ def _judge_regions(rule, rows, samples, expected, tile_of):
         assert len(parts(region, expected[sample["tick"]].links)) == 1, sample
         assert leader in region and sample["size"] == len(region), sample
         assert len({tile_of[name] for name in region}) == 1, sample
-        reported = expected[max(tick for tick in expected if tick <= sample["sampled_at"])].values[leader]
-        assert distance(rule, sample["value"], reported) <= _SLACK, sample
+        then = expected[max(tick for tick in expected if tick <= sample["sampled_at"])]
+        reported = [then.values[leader]] + [then.retained[leader]] * (sample["tick"] > sample["sampled_at"])
+        assert min(distance(rule, sample["value"], value) for value in reported) <= _SLACK, sample
 
 
 def _judge_days(world, rule, folder, expected):

@@ -11,6 +11,8 @@ from pairs.world import EPISODE_SIZE, FORGET_AFTER, NEIGHBOURS, RETAIN
 class Truth(NamedTuple):
     # By live device.
     values: dict
+    # What each keeps if it now falls silent. Only a mean by time differs from its value.
+    retained: dict
     links: set
     # Live or not.
     fleet: set
@@ -63,7 +65,7 @@ def truths(world, rule):
         links = _nearest({name: places[name] for name in values} if world.case.positions == "latest" else places)
         standing = episodes.follow(tick, values, links)
         if values:
-            found[tick] = Truth(values, links, set(places), standing)
+            found[tick] = Truth(values, {name: last[name][1] for name in values}, links, set(places), standing)
     return found
 
 

@@ -4,6 +4,7 @@ import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import GenericAlias
 from typing import Annotated, Any, Literal, get_args, get_type_hints
 from urllib.parse import quote, urlencode, urlsplit, urlunsplit
 
@@ -81,7 +82,7 @@ def add_route(router: APIRouter, route: Route, sources: Sources) -> None:
     for other in route.rows[1:]:
         rows |= other
     next_field = Field(description="The URL of the next page, or null on the last.")
-    model = create_model(f"{name.title()}Page", rows=(list[rows], ...), next=(str | None, next_field))
+    model = create_model(f"{name.title()}Page", rows=(GenericAlias(list, rows), ...), next=(str | None, next_field))
     content: dict[str, Any] = {MEDIA_TYPES["csv"]: {"schema": {"type": "string"}}}
     if "geojson" in get_args(route.arguments.model_fields["format"].annotation):
         content[MEDIA_TYPES["geojson"]] = {"schema": {"$ref": "#/components/schemas/FeatureCollection"}}

@@ -53,12 +53,13 @@ _MEANINGS: dict[str, Callable[[Any, Any], Any]] = {
     "fixed-decimal": lambda digits, schema: decimal_text(digits, schema.get("scale", 0)),
     "fixed-uuid": lambda raw, _: str(uuid.UUID(bytes=raw)) if len(raw) == 16 else raw,
 }
-LOGICAL_READERS.update(
-    {
-        f"{meaning.partition('-')[0]}-spacefluid": lambda value, schema, _: _MEANINGS[schema["meaning"]](value, schema)
-        for meaning in _MEANINGS
-    }
-)
+
+
+def _read_by_meaning(value: Any, schema: Any, _: Any) -> Any:
+    return _MEANINGS[schema["meaning"]](value, schema)
+
+
+LOGICAL_READERS.update({f"{meaning.partition('-')[0]}-spacefluid": _read_by_meaning for meaning in _MEANINGS})
 
 
 class _NotForColumns(Exception):

@@ -45,7 +45,8 @@ _Headers = Mapping[str, pa.Array]
 class Catalogue:
     def __init__(self, settings: RegistrySettings, *, patient: bool) -> None:
         """A patient one waits for a registry that is away."""
-        self._patient, self._kind = patient, settings.apicurio_id
+        self._patient = patient
+        self._kind: Literal["globalId", "contentId"] | None = settings.apicurio_id
         file = settings.schema_file
         self._local = file and _stored(file, settings.schema_message)
         self._registry = None if file else SchemaRegistry(settings)
@@ -89,7 +90,10 @@ class Catalogue:
             kind = self._kind or ("globalId" if len(prefix) == LONG_PREFIX_BYTES else "id")
             found = self._registered(SchemaId(kind, int.from_bytes(prefix))) if prefix else "json"
             group = group.after(len(prefix))
-            yield from _by_messages(found, group) if isinstance(found, ProtoFile) else [(found, group)]
+            if isinstance(found, ProtoFile):
+                yield from _by_messages(found, group)
+            else:
+                yield found, group
 
     def _by_file(self, local: AvroSchema | ProtoFile, batch: Group) -> _Sorted:
         """A prefix is passed over."""

@@ -99,7 +99,8 @@ class _Columns:
         if any(map(Message.error, polled)):
             self.notices += [message for message in polled if message.error()]
             messages = [message for message in polled if not message.error()]
-        if any(headers := list(map(Message.headers, messages))):
+        headers: list[Any] = list(map(Message.headers, messages))
+        if any(headers):
             for row, pairs in enumerate(headers, len(self.offsets)):
                 for name, value in pairs or ():
                     if name in _KEPT_HEADERS:

@@ -72,5 +72,6 @@ def estimate(reader: Reader, asked: EstimateAsked) -> Page:
         )
     for name in _COORDINATES:
         rows = rows.append_column(name, pa.array([getattr(asked, name)] * len(rows), pa.float64()))
-    rest = None if stop == span.stop else {"from": iso(reader.ticks[stop]), "to": iso(reader.ticks[span.stop - 1])}
+    left = reader.ticks[stop : span.stop].tolist()
+    rest = {"from": iso(left[0]), "to": iso(left[-1])} if left else None
     return Page(rows, rest, points(rows) if asked.format == "geojson" else ())
