@@ -123,7 +123,7 @@ def _class_facts(subject, kind):
     for name in sorted({name for base in ours for name in vars(base)}):
         if name in ("__enter__", "__exit__") or not name.startswith("_"):
             yield f"{subject}: has {name}"
-            if not name.startswith("_") and inspect.isroutine(member := getattr(kind, name)):
+            if not name.startswith("_") and inspect.isroutine(member := getattr(kind, name)) and callable(member):
                 yield from _call_facts(f"{subject}.{name}", member)
 
 

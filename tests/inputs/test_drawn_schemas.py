@@ -36,7 +36,7 @@ class AvroDraw:
         self.chance, self.named, self._numbers = Random(seed), {}, count()
         # Half of the schemas have only types that can be columns.
         self._any = seed % 2
-        self._plain = ["null", "boolean", "int", "long", "float", "double", "string", *["bytes"] * self._any]
+        self._plain = ["boolean", "int", "long", "float", "double", "string", *["null", "bytes"] * self._any]
 
     def type(self, depth=0):
         forms = ["plain", "plain", "named", "enum", *["fixed"] * self._any, *["record", "array", "map"] * (depth < 3)]
@@ -65,7 +65,8 @@ class AvroDraw:
         else:
             kind = chance.choice(self._plain)
             if kind in LOGICAL and chance.random() < 0.3:
-                return {"type": kind, "logicalType": chance.choice(LOGICAL[kind]), "precision": 9, "scale": 2}
+                meanings = [name for name in LOGICAL[kind] if self._any or not name.startswith("local")]
+                return {"type": kind, "logicalType": chance.choice(meanings), "precision": 9, "scale": 2}
             return chance.choice([kind, {"type": kind}])
         self.named[name] = made
         return made
