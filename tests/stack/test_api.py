@@ -125,6 +125,8 @@ def test_a_schema_driven_tester_finds_no_mismatch(api, tmp_path):
     """A schema cannot say that `from` is a time before `to`, so what it allows may still be refused."""
     checks = "--checks", "all", "--exclude-checks", "positive_data_acceptance"
     run = "run", f"{api.base_url}v1/openapi.json", "--seed", "1", "--max-examples", "25", "--workers", "1", *checks
+    # Longer than the server's own limit, since the first estimate may have to compile its kernels.
+    run += "--request-timeout", "60"
     done = subprocess.run([Path(sys.executable).with_name("st"), *run], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert int(re.search(r"(\d+) generated", done.stdout)[1]) > 200
