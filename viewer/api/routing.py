@@ -82,7 +82,8 @@ def add_route(router: APIRouter, route: Route, sources: Sources) -> None:
     for other in route.rows[1:]:
         rows |= other
     next_field = Field(description="The URL of the next page, or null on the last.")
-    model = create_model(f"{name.title()}Page", rows=(GenericAlias(list, rows), ...), next=(str | None, next_field))
+    listed: Any = GenericAlias(list, rows)
+    model = create_model(f"{name.title()}Page", rows=(listed, ...), next=(str | None, next_field))
     content: dict[str, Any] = {MEDIA_TYPES["csv"]: {"schema": {"type": "string"}}}
     if "geojson" in get_args(route.arguments.model_fields["format"].annotation):
         content[MEDIA_TYPES["geojson"]] = {"schema": {"$ref": "#/components/schemas/FeatureCollection"}}
