@@ -80,13 +80,6 @@ def fixes_on(places: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
     return np.ascontiguousarray(own)
 
 
-def as_places(fixes: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
-    """The reverse of `fixes_on`."""
-    places = np.full((len(fixes), len(COORDINATES)), np.nan)
-    _pair(places, axes)[:] = fixes
-    return places
-
-
 def _pair(places: NDArray[np.float64], axes: Axes) -> NDArray[np.float64]:
     start = COORDINATES.index(axes[0])
     return places[:, start : start + 2]
