@@ -62,7 +62,9 @@ class Stream:
         """One process takes all phases as they come. Returns its /metrics."""
         address, received = free_address(), 0
         self.edit_fleet(self.plan["phases"][0])
-        with self.service(out).start("--http", address) as service, self.topic.producer() as producer:
+        # A late reading's `grace_needed` depends on what was read before it, so a partition gets a phase in one batch.
+        whole = self.topic.producer(linger_ms=10_000, batch_size=1 << 19)
+        with whole as producer, self.service(out).start("--http", address) as service:
             for phase in self.plan["phases"]:
                 edits = service.log.count("edited fleet holds")
                 if self.edit_fleet(phase):
@@ -167,6 +169,7 @@ def _send(producer, records, timestamp_ms=None):
         )
         for topic, home, key, value in records
     ]
+    producer.flush()
     for future in futures:
         future.get()
 

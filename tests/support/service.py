@@ -105,7 +105,7 @@ class Topic:
         return KafkaAdminClient(bootstrap_servers=self.address)
 
     def producer(self, **options):
-        return KafkaProducer(bootstrap_servers=self.address, max_request_size=16 << 20, linger_ms=5, **options)
+        return KafkaProducer(bootstrap_servers=self.address, max_request_size=16 << 20, **{"linger_ms": 5} | options)
 
     def send(self, messages, partition=None, producer=None):
         """A reading goes to its device's partition, and anything else to the first, unless one is given."""
