@@ -14,9 +14,8 @@ SELECT tick, max(tick) FILTER (key_frame) OVER (ORDER BY tick) AS frame FROM mai
 
 -- The shape of this query is what keeps it from reading all history. `tick` comes from `wanted` alone, so a filter on it
 -- sinks to there, and the join then hands the range of the wanted frames to the scan of the changes. A window over the
--- changes, or a lateral join, would block one or the other. DuckDB turns the join round, and reads all changes, only if
--- their files are about as small as those of `ticks`.
-CREATE OR REPLACE VIEW stored.regions AS
+-- changes, or a lateral join, would block one or the other.
+CREATE OR REPLACE VIEW stored.framed_regions AS
 WITH changes AS (
     SELECT tick, device_id, region_id, ${device_offset} AS device_offset FROM stored.assignment_changes
     UNION ALL BY NAME
@@ -34,8 +33,42 @@ WHERE region_id IS NOT NULL
 GROUP BY tick, region_id
 HAVING size > 0;
 
-CREATE OR REPLACE VIEW stored.members AS
-SELECT tick, region_id, leader_id, value AS sample, unnest(members, recursive := true) FROM stored.regions;
+CREATE OR REPLACE VIEW stored.framed_members AS
+SELECT tick, region_id, leader_id, value AS sample, unnest(members, recursive := true) FROM stored.framed_regions;
+
+-- The other way spreads each change over the ticks for which it holds. That is many times quicker for a long span or one
+-- device, but skips no frame. Views of all history go this way, and script.py chooses for the others.
+CREATE OR REPLACE VIEW stored.steps AS
+SELECT *, max(step) OVER (PARTITION BY frame) + 1 AS next_frame
+FROM (SELECT *, row_number() OVER (ORDER BY tick) AS step FROM stored.frames WHERE frame IS NOT NULL);
+
+-- Blocks of a few steps give the joins a key.
+CREATE OR REPLACE MACRO stored.spans(changes, subject) AS TABLE
+SELECT *, unnest(range(since // 16, (next - 1) // 16 + 1)) AS block
+FROM (
+    SELECT * EXCLUDE (tick, step), step AS since, least(lead(step) OVER (PARTITION BY subject ORDER BY step), next_frame) AS next
+    FROM query_table(changes) JOIN stored.steps USING (tick)
+)
+WHERE region_id IS NOT NULL;
+
+CREATE OR REPLACE VIEW stored.spread_assignments AS
+WITH changes AS (FROM stored.assignment_changes)
+SELECT tick, step, device_id, region_id, ${device_offset} AS device_offset
+FROM stored.spans('changes', device_id) JOIN stored.steps ON block = step // 16 AND step >= since AND step < next;
+
+-- The key names the step, or a filter on the sample would let DuckDB pair all of a region's members and samples first.
+CREATE OR REPLACE MACRO stored.with_samples(name) AS TABLE
+WITH changes AS (FROM stored.sample_changes)
+SELECT its.*, leader_id, value, sampled_at
+FROM query_table(name) its LEFT JOIN stored.spans('changes', region_id) s
+    ON s.region_id = if(step > 0, its.region_id, NULL) AND block = step // 16 AND step >= since AND step < next;
+
+CREATE OR REPLACE VIEW stored.spread_members AS
+WITH members AS (FROM stored.spread_assignments) SELECT * RENAME (value AS sample) FROM stored.with_samples('members');
+
+CREATE OR REPLACE VIEW stored.spread_regions AS
+WITH sizes AS (SELECT tick, step, region_id, count(*) AS size FROM stored.spread_assignments GROUP BY ALL)
+FROM stored.with_samples('sizes');
 
 CREATE OR REPLACE MACRO stored.reading(value) AS cast_to_type(error(
     'That needs the readings, which a folder made with --store changes does not keep. '
@@ -50,7 +83,7 @@ WHERE stored.reading(true);
 CREATE OR REPLACE VIEW assignments AS
 SELECT tick, device_id, region_id, leader_id, stored.reading(NULL::DOUBLE) AS value,
     stored.reading(NULL::DOUBLE) AS path_error, stored.reading(NULL::TIMESTAMPTZ) AS read_at${last_assignment_column}
-FROM stored.members;
+FROM stored.${way}_members;
 COMMENT ON VIEW assignments IS 'Per tick and live device: its region and leader. Its value is not stored';
 
 CREATE OR REPLACE VIEW stored.live_values AS
@@ -61,33 +94,17 @@ CREATE OR REPLACE VIEW stored.undated_values AS SELECT * EXCLUDE (read_at) FROM 
 CREATE OR REPLACE VIEW samples AS
 SELECT tick, region_id, leader_id, value, sampled_at, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std,
     NULL::DOUBLE AS min, NULL::DOUBLE AS max, NULL::DOUBLE AS max_error
-FROM stored.regions;
+FROM stored.${way}_regions;
 COMMENT ON VIEW samples IS 'Per tick and region: its sample and size. Statistics of its members are not stored';
 
 CREATE OR REPLACE VIEW reconstructed AS
 SELECT tick, device_id, NULL::DOUBLE AS value, sample, NULL::DOUBLE AS error, region_id,
     sample + device_offset AS estimate, device_offset, 0::DOUBLE AS rounding
-FROM stored.members;
+FROM stored.${way}_members;
 COMMENT ON VIEW reconstructed IS 'Per tick and live device: its estimate, and the sample and offset that make it';
 
--- For views of all history. Each change is spread over the ticks for which it holds, which is several times quicker than
--- the way above, but skips no frame.
-CREATE OR REPLACE VIEW stored.all_assignments AS
-WITH steps AS (
-    SELECT *, max(step) OVER (PARTITION BY frame) + 1 AS next_frame
-    FROM (SELECT *, row_number() OVER (ORDER BY tick) AS step FROM stored.frames WHERE frame IS NOT NULL)
-), spans AS (
-    SELECT device_id, region_id, step, least(lead(step) OVER (PARTITION BY device_id ORDER BY step), next_frame) AS next
-    FROM stored.assignment_changes JOIN steps USING (tick)
-)
-SELECT tick, device_id, region_id
-FROM (SELECT device_id, region_id, unnest(range(step, next)) AS step FROM spans WHERE region_id IS NOT NULL)
-JOIN steps USING (step);
-
-CREATE OR REPLACE VIEW stored.all_samples AS
-SELECT tick, region_id, leader_id, value, size, NULL::DOUBLE AS mean, NULL::DOUBLE AS std
-FROM (SELECT tick, region_id, count(*) AS size FROM stored.all_assignments GROUP BY ALL)
-ASOF LEFT JOIN stored.sample_changes USING (region_id, tick);
+CREATE OR REPLACE VIEW stored.all_assignments AS SELECT tick, device_id, region_id FROM stored.spread_assignments;
+CREATE OR REPLACE VIEW stored.all_samples AS SELECT *, NULL::DOUBLE AS mean, NULL::DOUBLE AS std FROM stored.spread_regions;
 
 CREATE OR REPLACE VIEW stored.errors AS SELECT tick, NULL::DOUBLE AS rmse, NULL::DOUBLE AS max_error FROM main.ticks;
 

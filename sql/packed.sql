@@ -2,11 +2,13 @@
 
 CREATE OR REPLACE MACRO stored.later(time, micros) AS make_timestamptz(epoch_us(time) + micros);
 
-CREATE OR REPLACE VIEW stored.unpacked_values AS
+CREATE OR REPLACE VIEW stored.decoded_values AS
 SELECT tick, device_id, coalesce(value, (whole * base + rest) / scale) AS value, stored.later(tick, delay) AS read_at,
     rounding, delay, path_error
-FROM stored.packed_readings
-WHERE tick >= stored.kept_from() AND tick <= stored.packed_until();
+FROM stored.packed_readings;
+
+CREATE OR REPLACE VIEW stored.unpacked_values AS
+FROM stored.decoded_values WHERE tick >= stored.kept_from() AND tick <= stored.packed_until();
 
 -- In these two, a row holds for the ticks from `since` to `until`.
 CREATE OR REPLACE VIEW stored.memberships AS
@@ -31,20 +33,24 @@ FROM (
     FROM query_table(joined)
 );
 
--- Blocks of a few ticks give the joins a key, so that a reading meets only a few rows, and streams past them. A filter on
--- the tick skips only readings, and one on the device also members.
+-- Blocks of a few ticks give the joins a key, so that a reading meets only a few rows.
 CREATE OR REPLACE MACRO stored.block(tick) AS epoch_us(tick) // (8 * stored.tick_micros());
 CREATE OR REPLACE MACRO stored.in_blocks(stretches) AS TABLE
 SELECT *, unnest(range(stored.block(since), stored.block(until) + 1)) AS block FROM query_table(stretches);
 
+-- All readings stream past the changes, but filtered ones are held while the changes stream past them. DuckDB decides
+-- that by the weights in script.py, so our own bounds on the tick are written to stay above the joins. The second join's
+-- key names the reading, or a filter on the sample would let DuckDB pair all of a region's members and samples first.
 CREATE OR REPLACE VIEW stored.unpacked AS
 WITH joined AS NOT MATERIALIZED (
     SELECT r.*, device_offset, region_id, leader_id, sample, sampled_at
-    FROM stored.unpacked_values r
+    FROM stored.decoded_values r
     LEFT JOIN (WITH its AS (FROM stored.memberships) FROM stored.in_blocks('its')) m
         ON m.device_id = r.device_id AND m.block = stored.block(tick) AND tick >= m.since AND tick <= m.until
     LEFT JOIN (WITH its AS (FROM stored.held_samples) FROM stored.in_blocks('its')) s
-        ON s.region = m.region AND s.block = stored.block(tick) AND tick >= s.since AND tick <= s.until
+        ON s.region = if(tick <= m.until, m.region, NULL) AND s.block = if(tick <= m.until, m.block, NULL)
+        AND tick >= s.since AND tick <= s.until
+    WHERE coalesce(tick, s.since) >= stored.kept_from() AND coalesce(tick, s.since) <= stored.packed_until()
 )
 FROM stored.estimated('joined');
 

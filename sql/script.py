@@ -22,6 +22,13 @@ _TYPES |= {pa.float64(): "DOUBLE", pa.int64(): "BIGINT", pa.bool_(): "BOOLEAN", 
 # With no file to read, DuckDB makes up a column named `empty`.
 _REAL_COLUMNS = "COLUMNS(lambda name: name <> 'empty')"
 
+# DuckDB plans a join before it opens a file, and would take each table for one row. Only the ratios count: it expects a
+# filter to leave a fifth of the readings, which is then fewer than the changes.
+_WEIGHTS = {"assignments": 10_000_000, "samples": 1_000_000, "packed_readings": 10_000_000}
+_WEIGHTS |= dict.fromkeys(("packed_members", "packed_samples", "assignment_changes"), 3_000_000)
+_WEIGHTS |= {"sample_changes": 300_000}
+# Changes of this size are all read in a second or two, which pays once a history has this many rows.
+_FEW_BYTES, _MANY_ASSIGNMENTS = 6 << 20, 100_000
 
 # DuckDB's own catalogs and schemas, and ours.
 _RESERVED = ("temp", "system", "memory", "main", "pg_catalog", "information_schema", "stored")
@@ -76,6 +83,7 @@ def build_script(source: Source, macros: Mapping[str, str] | None = None, query:
         # In a device table that has files, `empty` may be the user's column.
         "device_columns": "*" if files["devices"] else _REAL_COLUMNS,
         "newest_tick": _newest_tick(folder),
+        "way": _way(folder, [*files.get("assignment_changes", ()), *files.get("sample_changes", ())]),
         "tick_micros": str(micros(rule.tick)),
         **grid_facts(TickGrid.of(rule)),
         "retain": str(rule.retain),
@@ -137,8 +145,14 @@ def _stored(table: str, schema: pa.Schema, files: str) -> str:
     return (
         f"CREATE OR REPLACE VIEW stored.{table} AS SELECT {_REAL_COLUMNS} FROM (\n"
         f"    SELECT {nulls}, NULL::VARCHAR AS filename WHERE false\n"
-        f"    UNION ALL BY NAME FROM stored.scan({files}, {schema.names}, {types})\n);"
+        f"    UNION ALL BY NAME FROM stored.scan({files}, {schema.names}, {types}, {_WEIGHTS.get(table, 1000)})\n);"
     )
+
+
+def _way(folder: Folder, changes: list[Path]) -> str:
+    """Of the two in which changes.sql rebuilds ticks."""
+    are_few = sum(file.stat().st_size for file in changes) <= _FEW_BYTES
+    return "spread" if are_few and folder.progress().assignments >= _MANY_ASSIGNMENTS else "framed"
 
 
 def _newest_tick(folder: Folder) -> str:

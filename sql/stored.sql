@@ -49,9 +49,9 @@ CREATE OR REPLACE MACRO stored.files(table_name) AS list_transform(
 CREATE OR REPLACE MACRO stored.pack_files(part) AS stored.table_folder('packed') || '/[0-9]*T*_*/' || part || '.parquet';
 
 -- Given the schema, DuckDB opens no file until a query needs its rows. A column that a file lacks is NULL.
-CREATE OR REPLACE MACRO stored.scan(files, names, types) AS TABLE
+CREATE OR REPLACE MACRO stored.scan(files, names, types, weight) AS TABLE
 FROM read_parquet(
-    files, allow_empty = true, hive_partitioning = false, filename = true,
+    files, allow_empty = true, hive_partitioning = false, filename = true, explicit_cardinality = weight,
     schema = map(names, list_transform(names, lambda name, i: {name: name, type: types[i], default_value: NULL}))
 );
 

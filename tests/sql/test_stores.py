@@ -15,7 +15,7 @@ from support.service import ids, waves, write_devices, write_readings
 from spacefluid.connectors import Follower
 from spacefluid.connectors.store.folder import Folder
 from spacefluid.schemas.times import micros
-from spacefluid.sql import connect, snapshot
+from spacefluid.sql import connect, script, snapshot
 from spacefluid.sql.audit import audit, walk
 from spacefluid.viewer import regions_as_geojson
 
@@ -68,6 +68,19 @@ def test_both_stores_give_the_same_answers(databases):
         assert full.description == changes.description, query
         assert full.fetchall() == changes.fetchall() != [], query
     assert ask(databases[1], "FROM regions_at('2024-03-02 00:45')") == []
+
+
+def test_both_ways_of_rebuilding_ticks_give_the_same_rows(folders, databases, monkeypatch):
+    monkeypatch.setattr(script, "_MANY_ASSIGNMENTS", 1)
+    with connect(folders[1]) as spread:
+        assert "spread" in ask(spread, "SELECT sql FROM duckdb_views() WHERE view_name = 'reconstructed'")[0][0]
+        for rows in (
+            "FROM reconstructed",
+            "FROM reconstructed WHERE device_id = 'd003' AND sample > 20",
+            "FROM samples",
+            "SELECT * EXCLUDE (value, path_error, read_at) FROM assignments",
+        ):
+            assert ask(spread, f"{rows} ORDER BY ALL") == ask(databases[1], f"{rows} ORDER BY ALL") != []
 
 
 def test_every_estimate_is_within_the_bound_of_the_raw_reading(databases):
@@ -153,7 +166,6 @@ def days(path, count=40, crowd=0, **settings):
 
 
 def test_a_query_of_one_day_reads_only_from_its_key_frame(tmp_path):
-    # DuckDB goes by the files' sizes, and reads all changes if they are no larger than `ticks`.
     history = days(tmp_path, crowd=150)
     for table in ("assignment_changes", "sample_changes"):
         for file in Folder(tmp_path).files(table):
