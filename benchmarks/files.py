@@ -7,24 +7,23 @@ from .measuring import PROGRAM, Bench, race, ratio
 
 
 def replay(bench: Bench) -> None:
-    given = fleet(bench, 10_000, bench.scaled(400))
-    runs = race(
-        bench,
-        f"A CSV of {given.devices:,} devices × {given.ticks:,} ticks",
-        {
-            "`spacefluid replay`": given.replay,
-            "with `--store changes`": lambda scratch: given.replay(scratch, "--store", "changes"),
-            "DuckDB, mean per grid cell": lambda _: [sys.executable, PEERS / "duckdb_grid.py", given.folder],
-            "bytewax, mean per grid cell": lambda _: [
-                sys.executable,
-                PEERS / "bytewax_grid.py",
-                given.folder,
-                given.size,
-            ],
-        },
-    )
-    ours, _, duck, peer = runs.values()
+    given = fleet(bench, 30_000, bench.scaled(1000), quoted=True)
+    contenders = {
+        "`spacefluid replay`": given.replay,
+        "DuckDB, mean per grid cell": lambda _: [sys.executable, PEERS / "duckdb_grid.py", given.folder],
+    }
+    title = f"A CSV of {given.devices:,} devices × {given.ticks:,} ticks, with quoted ids and times"
+    ours, duck = race(bench, title, contenders).values()
     ratio("Rate against DuckDB", duck.time / ours.time)
+
+
+def bytewax(bench: Bench) -> None:
+    given = fleet(bench, 10_000, bench.scaled(400))
+    contenders = {
+        "`spacefluid replay`": given.replay,
+        "bytewax, mean per grid cell": lambda _: [sys.executable, PEERS / "bytewax_grid.py", given.folder, given.size],
+    }
+    ours, peer = race(bench, f"A CSV of {given.devices:,} devices × {given.ticks:,} ticks", contenders).values()
     ratio("Times as fast as stock bytewax", peer.time / ours.time)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 
 from spacefluid.lab.simulate import plume_fleet, write_fleet
 
@@ -39,13 +40,25 @@ class Fleet:
         return [PROGRAM, "replay", *inputs, *SETTINGS, "--out", scratch / "out", *flags]
 
 
-def fleet(bench: Bench, devices: int, ticks: int, *, shuffled: bool = False) -> Fleet:
-    made = Fleet(bench.work / f"fleet-{devices}-{ticks}-{shuffled}", devices, ticks)
+def fleet(bench: Bench, devices: int, ticks: int, *, shuffled: bool = False, quoted: bool = False) -> Fleet:
+    made = Fleet(bench.work / f"fleet-{devices}-{ticks}-{shuffled}-{quoted}", devices, ticks)
     if not made.folder.exists():
         table, readings = plume_fleet(devices, ticks, 0, TICK, _START)
         write_fleet(made.folder, table, _shuffled(readings) if shuffled else readings)
+        if quoted:
+            _quote(made.folder / "readings.csv")
         (made.folder / "cells.json").write_text(json.dumps(_cells(table)))
     return made
+
+
+def _quote(file: Path) -> None:
+    """The ids and the times, as Arrow's and R's writers do."""
+    plain = file.rename(file.with_suffix(".plain"))
+    as_text = pyarrow.csv.ConvertOptions(column_types={"device_id": pa.string(), "time": pa.string()})
+    with pyarrow.csv.open_csv(plain, convert_options=as_text) as rows, pyarrow.csv.CSVWriter(file, rows.schema) as out:
+        for batch in rows:
+            out.write_batch(batch)
+    plain.unlink()
 
 
 def _shuffled(readings: Iterator[pa.Table]) -> Iterator[pa.Table]:

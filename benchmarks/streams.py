@@ -32,7 +32,26 @@ _BAD = (
 
 
 def drain(bench: Bench) -> None:
-    given, quix, java = fleet(bench, 10_000, bench.scaled(400)), _quix_python(bench), _kafka_streams(bench)
+    given, java = fleet(bench, 10_000, bench.scaled(2000)), _kafka_streams(bench)
+    with LocalBroker() as broker:
+        address, topic = broker.address, _fill(broker.address, given)
+
+        def streams(style: str) -> Contender:
+            return lambda _: [*java, style, address, topic, _topic(address), given.size]
+
+        contenders = {
+            "`run --drain`": _run(address, topic, given),
+            "Kafka Streams, its windows": streams("windows"),
+            "Kafka Streams, a processor by hand": streams("processor"),
+        }
+        title = f"{given.size:,} messages of one reading, keyed by grid cell"
+        ours, windows, by_hand = race(bench, title, contenders).values()
+    ratio("Times as fast as Kafka Streams with its windows", windows.time / ours.time)
+    ratio("Times as fast as Kafka Streams with a processor by hand", by_hand.time / ours.time)
+
+
+def clients(bench: Bench) -> None:
+    given, quix = fleet(bench, 10_000, bench.scaled(400)), _quix_python(bench)
     with LocalBroker() as broker:
         address = broker.address
         clean, dirty = _fill(address, given), _fill(address, given, bad_every=100)
@@ -43,25 +62,18 @@ def drain(bench: Bench) -> None:
         def bare(client: str) -> Contender:
             return lambda _: [sys.executable, PEERS / "bare_loop.py", client, address, clean, given.size, samples]
 
-        def streams(style: str) -> Contender:
-            return lambda _: [*java, style, address, clean, _topic(address), given.size]
-
         contenders = {
             "`run --drain`": _run(address, clean, given),
             "with 1% bad messages": _run(address, dirty, given),
             "with `--tiles 2 --processes 2`": _run(address, clean, given, "--tiles", "2", "--processes", "2"),
             "with `--client confluent`": _run(address, clean, given, "--client", "confluent"),
-            "Kafka Streams, its windows": streams("windows"),
-            "Kafka Streams, a processor by hand": streams("processor"),
             "A bare confluent-kafka loop": bare("confluent"),
             "A bare kafka-python loop": bare("kafka-python"),
             "Quix Streams": lambda _: [quix, PEERS / "quix_grid.py", address, clean, given.size],
         }
         title = f"{given.size:,} messages of one reading, keyed by grid cell, giving {samples:,} samples"
         runs = race(bench, title, contenders).values()
-    ours, bad, two, confluent, windows, by_hand, bare_confluent, bare_python, peer = runs
-    ratio("Times as fast as Kafka Streams with its windows", windows.time / ours.time)
-    ratio("Times as fast as Kafka Streams with a processor by hand", by_hand.time / ours.time)
+    ours, bad, two, confluent, bare_confluent, bare_python, peer = runs
     ratio("Times as fast as Quix Streams", peer.time / ours.time)
     ratio("Rate against the bare kafka-python loop", bare_python.time / ours.time)
     ratio("Rate with confluent against its bare loop", bare_confluent.time / confluent.time)

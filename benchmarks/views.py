@@ -1,8 +1,10 @@
-"""Each view's and macro's time and peak memory, on a simulated year of 1,000 hourly devices."""
+"""What SQL costs: opening a folder, usual questions on a simulated year, and each view's time and peak memory."""
 
+import sys
 import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from statistics import median
 
 import pyarrow.parquet as pq
 
@@ -10,7 +12,8 @@ from spacefluid.lab.simulate import plume_fleet
 from spacefluid.sql import snapshot
 from spacefluid.sql.script import read_script
 
-from .measuring import PROGRAM, Bench, measure
+from .fleets import fleet
+from .measuring import PROGRAM, Bench, measure, race, ratio
 
 STORES = {"Full": (), "Packed": ("--pack-after", "0d"), "Offsets": ("--offsets",), "Changes": ("--store", "changes")}
 _START = datetime(2025, 1, 1, tzinfo=UTC)
@@ -20,11 +23,48 @@ _ARGUMENTS = {
     "(first, last)": "(NULL, NULL)",
 }
 QUESTIONS = {
-    "One device's year": "device_id = 'air-0001'",
+    "One device's year": "device_id = '{device}'",
     "One local day, as a range": "tick >= '2025-01-08 16:00Z' AND tick < '2025-01-09 16:00Z'",
     "One local day, as a date": "timezone('Asia/Taipei', tick)::DATE = '2025-01-09'",
 }
 _NEED_READINGS = ("assignments", "readings", "daily", "lone_readings", "outliers", "redundant_devices", "device_health")
+
+
+def opening(bench: Bench) -> None:
+    given, lone, config = fleet(bench, 500, 48), bench.work / "lone", bench.work / "thirty.toml"
+    config.write_text("".join(f'[signals.s{number:02d}]\nvalue_field = "value"\n' for number in range(30)))
+    measure(given.replay(lone), bench.work)
+    measure(given.replay(many := bench.work / "many", "--config", config), bench.work)
+    one = "WHERE device_id = 'air-001' AND tick = '2025-01-01 01:00Z'"
+
+    def python(opened: str, rows: str) -> list[object]:
+        return [sys.executable, "-P", "-c", f'{opened}.execute("SELECT value FROM {rows} {one}").fetchall()']
+
+    commands = {
+        "DuckDB alone, one value from the files": python("import duckdb; duckdb", f"'{lone}/out/assignments/*/*'"),
+        "`connect`, and that value": python(
+            f"from spacefluid.sql import connect; connect('{lone}/out')", "assignments"
+        ),
+        '`sql DIR "SELECT 1"`': [PROGRAM, "sql", lone / "out", "SELECT 1"],
+        "`count(*)`, one signal": [PROGRAM, "sql", lone / "out", "SELECT count(*) FROM assignments"],
+        "`count(*)`, one of 30": [PROGRAM, "sql", many / "out", "SELECT count(*) FROM s07.assignments"],
+    }
+    contenders = {name: lambda _, command=command: command for name, command in commands.items()}
+    bare, connected, asked, alone, among = race(bench, "Opening a folder", contenders, 2 * bench.repeats).values()
+    ratio("CPU time of `connect` and one value, against DuckDB alone", connected.cpu / bare.cpu)
+    ratio("CPU time of `SELECT 1`, against DuckDB alone", asked.cpu / bare.cpu)
+    ratio("CPU time of a count among 30 signals, against one", among.cpu / alone.cpu)
+
+
+def questions(bench: Bench) -> None:
+    for devices, store in ((516, "Changes"), (1000, "Packed")):
+        folders, device = [year(bench, name, devices) for name in ("Full", store)], f"air-{1:0{len(str(devices))}d}"
+        print(f"\n### A year of {devices:,} hourly devices: CPU seconds\n")
+        print(f"| | Full | {store} | Ratio |\n|---|---|---|---|")
+        for question, where in QUESTIONS.items():
+            runs = [[answer(each, where.format(device=device)) for each in folders] for _ in range(bench.repeats)]
+            full, other = map(median, zip(*runs, strict=True))
+            print(f"| {question} | {full:.2f} | {other:.2f} | {other / full:.2f} |", flush=True)
 
 
 def views(bench: Bench) -> None:
@@ -39,25 +79,22 @@ def views(bench: Bench) -> None:
     print(f"\n### Views on a year: seconds and peak MB\n\n| View | {' | '.join(STORES)} |\n{rule}")
     for source, row in cells.items():
         print(f"| `{source}` | {' | '.join(row.get(name, '') for name in STORES)} |")
-    print(f"\n### Questions on an open year: CPU seconds\n\n| Question | {' | '.join(STORES)} |\n{rule}")
-    for question, where in QUESTIONS.items():
-        print(f"| {question} | {' | '.join(f'{answer(folder, where):.2f}' for folder in folders.values())} |")
 
 
 def answer(folder: Path, where: str) -> float:
     with snapshot(folder) as database:
         began = time.process_time()
-        database.execute(
-            f"SELECT tick, device_id, value, estimate, region_id FROM reconstructed WHERE {where}"
-        ).fetchnumpy()
+        query = f"SELECT tick, device_id, value, estimate, region_id FROM reconstructed WHERE {where}"
+        if not len(database.execute(query).fetchnumpy()["tick"]):
+            raise SystemExit(f"{query} gave no rows.")
         return time.process_time() - began
 
 
-def year(bench: Bench, store: str) -> Path:
-    readings, devices, out = (bench.work / name for name in ("year.parquet", "year-devices.parquet", f"year-{store}"))
+def year(bench: Bench, store: str, size: int = 1000) -> Path:
+    readings, devices, out = (bench.work / f"year-{size}-{name}" for name in ("r.parquet", "d.parquet", store))
     if not readings.exists():
-        fleet, ticks = plume_fleet(1000, bench.scaled(8760), 0, timedelta(hours=1), _START)[:2]
-        pq.write_table(fleet, devices)
+        table, ticks = plume_fleet(size, bench.scaled(8760), 0, timedelta(hours=1), _START)[:2]
+        pq.write_table(table, devices)
         first = next(ticks)
         with pq.ParquetWriter(readings, first.schema) as writer:
             writer.write_table(first)

@@ -67,9 +67,12 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 
 def _built(name: str) -> Callable[..., None]:
+    command = getattr(import_module(f".commands.{name}", __package__), name)
+    if "settings" not in command.__annotations__:
+        return command
     from .flags import with_settings
 
-    return with_settings(getattr(import_module(f".commands.{name}", __package__), name))
+    return with_settings(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -100,6 +103,8 @@ def main(when_loaded: Callable[[], None] = lambda: None) -> None:
             with suppress(OSError):
                 stream.flush()
         os._exit(status)
+    # Python would look through all objects for garbage several times more as it shuts down.
+    gc.freeze()
     sys.exit(status)
 
 

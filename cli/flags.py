@@ -25,8 +25,6 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     with a parameter `signals` gets the settings of each [signals.NAME] in it; any other must be told which is meant.
     """
     parameters = dict(inspect.signature(command).parameters)
-    if "settings" not in parameters:
-        return command
     model: type[SettingsGroup] = parameters.pop("settings").annotation
 
     takes_signals = parameters.pop("signals", None) is not None

@@ -23,7 +23,12 @@ CREATE OR REPLACE TEMP TABLE field_spans AS
 SELECT spans.*, one.spacefluid_column AS one, other.spacefluid_column AS other
 FROM stored.link_spans spans JOIN field_devices one ON one.device_id = a JOIN field_devices other ON other.device_id = b
 WHERE from_tick <= {_LAST} AND to_tick > {_FIRST}"""
-_PART_LINKS = """
+_STAYS = """
+CREATE OR REPLACE TEMP TABLE field_stays AS
+SELECT device_id, from_tick, to_tick, removed, field_devices.spacefluid_column AS number
+FROM devices JOIN field_devices USING (device_id)"""
+_PART = """
+CREATE OR REPLACE TEMP TABLE field_fleet AS FROM field_stays SEMI JOIN field_part USING (number);
 CREATE OR REPLACE TEMP TABLE field_links AS SELECT * EXCLUDE (one, other) FROM field_spans
 WHERE one IN (FROM field_part) AND other IN (FROM field_part)"""
 # As in sql/health.sql.
@@ -46,9 +51,10 @@ def verdicts(
     if links is None or not is_judged_in_parts(len(ticks), len(ids)):
         yield connection.sql(_VERDICTS.format(f"device_health_between({_FIRST}, {_LAST})"), params=span).fetchall()
         return
-    query = _VERDICTS.format(f"stored.health_of({_FIRST}, {_LAST}, 'field_values', 'field_links')")
+    query = _VERDICTS.format(f"stored.health_of({_FIRST}, {_LAST}, 'field_values', 'field_fleet', 'field_links')")
     order = search_order(np.nan_to_num(frames.points[frames.entries.max(axis=0)]))
     connection.execute(_SPANS, span)
+    connection.execute(_STAYS)
     for own in np.array_split(order, -(-len(ids) * min(len(ticks), _PERIODS) // _LEVELS_AT_ONCE)):
         inside = np.zeros(len(ids), bool)
         inside[own] = True
@@ -66,7 +72,8 @@ def verdicts(
         }
         connection.register("field_values", pa.table(values))
         connection.register("field_part", pa.table({"number": part}))
-        connection.execute(_PART_LINKS)
+        connection.execute(_PART)
         wanted = set(own.tolist())
         yield [verdict for verdict in connection.sql(query, params=span).fetchall() if verdict[0] in wanted]
-    connection.execute("DROP TABLE field_spans; DROP TABLE field_links")
+    for table in ("spans", "stays", "fleet", "links"):
+        connection.execute(f"DROP TABLE field_{table}")

@@ -175,7 +175,7 @@ class Estimator:
                     continue
                 points, back = targets.points(window, row, self.rule.barrier)
                 answers = surface.at(surface.witnesses(frames, row), points, factor, frames.rounding[row])
-                yield int(window.ticks[row]), Answers(*(each[back] for each in answers))
+                yield int(window.ticks[row]), Answers(*(each.take(back) for each in answers))
 
     def columns(self, answers: Answers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The estimate, low and high."""
@@ -204,9 +204,13 @@ class Estimator:
 
     def _edition(self, ticks: np.ndarray) -> Hashable:
         """Published ticks change only by being rounded."""
-        query = "SELECT count(*) FROM ticks WHERE rounding > 0 AND epoch_us(tick) BETWEEN $1 AND $2"
-        ends = [int(ticks[0]), int(ticks[-1])]
-        return *ends, *self._connection.sql(query, params=ends).fetchall()
+        return int(ticks[0]), int(ticks[-1]), int(np.isin(ticks, self._rounded_ticks).sum())
+
+    @cached_property
+    def _rounded_ticks(self) -> np.ndarray:
+        return (
+            self._connection.sql("SELECT epoch_us(tick) FROM ticks WHERE rounding > 0").to_arrow_table()[0].to_numpy()
+        )
 
     def _note(self, window: Window, errors: Errors | None) -> bool:
         if errors is None or not errors.suffice(self.level):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ..sampler.field.search import grid_order
 from ..sampler.fleet.extent import bulk, unwrap
 from ..sampler.fleet.places import EARTH_RADIUS, Places
 from ..schemas.errors import InputError
@@ -70,7 +71,7 @@ class Grid:
             east, north = self.west + (columns + 0.5) * self.width, self.north - (rows + 0.5) * self.height
             if self.on_earth:
                 east, north = np.where(np.abs(east) > 180, (east + 180) % 360 - 180, east), north.clip(-90, 90)
-            yield cells, Targets(Places(east, north, self.on_earth))
+            yield cells, Targets(Places(east, north, self.on_earth), order=grid_order(rows, columns))
 
     def tables(self, estimator: Estimator, span: slice) -> Iterator[pa.Table]:
         """A cell's id is ROW_COLUMN."""

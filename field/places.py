@@ -20,10 +20,10 @@ _LIMITS = {"lat": 90, "lon": 360, "x": FURTHEST_ON_A_PLANE, "y": FURTHEST_ON_A_P
 class Targets:
     """`table` may have the barrier's column. Without it, a place is on the side of the device nearest to it."""
 
-    def __init__(self, places: Places, table: pa.Table | None = None) -> None:
+    def __init__(self, places: Places, table: pa.Table | None = None, order: np.ndarray | None = None) -> None:
         self.places, self._table = places, table
         self._points = points_of(places)
-        self._order = search_order(self._points)
+        self._order = search_order(self._points) if order is None else order
         self._last: tuple[object, np.ndarray | None, tuple[np.ndarray, np.ndarray]] = None, None, self._in(self._order)
 
     def __len__(self) -> int:
@@ -47,7 +47,7 @@ class Targets:
     def _in(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
-        return self._points[order], back
+        return self._points.take(order, axis=0), back
 
     def _sides(self, window: Window, entries: np.ndarray, barrier: str) -> np.ndarray:
         sides, unknown = np.zeros(len(self)), np.ones(len(self), bool)

@@ -3,8 +3,10 @@
 -- Nothing here holds a row for each reading: the readings stream into sums by device and period, and devices are
 -- compared on those. lookups.sql says why the arguments meet only columns with odd names.
 
--- The tables of values and of links are named, so that field/broken.py can judge a large fleet in parts.
-CREATE OR REPLACE MACRO stored.health_of(first, last, values_table, links_table) AS TABLE
+CREATE OR REPLACE MACRO stored.quartiles(number) AS quantile_cont(number, [0.25, 0.5, 0.75]);
+
+-- The tables of values, devices and links are named, so that field/broken.py can judge a large fleet in parts.
+CREATE OR REPLACE MACRO stored.health_of(first, last, values_table, devices_table, links_table) AS TABLE
 WITH span AS MATERIALIZED (
     -- Steps count the ticks in which the fleet reported, so an outage of all silences nobody.
     SELECT _tick AS tick, _tolerance AS tolerance, row_number() OVER in_order AS step, ntile(48) OVER in_order AS period
@@ -30,7 +32,7 @@ WITH span AS MATERIALIZED (
 ), fleet AS MATERIALIZED (
     SELECT device_id, from_tick, coalesce(readings, 0) AS readings, first_step, last_step, last_value, last_read
     FROM whole
-    JOIN devices ON NOT removed AND from_tick <= last_tick AND last_tick < coalesce(to_tick, 'infinity')
+    JOIN query_table(devices_table) ON NOT removed AND from_tick <= last_tick AND last_tick < coalesce(to_tick, 'infinity')
     LEFT JOIN (
         SELECT device_id, sum(readings)::BIGINT AS readings, min(first_step) AS first_step, max(last_step) AS last_step,
             arg_max(last_value, last_step) AS last_value, max(last_read) AS last_read
@@ -91,13 +93,16 @@ linked_levels AS MATERIALIZED (
     -- A step of its own, or the planner may join all devices' levels with each other by period alone.
     SELECT device_id, neighbour_id, period, level FROM linked JOIN levels USING (device_id, period)
 ), around AS MATERIALIZED (
-    SELECT device_id, period, median(difference) AS gap, any_value(level) - gap AS usual,
-        quantile_cont(difference, 0.75) - quantile_cont(difference, 0.25) AS scatter,
+    -- DuckDB keeps the values once for these three, since they are the same call.
+    SELECT device_id, period, stored.quartiles(difference)[2] AS gap, any_value(level) - gap AS usual,
+        stored.quartiles(difference)[3] - stored.quartiles(difference)[1] AS scatter,
         median(lowest) AS low, median(highest) AS high
     FROM (
         SELECT own.device_id, period, own.level, stored.turn(own.level, other.level) AS difference, lowest, highest
         FROM linked_levels own
         JOIN levels other(neighbour_id) USING (neighbour_id, period)
+        -- Medians take half the time when their rows come together.
+        ORDER BY period, own.device_id
     )
     GROUP BY device_id, period
     HAVING count(*) >= 2
@@ -202,7 +207,7 @@ answer AS (
 FROM stored.from_readings('answer') ORDER BY symptom NULLS LAST, device_id;
 
 CREATE OR REPLACE MACRO device_health_between(first, last) AS TABLE
-FROM stored.health_of(first, last, 'stored.live_values', 'stored.link_spans');
+FROM stored.health_of(first, last, 'stored.live_values', 'main.devices', 'stored.link_spans');
 COMMENT ON MACRO TABLE device_health_between IS 'device_health, judged on the ticks from one time to another';
 
 CREATE OR REPLACE VIEW device_health AS FROM device_health_between(NULL, NULL);

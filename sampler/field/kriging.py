@@ -7,15 +7,18 @@ one outer product. An empty column has zeros in K⁻¹, and so gets no weight.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
+from .lanes import greater, least, lesser, load, root, store, total
 from .search import NEIGHBOURS
 
 # Rounding errors add up in K⁻¹, so it is built afresh after so many changes.
 _CHANGES = 256
+# The rows of `work`, after the neighbours' three coordinates. An empty column is infinitely absent.
+_VALUE, _GAP, _ABSENCE, _SPARE = range(3, 7)
 
 
 class Kriged(NamedTuple):
@@ -43,11 +46,10 @@ def krige(
 ) -> Kriged:
     """No neighbour pulls from further than `trim` times their mean distance from their mean value."""
     out = np.empty((5, len(places)))
-    given = devices, values, nuggets, places, neighbours
-    devices, values, nuggets, places, neighbours = map(np.ascontiguousarray, given)
-    arrays = devices, values, nuggets, places, neighbours
-    inverse, work = np.zeros((NEIGHBOURS, NEIGHBOURS)), np.zeros((8, NEIGHBOURS))
-    _krige(*arrays, 1 / length, float(trim), float(period), inverse, work, np.full(NEIGHBOURS, -1, np.int32), out)
+    arrays = map(np.ascontiguousarray, (devices, values, nuggets, places, neighbours))
+    inverse, work = np.zeros((NEIGHBOURS, NEIGHBOURS)), np.zeros((_SPARE + 1, NEIGHBOURS))
+    work[_ABSENCE], held = math.inf, np.full(NEIGHBOURS, -1, np.int32)
+    _krige(*arrays, 1 / length, float(trim), float(period), inverse, work, held, out)  # pyright: ignore[reportCallIssue]
     return Kriged(*out)
 
 
@@ -66,110 +68,113 @@ def _krige(
     held: Array,
     out: Array,
 ) -> None:
-    x, y, z, c, a, ones, own, gaps = work[0], work[1], work[2], work[3], work[4], work[5], work[6], work[7]
-    size = len(held)
     changes = count = 0
-    total = middle = squares = limit = 0.0
+    weight = middle = squares = limit = 0.0
+    ones = gaps = load(work, _GAP, 0)
     for place in range(len(places)):
         differ = 0
-        for i in range(size):
+        for i in range(NEIGHBOURS):
             differ += neighbours[place, i] != held[i]
         if differ:
             changes += differ
-            if changes > _CHANGES or 2 * differ > size:
+            if changes > _CHANGES or 2 * differ > NEIGHBOURS:
                 changes = 0
-                for i in range(size):
-                    held[i] = -1
-                    for j in range(size):
+                for i in range(NEIGHBOURS):
+                    held[i], work[_ABSENCE, i] = -1, math.inf
+                    for j in range(NEIGHBOURS):
                         inverse[i, j] = 0.0
-            for i in range(size):
-                device = neighbours[place, i]
-                if device == held[i]:
-                    continue
-                if held[i] >= 0:
-                    for j in range(size):
-                        a[j] = inverse[i, j]
-                    _add_outer(inverse, a, -1 / a[i])
-                    for j in range(size):
-                        inverse[i, j] = inverse[j, i] = 0.0
-                held[i] = device
-                if device >= 0:
-                    x[i], y[i], z[i], own[i] = (
-                        devices[device, 0],
-                        devices[device, 1],
-                        devices[device, 2],
-                        values[device],
-                    )
-                    _covariances(x, y, z, x[i], y[i], z[i], decay, gaps, c)
-                    _multiply(inverse, c, a)
-                    rest = 1 + nuggets[device] - _dot(a, c)
-                    a[i] = -1.0
-                    _add_outer(inverse, a, 1 / rest)
-            count, middle, limit = _centre(own, held, period)
+            for i in range(NEIGHBOURS):
+                if neighbours[place, i] != held[i]:
+                    _replace(inverse, work, held, i, neighbours[place, i], devices, values, nuggets, decay)
+            count, middle, limit = _centre(work, held, period)
             limit = limit * trim if limit else 0.0
-            for i in range(size):
-                c[i] = 1.0
-                gaps[i] = _turn(own[i] - middle, period) if held[i] >= 0 else 0.0
-            _multiply(inverse, c, ones)
-            _multiply(inverse, gaps, a)
-            total = _dot(ones, c)
-            squares = max(_dot(a, gaps) - _dot(ones, gaps) ** 2 / total, 0.0)
+            gaps, ones = load(work, _GAP, 0), load(inverse, 0, 0)
+            for i in range(1, NEIGHBOURS):
+                ones = ones + load(inverse, i, 0)
+            weight = total(ones)
+            squares = max(total(_times(inverse, work, gaps) * gaps) - total(ones * gaps) ** 2 / weight, 0.0)
 
         out[3, place] = count
         if not count:
             out[0, place] = out[1, place] = out[2, place] = out[4, place] = math.nan
             continue
-        _covariances(x, y, z, places[place, 0], places[place, 1], places[place, 2], decay, a, c)
-        nearest = math.inf
-        for i in range(size):
-            nearest = min(nearest, a[i] if held[i] >= 0 else math.inf)
-        _multiply(inverse, c, a)
-        lacking = 1 - _dot(ones, c)
-        share = lacking / total
-        variance = 1 - _dot(a, c) + share * lacking
-        for i in range(size):
-            a[i] += share * ones[i]
-        value = _dot(a, gaps)
+        distances = _distances(work, places, place)
+        near = _covariances(distances, decay)
+        weights, lacking = _times(inverse, work, near), 1 - total(ones * near)
+        share = lacking / weight
+        variance = 1 - total(weights * near) + share * lacking
+        weights = weights + share * ones
+        value = total(weights * gaps)
         for _ in range(2 if trim < math.inf else 0):
-            for i in range(size):
-                c[i] = min(max(gaps[i] - value, -limit), limit)
-            value += _dot(a, c)
-        out[0, place], out[1, place], out[2, place], out[4, place] = (
-            middle + value,
-            max(variance, 0.0),
-            squares,
-            nearest,
-        )
+            value += total(weights * lesser(greater(gaps - value, -limit), limit))
+        out[0, place], out[1, place], out[2, place] = middle + value, max(variance, 0.0), squares
+        out[4, place] = least(distances + load(work, _ABSENCE, 0))
 
 
 @subkernel
-def _covariances(
-    x: Array, y: Array, z: Array, px: float, py: float, pz: float, decay: float, distances: Array, out: Array
+def _replace(
+    inverse: Array,
+    work: Array,
+    held: Array,
+    i: int,
+    device: int,
+    devices: Array,
+    values: Array,
+    nuggets: Array,
+    decay: float,
 ) -> None:
-    """(1 + t/64)⁻⁶⁴ stands for exp(-t). It is a valid covariance in its own right, and needs no call."""
-    for i in range(len(out)):
-        distance = math.sqrt((x[i] - px) ** 2 + (y[i] - py) ** 2 + (z[i] - pz) ** 2)
-        distances[i] = distance
-        out[i] = (1 / (1 + distance * (decay / 64))) ** 64
+    if held[i] >= 0:
+        store(work, _SPARE, 0, load(inverse, i, 0))
+        _add_outer(inverse, work, -1 / inverse[i, i])
+        for j in range(NEIGHBOURS):
+            inverse[i, j] = inverse[j, i] = 0.0
+    held[i], work[_ABSENCE, i] = device, 0.0 if device >= 0 else math.inf
+    if device >= 0:
+        work[0, i], work[1, i], work[2, i] = devices[device, 0], devices[device, 1], devices[device, 2]
+        work[_VALUE, i] = values[device]
+        near = _covariances(_distances(work, devices, device), decay)
+        weights = _times(inverse, work, near)
+        store(work, _SPARE, 0, weights)
+        work[_SPARE, i] = -1.0
+        _add_outer(inverse, work, 1 / (1 + nuggets[device] - total(weights * near)))
 
 
 @subkernel
-def _centre(values: Array, held: Array, period: float) -> tuple[int, float, float]:
-    """How many values there are, their mean, and their mean distance from it."""
+def _distances(work: Array, points: Array, point: int) -> Any:
+    x, y, z = (
+        load(work, 0, 0) - points[point, 0],
+        load(work, 1, 0) - points[point, 1],
+        load(work, 2, 0) - points[point, 2],
+    )
+    return root(x * x + y * y + z * z)
+
+
+@subkernel
+def _covariances(distances: Any, decay: float) -> Any:
+    """(1 + t/64)⁻⁶⁴ stands for exp(-t). It is a valid covariance in its own right, and needs no call."""
+    power = 1 / (1 + distances * (decay / 64))
+    for _ in range(6):
+        power = power * power
+    return power
+
+
+@subkernel
+def _centre(work: Array, held: Array, period: float) -> tuple[int, float, float]:
+    """How many values there are, their mean, and their mean distance from it. It notes each one's gap from the mean."""
     count, along, across = 0, 0.0, 0.0
-    for i in range(len(held)):
+    for i in range(NEIGHBOURS):
         if held[i] >= 0:
             count += 1
             if period:
-                along += math.cos(values[i] * 2 * math.pi / period)
-                across += math.sin(values[i] * 2 * math.pi / period)
+                along += math.cos(work[_VALUE, i] * 2 * math.pi / period)
+                across += math.sin(work[_VALUE, i] * 2 * math.pi / period)
             else:
-                along += values[i]
+                along += work[_VALUE, i]
     middle = math.atan2(across, along) * period / (2 * math.pi) if period else along / count
     spread = 0.0
-    for i in range(len(held)):
-        if held[i] >= 0:
-            spread += abs(_turn(values[i] - middle, period))
+    for i in range(NEIGHBOURS):
+        work[_GAP, i] = _turn(work[_VALUE, i] - middle, period) if held[i] >= 0 else 0.0
+        spread += abs(work[_GAP, i])
     return count, middle, spread / count
 
 
@@ -179,25 +184,20 @@ def _turn(gap: float, period: float) -> float:
 
 
 @subkernel
-def _dot(a: Array, b: Array) -> float:
-    s0 = s1 = s2 = s3 = 0.0
-    for i in range(0, NEIGHBOURS, 4):
-        s0, s1, s2, s3 = s0 + a[i] * b[i], s1 + a[i + 1] * b[i + 1], s2 + a[i + 2] * b[i + 2], s3 + a[i + 3] * b[i + 3]
-    return (s0 + s1) + (s2 + s3)
+def _times(symmetric: Array, work: Array, vector: Any) -> Any:
+    store(work, _SPARE, 0, vector)
+    even, odd = load(symmetric, 0, 0) * work[_SPARE, 0], load(symmetric, 1, 0) * work[_SPARE, 1]
+    for i in range(2, NEIGHBOURS, 2):
+        even, odd = (
+            even + load(symmetric, i, 0) * work[_SPARE, i],
+            odd + load(symmetric, i + 1, 0) * work[_SPARE, i + 1],
+        )
+    return even + odd
 
 
 @subkernel
-def _multiply(symmetric: Array, vector: Array, out: Array) -> None:
-    for j in range(len(out)):
-        total = 0.0
-        for i in range(NEIGHBOURS):
-            total += symmetric[i, j] * vector[i]
-        out[j] = total
-
-
-@subkernel
-def _add_outer(matrix: Array, vector: Array, factor: float) -> None:
+def _add_outer(matrix: Array, work: Array, factor: float) -> None:
+    """Of the spare row with itself."""
+    scaled = factor * load(work, _SPARE, 0)
     for i in range(NEIGHBOURS):
-        scaled = factor * vector[i]
-        for j in range(len(vector)):
-            matrix[i, j] += scaled * vector[j]
+        store(matrix, i, 0, load(matrix, i, 0) + scaled * work[_SPARE, i])

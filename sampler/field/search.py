@@ -8,17 +8,20 @@ A point has four coordinates. The last is its side of the barrier, and sides lie
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from ..compiled import Array, kernel, subkernel
 from ..fleet.places import EARTH_RADIUS, Places
+from .lanes import WIDTH, least, lesser, load, most, store
 
-NEIGHBOURS = 16
+NEIGHBOURS = WIDTH
 APART = 1e100
 
 # The smallest block. Each larger one holds four of the size below.
-_FINEST = 16
+_FINEST = 32
+_TILE_BITS = 6
 
 
 def points_of(places: Places, sides: np.ndarray | int = 0) -> np.ndarray:
@@ -36,9 +39,25 @@ def search_order(points: np.ndarray) -> np.ndarray:
     """Side by side, and along a curve over the two axes in which the points spread most."""
     if not len(points):
         return np.zeros(0, np.int64)
-    first, second = np.argsort(-np.ptp(points[:, :3], axis=0))[:2]
+    first, second = np.argsort(-np.ptp(points[:: len(points) // 1000 | 1, :3], axis=0))[:2]
     order = Places(points[:, first], points[:, second], on_earth=False).along_curve(np.arange(len(points)))
     return order[np.argsort(points[order, 3], kind="stable")]
+
+
+def grid_order(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The same for cells of a grid. Hilbert's curve through each tile makes blocks square, and takes no jumps."""
+    curve = _hilbert(_TILE_BITS)
+    tiles, inside = (rows >> _TILE_BITS << 24) + (columns >> _TILE_BITS), len(curve) - 1
+    return np.argsort(tiles * curve.size + curve.take((rows & inside) << _TILE_BITS | columns & inside))
+
+
+@cache
+def _hilbert(bits: int) -> np.ndarray:
+    if not bits:
+        return np.zeros((1, 1), np.int64)
+    quarter = _hilbert(bits - 1)
+    size = quarter.size
+    return np.block([[quarter.T, 3 * size + quarter[::-1, ::-1].T], [size + quarter, 2 * size + quarter]])
 
 
 def nearest_others(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,10 +75,13 @@ def by_distance(devices: np.ndarray, places: np.ndarray, found: np.ndarray) -> t
     return np.take_along_axis(found, ranks, axis=1), np.take_along_axis(distances, ranks, axis=1)
 
 
-def nearest_devices(devices: np.ndarray, places: np.ndarray, own: np.ndarray | None = None) -> np.ndarray:
+def nearest_devices(
+    devices: np.ndarray, places: np.ndarray, own: np.ndarray | None = None, reach: float = math.inf
+) -> np.ndarray:
     """A row of device numbers for each place, without its `own`, and with -1 where its side has no more.
 
-    A device that is near successive places keeps its column, so that kriging can keep most of its work.
+    A place with no device within `reach` may get none. A device that is near successive places keeps its column, so
+    that kriging can keep most of its work.
     """
     found = np.empty((len(places), NEIGHBOURS), np.int32)
     levels = 1
@@ -71,10 +93,11 @@ def nearest_devices(devices: np.ndarray, places: np.ndarray, own: np.ndarray | N
         np.ascontiguousarray(devices),
         np.ascontiguousarray(places),
         np.full(len(places), -1, np.int32) if own is None else own.astype(np.int32),
+        float(reach),
         kept,
         counts,
-        np.empty((5, len(devices) + NEIGHBOURS)),
-        np.empty(len(devices) + NEIGHBOURS, np.int32),
+        np.zeros((5, len(devices) + 3 * NEIGHBOURS)),
+        np.empty(len(devices) + 3 * NEIGHBOURS, np.int32),
         np.zeros(len(devices), np.bool_),
         np.empty(NEIGHBOURS + 1),
         found,
@@ -87,12 +110,13 @@ def _search(
     devices: Array,
     places: Array,
     own: Array,
+    reach: float,
     kept: Array,
     counts: Array,
     work: Array,
     held: Array,
     is_held: Array,
-    least: Array,
+    closest: Array,
     found: Array,
 ) -> None:
     """The first columns of `held` are the present answer, and the rest are the block's other devices."""
@@ -104,7 +128,13 @@ def _search(
             size = _FINEST << 2 * level
             if start % size == 0:
                 parent = kept[level + 1, : counts[level + 1]]
-                counts[level] = _sift(devices, places[start : start + size], parent, kept[level], squares, least)
+                block = places[start : start + size]
+                counts[level] = _sift(devices, block, reach, parent, kept[level], squares, closest)
+        if not counts[0]:
+            for place in range(start, min(start + _FINEST, len(places))):
+                for column in range(NEIGHBOURS):
+                    found[place, column] = -1
+            continue
         count = NEIGHBOURS
         for column in range(NEIGHBOURS):
             if held[column] >= 0:
@@ -120,41 +150,48 @@ def _search(
             if held[column] >= 0:
                 is_held[held[column]] = False
 
+        for i in range(count, count + NEIGHBOURS):
+            held[i], side[i] = -1, math.inf
+
         for place in range(start, min(start + _FINEST, len(places))):
-            px, py, pz, ps = places[place, 0], places[place, 1], places[place, 2], places[place, 3]
-            for i in range(count):
-                squares[i] = (x[i] - px) ** 2 + (y[i] - py) ** 2 + (z[i] - pz) ** 2 + (side[i] - ps) ** 2
+            for i in range(0, count + 1, NEIGHBOURS):
+                a, b = load(work, 0, i) - places[place, 0], load(work, 1, i) - places[place, 1]
+                c, d = load(work, 2, i) - places[place, 2], load(work, 3, i) - places[place, 3]
+                store(work, 4, i, a * a + b * b + c * c + d * d)
             if own[place] >= 0:
                 for i in range(count):
                     if held[i] == own[place]:
                         squares[i] = math.inf
-            furthest = _furthest(squares, held)
-            limit = squares[furthest]
-            for i in range(NEIGHBOURS, count):
-                # Equal distances go by number, so that the answer does not depend on the other places.
-                if squares[i] <= limit and (squares[i] < limit or held[i] < held[furthest]):
-                    held[i], held[furthest] = held[furthest], held[i]
-                    for row in range(5):
-                        work[row, i], work[row, furthest] = work[row, furthest], work[row, i]
-                    furthest = _furthest(squares, held)
-                    limit = squares[furthest]
+            limit, rivals = most(load(work, 4, 0)), load(work, 4, NEIGHBOURS)
+            for i in range(2 * NEIGHBOURS, count, NEIGHBOURS):
+                rivals = lesser(rivals, load(work, 4, i))
+            if least(rivals) <= limit:
+                _exchange(work, held, count, limit)
             for column in range(NEIGHBOURS):
                 found[place, column] = held[column] if squares[column] < APART else -1
 
 
 @subkernel
-def _furthest(squares: Array, held: Array) -> int:
-    most = max(max(squares[0], squares[1]), max(squares[2], squares[3]))
-    for i in range(4, NEIGHBOURS, 4):
-        most = max(most, max(max(squares[i], squares[i + 1]), max(squares[i + 2], squares[i + 3])))
-    best = -1
-    for i in range(NEIGHBOURS):
-        best = max(best, (held[i] + 1) * NEIGHBOURS + i if squares[i] == most else -1)
-    return best & (NEIGHBOURS - 1)
+def _exchange(work: Array, held: Array, count: int, limit: float) -> None:
+    """Brings in each device that is nearer than the furthest of the answer, which is `limit` away."""
+    for i in range(NEIGHBOURS, count):
+        if work[4, i] <= limit:
+            best = -1
+            for column in range(NEIGHBOURS):
+                best = max(best, (held[column] + 1) * NEIGHBOURS + column if work[4, column] == limit else -1)
+            furthest = best & (NEIGHBOURS - 1)
+            # Equal distances go by number, so that the answer does not depend on the other places.
+            if work[4, i] < limit or held[i] < held[furthest]:
+                held[i], held[furthest] = held[furthest], held[i]
+                for row in range(5):
+                    work[row, i], work[row, furthest] = work[row, furthest], work[row, i]
+                limit = most(load(work, 4, 0))
 
 
 @subkernel
-def _sift(devices: Array, block: Array, parent: Array, kept: Array, squares: Array, least: Array) -> int:
+def _sift(
+    devices: Array, block: Array, reach: float, parent: Array, kept: Array, squares: Array, closest: Array
+) -> int:
     """Keeps those of the parent's devices that may be among the nearest of a place in the block."""
     cx = cy = cz = radius = 0.0
     cs = last_side = block[0, 3]
@@ -170,21 +207,23 @@ def _sift(devices: Array, block: Array, parent: Array, kept: Array, squares: Arr
     cx, cy, cz = cx / len(block), cy / len(block), cz / len(block)
     for i in range(len(block)):
         radius = max(radius, (block[i, 0] - cx) ** 2 + (block[i, 1] - cy) ** 2 + (block[i, 2] - cz) ** 2)
-    # `least` has one more than is wanted, since a place may skip its own device.
+    # `closest` has one more than is wanted, since a place may skip its own device.
     filled = 0
     for i in range(len(parent)):
         d = parent[i]
         square = (devices[d, 0] - cx) ** 2 + (devices[d, 1] - cy) ** 2 + (devices[d, 2] - cz) ** 2
         square += (devices[d, 3] - cs) ** 2
         squares[i] = square
-        if filled <= NEIGHBOURS or square < least[NEIGHBOURS]:
+        if filled <= NEIGHBOURS or square < closest[NEIGHBOURS]:
             at = min(filled, NEIGHBOURS)
-            while at and least[at - 1] > square:
-                least[at] = least[at - 1]
+            while at and closest[at - 1] > square:
+                closest[at] = closest[at - 1]
                 at -= 1
-            least[at] = square
+            closest[at] = square
             filled += 1
-    enough = min(least[NEIGHBOURS], APART) if filled > NEIGHBOURS else APART
+    if not filled or math.sqrt(closest[0]) > (reach + math.sqrt(radius)) * (1 + 1e-9):
+        return 0
+    enough = min(closest[NEIGHBOURS], APART) if filled > NEIGHBOURS else APART
     limit = (math.sqrt(enough) + 2 * math.sqrt(radius)) ** 2 * (1 + 1e-9)
     for i in range(len(parent)):
         kept[count] = parent[i]

@@ -58,7 +58,8 @@ class Surface:
 
     def at(self, witnesses: Witnesses, places: np.ndarray, factor: float, rounding: float = 0.0) -> Answers:
         """`factor` is from `errors.factors`. It is quickest if the places are in `search_order`."""
-        kriged = _kriged(witnesses, places, nearest_devices(witnesses.points, places), self.model, self.scale)
+        neighbours = nearest_devices(witnesses.points, places, reach=self.reach)
+        kriged = _kriged(witnesses, places, neighbours, self.model, self.scale)
         value = np.where(kriged.nearest <= self.reach, kriged.value, np.nan)
         return Answers.of(value, widened(factor * self._spreads(kriged), rounding), TOO_FAR)
 

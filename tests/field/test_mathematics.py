@@ -11,7 +11,7 @@ from spacefluid.sampler.field import lingering
 from spacefluid.sampler.field.frames import Frames, Scale
 from spacefluid.sampler.field.gaps import Gaps
 from spacefluid.sampler.field.kriging import krige
-from spacefluid.sampler.field.search import APART, NEIGHBOURS, nearest_devices, nearest_others, search_order
+from spacefluid.sampler.field.search import APART, NEIGHBOURS, grid_order, nearest_devices, nearest_others, search_order
 from spacefluid.sampler.field.surface import learn_surface
 from spacefluid.sampler.field.trials import TOO_FAR, TOO_LITTLE_HISTORY
 
@@ -39,6 +39,23 @@ def test_the_search_finds_the_nearest_on_each_side(count, sides):
             nearest = np.argsort(squares, kind="stable")[:NEIGHBOURS]
             assert set(found[found >= 0]) == set(nearest[squares[nearest] < APART])
     assert not (nearest_others(devices)[0] == np.arange(count)[:, None]).any()
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+def test_only_places_out_of_reach_are_passed_over(sides):
+    random, (rows, columns) = np.random.default_rng(sides), np.divmod(np.arange(70 * 150), 150)
+    devices, order = points(60, random, sides), grid_order(rows, columns)
+    places = np.column_stack([columns, rows, 0 * rows, rows // 40 * APART])[order].astype(float)
+    everywhere, found = (np.sort(nearest_devices(devices, places, reach=reach)) for reach in (np.inf, 12))
+    within = np.linalg.norm(places[:, None] - devices, axis=2).min(axis=1) <= 12
+    assert (found[within] == everywhere[within]).all() and within.sum() > 500
+    assert (found[~within] == -1).all(axis=1).mean() > 0.8
+
+
+def test_the_order_of_a_grid_goes_from_each_cell_to_one_beside_it():
+    rows, columns = np.divmod(np.arange(64 * 192), 192)
+    order = grid_order(rows, columns)
+    assert (np.abs(np.diff(rows[order])) + np.abs(np.diff(columns[order])) == 1).all()
 
 
 @pytest.mark.parametrize("count", [1, 5, 200])
