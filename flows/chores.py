@@ -29,7 +29,8 @@ class Upkeep:
             keep=keep,
             ages=member.settings,
             thorough=False,
-            hurried=hurried,
+            # Somebody waits for the end of a drain, and merging its large files would be a seventh of the work.
+            hurried=hurried or member.stream.drain,
             patience=2,
             should_stop=should_stop,
         )
