@@ -43,7 +43,7 @@ def test_rows_that_a_killed_drop_left_in_the_temporary_folder_come_back(tmp_path
     assert views(folder.path, "assignments")["assignments"] == expected
 
 
-def test_a_moving_fleet_is_whole_on_a_day_that_was_cut_at_a_key_frame(tmp_path):
+def test_a_moving_fleet_is_whole_on_a_day_that_was_cut_at_a_key_frame(tmp_path, spacefluid):
     history = History(tmp_path, store="changes", positions="latest", tick="4h")
     for step in range(24):
         if step % 6 == 0:
@@ -53,6 +53,7 @@ def test_a_moving_fleet_is_whole_on_a_day_that_was_cut_at_a_key_frame(tmp_path):
     asked = ("ticks", "devices_at('2024-03-02 08:00')", "links_at('2024-03-02 08:00')")
     ticks, devices, links = views(tmp_path, *asked).values()
     assert (ticks[0]["tick"], len(devices), len(links)) == (history.time(7), 2, 1)
+    spacefluid("report", tmp_path, "--out", tmp_path / "map.html")
 
 
 def test_a_connection_to_a_changes_store_warns_that_values_are_null(tmp_path, caplog):

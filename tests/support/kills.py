@@ -49,8 +49,8 @@ def trial(topic, folder, *, kills, seed, flags=(), processes=(1,), compact=False
         with topic.producer() as producer:
             tick = 0
             while not done.wait(0.15 if moving_signals else 0.03):
-                # On a busy machine, moving devices would pile up a backlog that outlasts the wait for the last drain.
-                is_far_ahead = moving_signals and tick > progress(folder / "killed" / signals[0])["ticks"] + 100
+                # A slow engine on a busy machine would pile up a backlog that outlasts the wait for the last drain.
+                is_far_ahead = tick > progress(folder / "killed" / signals[0])["ticks"] + 40
                 if (working.is_set() and not is_far_ahead) or tick < 10:
                     topic.send((on_the_move if moving_signals else stream)([tick]), producer=producer)
                     tick += 1
