@@ -23,7 +23,7 @@ demo: .venv/.has-outlines ## Run a simulated fleet through the real flow
 	@$(BIN)/spacefluid demo
 
 test: .venv/.has-dev,confluent ## Run the tests, with real Kafka; ARGS=... goes to pytest
-	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m "not browser" $(ARGS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m "not browser and not thorough" $(ARGS)
 
 test-browser: .venv/.has-dev,confluent ## Test the map in Chromium or Chrome
 	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m browser $(ARGS)
@@ -34,8 +34,8 @@ test-quick: .venv/.has-dev,confluent ## Run the tests that need no server or bro
 test-pairs: .venv/.has-dev,confluent ## Run every pair of features against an oracle; needs PostgreSQL
 	$(BIN)/pytest -n $(WORKERS) tests/pairs $(ARGS)
 
-test-thorough: .venv/.has-dev,confluent ## Run the long tests: installs, the paper's 100 seeds, real fleets and kills
-	$(BIN)/pytest -n $(WORKERS) --dist loadgroup tests/packaging tests/thorough $(ARGS)
+test-thorough: .venv/.has-dev,confluent ## Run the long tests: installs, the paper's 100 seeds, real fleets, and brokers of their own
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup -m "thorough and not browser" $(ARGS)
 
 test-tiles: .venv/.has-dev,confluent ## Run the tests of tiles, and of clusters of our own processes
 	$(BIN)/pytest -n $(WORKERS) tests/tiles $(ARGS)

@@ -19,12 +19,14 @@ _BROKER_VARIABLE = "TEST_KAFKA_BROKER"
 
 # A test needs a server if it uses a fixture of one of these names, or if it or one of its fixtures calls one.
 _SERVERS = {"broker", "browser", "chromium", "cluster", "private_broker", "private_cluster", "secure_broker"}
+# `make test-thorough` runs the tests that read the real fleets, start a broker of their own, or lie in these folders.
+_THOROUGH, _THOROUGH_FOLDERS = {"private_broker", "secure_broker"}, ("tests/packaging/", "tests/thorough/")
 _SLOW = tuple(
     line for line in Path(__file__).with_name("slow.txt").read_text().splitlines() if line.startswith("tests")
 )
 
 # These have targets of their own, and run only when they are named.
-collect_ignore = ["cluster", "lowest", "packaging", "pairs", "stack", "thorough", "tiles"]
+collect_ignore = ["cluster", "lowest", "pairs", "stack", "tiles"]
 
 
 def pytest_addoption(parser):
@@ -57,7 +59,12 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("server")
         if {"browser", "chromium"} & {*item.fixturenames, *called}:
             item.add_marker("browser")
-        if "shared" in item.fixturenames or item.nodeid.startswith(_SLOW):
+        own = {*item.function.__code__.co_names}.union(
+            *(inspect.unwrap(fixture).__code__.co_names for fixture in fixtures if fixture.__name__ != "broker")
+        )
+        if is_thorough := "shared" in item.fixturenames or _THOROUGH & own or item.nodeid.startswith(_THOROUGH_FOLDERS):
+            item.add_marker("thorough")
+        if is_thorough or item.nodeid.startswith(_SLOW):
             item.add_marker("slow")
     if config.getoption("quick"):
         left_out = {item for item in items if item.get_closest_marker("server") or item.get_closest_marker("slow")}

@@ -17,9 +17,10 @@ from ..runtime.interruption import Interruption, interruptible
 from .context import ProcessContext
 from .roll_call import PeerLost
 
-_START = (
-    f"from spacefluid.flows.runtime.memory import keep_pandas_out as k; k(); from {__name__} import _serve; _serve()"
-)
+# The collector's threshold is that of cli/app.py.
+_START = f"""import gc; gc.set_threshold(50_000)
+from spacefluid.flows.runtime.memory import keep_pandas_out; keep_pandas_out()
+from {__name__} import _serve; _serve()"""
 # The work of a process other than the first.
 Follow = Callable[[ProcessContext, Interruption], None]
 
