@@ -41,7 +41,9 @@ def opening(bench: Bench) -> None:
         return [sys.executable, "-P", "-c", f'{opened}.execute("SELECT value FROM {rows} {one}").fetchall()']
 
     commands = {
-        "DuckDB alone, one value from the files": python("import duckdb; duckdb", f"'{lone}/out/assignments/*/*'"),
+        "DuckDB alone, one value from the files": python(
+            "import duckdb; duckdb", f"'{lone}/out/assignments/*/*.parquet'"
+        ),
         "`connect`, and that value": python(
             f"from spacefluid.sql import connect; connect('{lone}/out')", "assignments"
         ),

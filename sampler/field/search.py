@@ -8,7 +8,6 @@ A point has four coordinates. The last is its side of the barrier, and sides lie
 """
 
 import math
-from functools import cache
 
 import numpy as np
 
@@ -21,7 +20,8 @@ APART = 1e100
 
 # The smallest block. Each larger one holds four of the size below.
 _FINEST = 32
-_TILE_BITS = 6
+# Along the curve's square. So many that a stray device does not squeeze the others into one.
+_CELLS = 1 << 30
 
 
 def points_of(places: Places, sides: np.ndarray | int = 0) -> np.ndarray:
@@ -39,25 +39,31 @@ def search_order(points: np.ndarray) -> np.ndarray:
     """Side by side, and along a curve over the two axes in which the points spread most."""
     if not len(points):
         return np.zeros(0, np.int64)
-    first, second = np.argsort(-np.ptp(points[:: len(points) // 1000 | 1, :3], axis=0))[:2]
-    order = Places(points[:, first], points[:, second], on_earth=False).along_curve(np.arange(len(points)))
+    axes = np.nan_to_num(points[:, :3]).T
+    spreads = np.ptp(axes, axis=1)
+    cells = (axes - axes.min(axis=1, keepdims=True)) * (_CELLS / (spreads.max() or 1))
+    order = grid_order(*cells[np.argsort(-spreads)[:2]].astype(np.int64))
     return order[np.argsort(points[order, 3], kind="stable")]
 
 
 def grid_order(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The same for cells of a grid. Hilbert's curve through each tile makes blocks square, and takes no jumps."""
-    curve = _hilbert(_TILE_BITS)
-    tiles, inside = (rows >> _TILE_BITS << 24) + (columns >> _TILE_BITS), len(curve) - 1
-    return np.argsort(tiles * curve.size + curve.take((rows & inside) << _TILE_BITS | columns & inside))
+    """Cells along Hilbert's curve. It takes no jumps, so successive cells make a compact block."""
+    steps = np.empty(len(rows), np.int64)
+    _along_curve(rows, columns, int(max(rows.max(), columns.max())).bit_length(), steps)
+    return np.argsort(steps)
 
 
-@cache
-def _hilbert(bits: int) -> np.ndarray:
-    if not bits:
-        return np.zeros((1, 1), np.int64)
-    quarter = _hilbert(bits - 1)
-    size = quarter.size
-    return np.block([[quarter.T, 3 * size + quarter[::-1, ::-1].T], [size + quarter, 2 * size + quarter]])
+@kernel
+def _along_curve(rows: Array, columns: Array, bits: int, steps: Array) -> None:
+    for cell in range(len(steps)):
+        x, y, step = columns[cell], rows[cell], 0
+        for bit in range(bits - 1, -1, -1):
+            right, up = x >> bit & 1, y >> bit & 1
+            step = step << 2 | 3 * right ^ up
+            # The lower quarters are mirrored in a diagonal. Masks do that without a branch.
+            turned = (x ^ y ^ -right) & (up - 1)
+            x, y = x ^ turned, y ^ turned
+        steps[cell] = step
 
 
 def nearest_others(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

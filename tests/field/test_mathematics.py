@@ -53,7 +53,7 @@ def test_only_places_out_of_reach_are_passed_over(sides):
 
 
 def test_the_order_of_a_grid_goes_from_each_cell_to_one_beside_it():
-    rows, columns = np.divmod(np.arange(64 * 192), 192)
+    rows, columns = np.divmod(np.arange(128 * 128), 128)
     order = grid_order(rows, columns)
     assert (np.abs(np.diff(rows[order])) + np.abs(np.diff(columns[order])) == 1).all()
 
