@@ -18,8 +18,14 @@ class Upkeep:
     def __init__(self, member: ProcessContext, interruption: Interruption) -> None:
         self._member, self._interruption = member, interruption
         self._reported: set[str] = set()
+        self._turn = threading.Lock()
 
     def __call__(self, hurried: bool = False) -> None:
+        """A run's last upkeep waits for one that is under way. It would otherwise be skipped, and leave days unaged."""
+        with self._turn:
+            self._tidy(hurried)
+
+    def _tidy(self, hurried: bool) -> None:
         member = self._member
         if revision := member.folder.progress().fleet_revision:
             member.plan.fleet.forget_before(revision)
@@ -49,7 +55,8 @@ def repeating(seconds: float, chores: Sequence[Callable[[], None]]) -> Iterator[
         while not ended.wait(seconds):
             for number, chore in enumerate(chores):
                 try:
-                    chore()
+                    if not ended.is_set():
+                        chore()
                 except Exception as error:
                     if str(error) != last_problems.get(number):
                         _log.error("Upkeep failed, and will be tried again: %s", error)
