@@ -52,7 +52,7 @@ def verdicts(
         yield connection.sql(_VERDICTS.format(f"device_health_between({_FIRST}, {_LAST})"), params=span).fetchall()
         return
     query = _VERDICTS.format(f"stored.health_of({_FIRST}, {_LAST}, 'field_values', 'field_fleet', 'field_links')")
-    order = search_order(np.nan_to_num(frames.points[frames.entries.max(axis=0)]))
+    order = search_order(frames.points[frames.entries.max(axis=0)])
     connection.execute(_SPANS, span)
     connection.execute(_STAYS)
     for own in np.array_split(order, -(-len(ids) * min(len(ticks), _PERIODS) // _LEVELS_AT_ONCE)):

@@ -48,20 +48,21 @@ def pytest_configure(config):
         os.environ[_BROKER_VARIABLE] = broker.address
 
 
+def _names_in(*functions):
+    return {name for function in functions for name in inspect.unwrap(function).__code__.co_names}
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
         fixtures = [found.func for named in item._fixtureinfo.name2fixturedefs.values() for found in named]
-        called = {
-            name for function in (item.function, *fixtures) for name in inspect.unwrap(function).__code__.co_names
-        }
+        called = _names_in(item.function, *fixtures)
         if _SERVERS & {*item.fixturenames, *called}:
             item.add_marker("server")
         if {"browser", "chromium"} & {*item.fixturenames, *called}:
             item.add_marker("browser")
-        own = {*item.function.__code__.co_names}.union(
-            *(inspect.unwrap(fixture).__code__.co_names for fixture in fixtures if fixture.__name__ != "broker")
-        )
+        # The shared broker's fixture calls `private_broker` too.
+        own = _names_in(item.function, *(fixture for fixture in fixtures if fixture.__name__ != "broker"))
         if is_thorough := "shared" in item.fixturenames or _THOROUGH & own or item.nodeid.startswith(_THOROUGH_FOLDERS):
             item.add_marker("thorough")
         if is_thorough or item.nodeid.startswith(_SLOW):

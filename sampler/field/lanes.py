@@ -69,12 +69,12 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     )
 
 
-def _load(*place: Any) -> Any:
-    return place[1].load(_address(*place), align=8)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=8)
 
 
-def _store(*place: Any) -> None:
-    place[1].store(place[3][3], _address(*place), align=8)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    builder.store(values[3], _address(context, builder, signature, values), align=8)
 
 
 def _root(_: Any, builder: Any, __: Any, values: Any) -> Any:
