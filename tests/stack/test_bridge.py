@@ -63,8 +63,8 @@ def test_no_reading_is_missing_after_kills_in_mid_stream(bridge, mosquitto, vers
     bridge.start(*flags).kill()
     with Reader(bridge.brokers, bridge.topic) as reader:
         # A round counts only if its kill came before the bridge had caught up.
-        interrupted = rounds = 0
-        while interrupted < kills and (rounds := rounds + 1) <= 10 * kills:
+        interrupted = 0
+        for _ in range(4 * kills):
             backlog = len(sent) - len(set(reader.records()))
             # A kill may come while the bridge still repeats the last round, and so leave the backlog whole.
             mosquitto.publish(more := numbered(range(len(sent), len(sent) + max(1, 6 * WINDOW - backlog))))
@@ -72,10 +72,12 @@ def test_no_reading_is_missing_after_kills_in_mid_stream(bridge, mosquitto, vers
             bridge.launch(*flags).wait(lambda before=before: reader.count() > before)
             bridge.kill()
             interrupted += len(set(reader.records())) < len(sent)
+            if interrupted == kills:
+                break
     assert interrupted == kills
     records = arrived(bridge.start(*flags), len(sent))
     assert by_key(records) == by_key(as_records(sent))
-    assert len(records) - len(sent) <= max(rounds, 4 * kills) * WINDOW
+    assert len(records) - len(sent) <= 4 * kills * WINDOW
 
 
 def test_what_kafka_refuses_is_not_acknowledged(bridge, mosquitto, broker, topic):
