@@ -144,7 +144,7 @@ def _job(
         target, resuming = folder, not overwrite and _began(folder, settings, source)
         if not resuming and has_history(folder):
             raise InputError(_refusal(folder, settings, source()))
-    process = ProcessContext(settings, 0, local_addresses(settings))
+    process = ProcessContext(settings, 0, stack.enter_context(local_addresses(settings)))
     if resuming:
         upgrade(target)
         if target.progress().finished:

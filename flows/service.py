@@ -49,16 +49,16 @@ def run(
 
     Returns its folder's counts when the run has ended, or None on a process other than the first.
     """
-    addresses = settings.addresses or local_addresses(settings)
-    process = ProcessContext(settings, settings.process_id or 0, addresses, tuple(signals))
-    process.roll_call.hold_port()
-    if not process.is_first:
-        _log.info("Waiting for process 0 to open %s, which all processes must share.", process.folder.path)
-        _follow(process, interruption)
-        return None
-
-    client, copies = open_client(settings), [Copies(member.settings) for member in process.members]
     with ExitStack() as stack:
+        addresses = settings.addresses or stack.enter_context(local_addresses(settings))
+        process = ProcessContext(settings, settings.process_id or 0, addresses, tuple(signals))
+        process.roll_call.hold_port()
+        if not process.is_first:
+            _log.info("Waiting for process 0 to open %s, which all processes must share.", process.folder.path)
+            _follow(process, interruption)
+            return None
+
+        client, copies = open_client(settings), [Copies(member.settings) for member in process.members]
         if signals:
             stack.enter_context(owning_signals(process.folder))
         for member in process.members:

@@ -7,6 +7,7 @@ KAFKA_RUNTIME=jars or KAFKA_RUNTIME=docker settles the choice.
 """
 
 import argparse
+import atexit
 import base64
 import fcntl
 import hashlib
@@ -21,7 +22,6 @@ import tempfile
 import time
 import uuid
 from collections.abc import Sequence
-from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Self
@@ -73,8 +73,17 @@ def jars() -> Path:
 
 
 def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+    """They stay bound, so that no other socket is given one before its server starts, or while that is down."""
+    sockets = [socket.socket() for _ in range(count)]
+    for held in sockets:
+        atexit.register(held.close)
+        held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        held.bind(("127.0.0.1", 0))
+    ports = [held.getsockname()[1] for held in sockets]
+    # Only Linux lets a server listen on a port that is held in this way.
+    for held in sockets if sys.platform != "linux" else ():
+        held.close()
+    return ports
 
 
 def _run(command: Sequence[str]) -> None:

@@ -25,12 +25,19 @@ from {__name__} import _serve; _serve()"""
 Follow = Callable[[ProcessContext, Interruption], None]
 
 
-def local_addresses(settings: ReplaySettings) -> tuple[str, ...]:
-    if settings.processes == 1:
-        return ()
+@contextmanager
+def local_addresses(settings: ReplaySettings) -> Iterator[tuple[str, ...]]:
+    """A port for each process. They stay bound, or an outgoing connection could get one before its process listens."""
     with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(settings.processes)]
-        return tuple(f"127.0.0.1:{bound.getsockname()[1]}" for bound in sockets)
+        sockets = [stack.enter_context(socket.socket()) for _ in range(settings.processes) if settings.processes > 1]
+        for held in sockets:
+            held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            held.bind(("127.0.0.1", 0))
+        addresses = tuple(f"127.0.0.1:{held.getsockname()[1]}" for held in sockets)
+        # Only Linux lets a server listen on a port that is held in this way.
+        if sys.platform != "linux":
+            stack.close()
+        yield addresses
 
 
 @contextmanager

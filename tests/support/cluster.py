@@ -10,10 +10,8 @@ and set TEST_KAFKA_CLUSTER=FOLDER.
 
 import json
 import os
-import random
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -24,7 +22,7 @@ from pathlib import Path
 
 from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.protocol.admin import AlterClientQuotasRequest
-from support.broker import jars
+from support.broker import free_ports, jars
 
 CONTROLLER = 0
 BROKERS = (1, 2, 3)
@@ -237,7 +235,7 @@ def private_cluster(folder=None):
 
 
 def _format(folder):
-    ports, tools = _lasting_ports(4), []
+    ports, tools = free_ports(4), []
     (folder / "ports.json").write_text(json.dumps(ports))
     for node, port in enumerate(ports):
         role, listener = ("broker", "PLAINTEXT") if node in BROKERS else ("controller", "CONTROLLER")
@@ -255,17 +253,6 @@ def _format(folder):
     for tool in tools:
         output = tool.communicate()[0]
         assert tool.returncode == 0, output
-
-
-def _lasting_ports(count):
-    """Below the range of outgoing connections, one of which could take a broker's port while it is down."""
-    ports = []
-    for port in random.SystemRandom().sample(range(20_000, 32_000), 100):
-        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
-            ports.append(port)
-        if len(ports) == count:
-            break
-    return ports
 
 
 def _java(*arguments):

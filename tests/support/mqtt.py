@@ -8,15 +8,15 @@ import subprocess
 from kafka import KafkaConsumer, TopicPartition
 from paho.mqtt import publish
 
-from .broker import PASSWORD, USER, make_certificate
-from .service import PROGRAM, free_address, wait_until
+from .broker import PASSWORD, USER, free_ports, make_certificate
+from .service import PROGRAM, wait_until
 
 
 class Mosquitto:
     """Anybody may use `url`. With `secure`, `login_url` has TLS and checks passwords; `tls_url` wants a certificate."""
 
     def __init__(self, folder, *options, secure=False):
-        self.folder, self.port = folder, _free_port()
+        self.folder, self.port = folder, free_ports(1)[0]
         self.url = f"mqtt://127.0.0.1:{self.port}"
         lines = [f"user {getpass.getuser()}", "max_queued_messages 0"]
         lines += ["persistence true", f"persistence_location {folder}/", "log_type error"]
@@ -30,7 +30,7 @@ class Mosquitto:
         self.certificate, self.key = make_certificate(self.folder, "client", signed_by="ca")
         certificate, key = make_certificate(self.folder, "server", signed_by="ca")
         subprocess.run(["mosquitto_passwd", "-c", "-b", self.folder / "passwords", USER, PASSWORD], check=True)
-        login, mutual = _free_port(), _free_port()
+        login, mutual = free_ports(2)
         self.login_url, self.tls_url = (f"mqtts://127.0.0.1:{port}" for port in (login, mutual))
         files = [f"cafile {self.ca}", f"certfile {certificate}", f"keyfile {key}"]
         return [
@@ -61,10 +61,6 @@ class Mosquitto:
     def publish(self, messages, qos=1, retain=False):
         """Pairs of topic and payload, in order. It returns once Mosquitto has acknowledged them all."""
         publish.multiple([(topic, payload, qos, retain) for topic, payload in messages], "127.0.0.1", self.port)
-
-
-def _free_port():
-    return int(free_address().rpartition(":")[2])
 
 
 class BridgeProcess:

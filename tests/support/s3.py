@@ -4,7 +4,7 @@ import json
 import subprocess
 
 from pyarrow.fs import S3FileSystem
-from support.cluster import _lasting_ports
+from support.broker import free_ports
 from support.service import fetch, wait_until
 
 KEY_ID, SECRET, REGION = "test-key-id", "test-secret-4471", "us-east-1"
@@ -14,7 +14,7 @@ _PORTS = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") f
 class S3Server:
     def __init__(self, folder):
         self._folder = folder
-        self._ports = dict(zip(_PORTS, _lasting_ports(len(_PORTS)), strict=True))
+        self._ports = dict(zip(_PORTS, free_ports(len(_PORTS)), strict=True))
         self.address = f"127.0.0.1:{self._ports['s3.port']}"
         self.endpoint = f"http://{self.address}"
         keys = [{"accessKey": KEY_ID, "secretKey": SECRET}]

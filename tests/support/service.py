@@ -4,7 +4,6 @@ import json
 import math
 import random
 import signal
-import socket
 import time
 import urllib.error
 import urllib.request
@@ -15,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from support import program
+from support.broker import free_ports
 
 PROGRAM = program.PROGRAM
 START = datetime(2024, 3, 1, 23, 30, tzinfo=UTC)
@@ -86,8 +86,7 @@ def wait_until(condition, seconds=60, explain=lambda: ""):
 
 
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as bound:
-        return f"127.0.0.1:{bound.getsockname()[1]}"
+    return f"127.0.0.1:{free_ports(1)[0]}"
 
 
 class Topic:
