@@ -91,7 +91,8 @@ def definitions(folder: str | os.PathLike[str]) -> str:
     store = _open(folder)
     for path in (store.path, Path(folder).expanduser().absolute()):
         if not _UNREACHABLE.search(str(path)):
-            return "\n".join(map(build_script, sources_in(store, path)))
+            with _reading(store):
+                return "\n".join(map(build_script, sources_in(store, path)))
     raise InputError(
         f"DuckDB cannot search {str(store.path)!a}, because that path has a backslash or is not UTF-8; "
         "give a symbolic link to the folder instead."

@@ -49,10 +49,8 @@ def read_links(path: Path, devices: pa.Table, settings: TextSettings | None = No
         listing = read_whole(table, ends)
     if not len(listing):
         say_once(f"{path} lists no links, so each device is a region of its own.", level=logging.WARNING)
-    a, b, index = *(ids_in(listing, number) for number in ends), IdIndex(known)
-    exact, places = (np.stack([look_up(a), look_up(b)]) for look_up in (index.find, index.match))
-    # A table that has both 7 and 007 does not mean one device by them.
-    places[(exact < 0) & np.isin(places, exact)] = -1
+    a, b = (ids_in(listing, number) for number in ends)
+    places = IdIndex(known).match_ends(a, b)
     a_is_known, b_is_known = (found >= 0 for found in places)
     unknown = np.flatnonzero(~(a_is_known & b_is_known))
     if len(unknown):

@@ -4,11 +4,14 @@ from ...connectors.store.ages.packs import packs_of
 from ...connectors.store.folder import Folder
 from ...sampler.time.grid import TickGrid
 from ...schemas.errors import InputError
+from ...schemas.inputs import InputSettings
 from ...schemas.settings import ReplaySettings
 from ...schemas.times import iso
 from ...sql.rule import read_rule
 
 _COLUMNS = "device_id, time, value"
+# These made the stored values and times from the original readings, which a rebuild does not have.
+_APPLIED = ("formula", "scale", "value_part", "below_limit", "timezone")
 
 
 class StoredValues:
@@ -19,8 +22,12 @@ class StoredValues:
             raise InputError(f"{folder.path} holds the rises of its counters already, so leave --counter out.")
         if self._rule.aggregate == settings.aggregate == "time-mean" and not self._rule.all_readings:
             raise InputError(f"{folder.path} holds each tick's mean by time already; --aggregate mean combines those.")
+        stored = InputSettings().model_dump() | folder.manifest().settings
+        self._unapplied = [
+            name for name in _APPLIED if getattr(settings, name) != stored[name]
+        ]
         # A time that ends its period is stored as the microsecond before.
-        self._shift = (folder.manifest().settings.get("time_marks") == "end") - (settings.time_marks == "end")
+        self._shift = (stored["time_marks"] == "end") - (settings.time_marks == "end")
 
     def query(self) -> str:
         """Of the readings to replay. Where order decides, the late ones come last, and the latest of them last."""
@@ -33,6 +40,9 @@ class StoredValues:
 
     def warnings(self) -> list[str]:
         rule, progress, found = self._rule, self._progress, []
+        for name in self._unapplied:
+            flag = f"--{name.replace('_', '-')}"
+            found.append(f"{flag} has no effect on the readings that {self._path} keeps; replay the original files.")
         if rule.counter and progress.late_readings:
             late = f"{progress.late_readings:,} late readings of {self._path}"
             found.append(f"{late} are left out: they are totals, and the next rise has counted them.")

@@ -51,6 +51,14 @@ class IdIndex:
                 )
         return places
 
+    def match_ends(self, a: pa.Array, b: pa.Array) -> np.ndarray:
+        """The places of both ends of links, in two rows. A table that has both 7 and 007 means two devices by them."""
+        if (exact := np.stack([self.find(a), self.find(b)])).min(initial=0) >= 0:
+            return exact
+        places = np.stack([self.match(a), self.match(b)])
+        places[(exact < 0) & np.isin(places, exact)] = -1
+        return places
+
     @cached_property
     def _by_number(self) -> tuple["IdIndex", np.ndarray] | None:
         """The ids that are numbers, unpadded, and the place of each. A last place of -1 answers for all others."""

@@ -13,6 +13,7 @@ from ...schemas.errors import InputError
 from ...schemas.limits import FURTHEST_ON_A_PLANE
 from ...schemas.sampling import TopologySettings
 from .islands import bridges
+from .lookup import IdIndex
 from .nearest import nearest
 from .neighbourhoods import Neighbourhoods
 from .places import Places, coordinate_columns
@@ -108,7 +109,7 @@ def build_topology(
     if links is None:
         a, b = _nearest_pairs(devices, settings, known)
     else:
-        a, b = (_link_ends(devices, links, end) for end in "ab")
+        a, b = _link_ends(devices, links)
         if settings.max_range is not None:
             log.warning("--max-range has no effect on the links of a link table.")
     if settings.connect:
@@ -175,15 +176,14 @@ def _coordinates(devices: pa.Table, name: str) -> pa.ChunkedArray:
     return column
 
 
-def _link_ends(devices: pa.Table, links: pa.Table, end: str) -> np.ndarray:
-    if end not in links.column_names:
+def _link_ends(devices: pa.Table, links: pa.Table) -> np.ndarray:
+    if not {"a", "b"} <= set(links.column_names):
         raise InputError(f"The link table needs the columns a and b, but has {', '.join(links.column_names)}.")
-    ids = links[end].cast(pa.string())
-    known = pyarrow.compute.SetLookupOptions(devices["device_id"].combine_chunks())
-    rows = pyarrow.compute.call_function("index_in", [ids], known).fill_null(-1).to_numpy()
-    if len(unknown := np.flatnonzero(rows < 0)):
-        row = int(unknown[0])
-        raise InputError(f"Row {row + 1} of the link table names {ids[row].as_py()!r}, which the device table lacks.")
+    ends = [links[end].cast(pa.string()).combine_chunks() for end in "ab"]
+    rows = IdIndex(devices["device_id"].combine_chunks()).match_ends(*ends)
+    for end, row in np.argwhere(rows < 0)[:1].tolist():
+        stranger = ends[end][row].as_py()
+        raise InputError(f"Row {row + 1} of the link table names {stranger!r}, which the device table lacks.")
     return rows
 
 

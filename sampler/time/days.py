@@ -1,7 +1,7 @@
 """Where days begin: the zone of --day-zone."""
 
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from functools import cache
 from typing import Self
 
@@ -54,24 +54,12 @@ class DayZone:
         """The day's first instant, also where clocks skip or repeat midnight."""
         return micros(datetime.combine(day, datetime.min.time(), self.zone))
 
-    def end_of(self, day: date) -> int:
-        return self.start_of(day + timedelta(days=1))
-
     def sql_day_of(self, time: str) -> str:
         """DuckDB's expression for the DATE of the TIMESTAMPTZ expression `time`, in a session of any zone."""
         if self.offset is None:
             return f"timezone({self._literal}, {time})::DATE"
         # ICU refuses +05:30, and reads UTC+05:30 as five hours.
         return f"make_timestamp(epoch_us({time}) + {self.offset})::DATE"
-
-    def sql_start_of(self, day: str) -> str:
-        """DuckDB's expression for the TIMESTAMPTZ at which the DATE expression `day` begins."""
-        if self.offset is None:
-            # ICU takes the second of two midnights, so the end of the day before decides there.
-            midnight, instant = f"({day})::TIMESTAMP", "INTERVAL 1 MICROSECOND"
-            after_eve = f"timezone({self._literal}, {midnight} - {instant}) + {instant}"
-            return f"least(timezone({self._literal}, {midnight}), {after_eve})"
-        return f"make_timestamptz(epoch_us(({day})::TIMESTAMP) - ({self.offset}))"
 
     @property
     def _literal(self) -> str:

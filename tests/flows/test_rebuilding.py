@@ -78,6 +78,14 @@ def test_a_link_table_outlives_its_file_and_a_folder_is_rebuilt_in_place(from_fi
     assert history(first, WHOLE) == history(direct, WHOLE)
 
 
+def test_a_rebuild_says_which_new_settings_cannot_change_its_stored_values(from_file, tmp_path, spacefluid):
+    first = from_file(waves(ids(24), range(3)), "first", "--scale", 2, "--formula", "value + 1", "--timezone", "+01:00")
+    assert "no effect" not in spacefluid("replay", first, "--scale", 2, "--out", tmp_path / "same").stderr
+    said = spacefluid("replay", first, "--formula", "value + 2", "--out", tmp_path / "other").stderr
+    assert said.count("no effect") == said.count("--formula has no effect") == 1
+    assert history(tmp_path / "other", REGIONS) == history(first, REGIONS)
+
+
 def test_a_changes_store_has_no_readings_to_replay(from_file, tmp_path):
     with pytest.raises(InputError, match="keeps no readings"):
         command("replay", from_file(waves(ids(24), [0]), "first", "--store", "changes"), "--out", tmp_path / "again")

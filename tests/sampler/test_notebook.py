@@ -191,3 +191,12 @@ def test_the_protocol_loads_no_kernel(tmp_path):
         python("import sys, spacefluid.sampler.strategies.protocol; print('numba' in sys.modules)", tmp_path)
         == "False\n"
     )
+
+
+def test_links_match_ids_without_their_leading_zeros_as_a_link_file_does():
+    readings = {"device_id": [7, 8, 9], "time": ["2024-03-01T00:00:00Z"] * 3, "value": [1.0] * 3}
+    devices, settings = {"device_id": ["007", "008", "009"]}, {"tick": "1h", "tolerance": 1, "retain": 0}
+    found = sample(readings, devices, links={"a": [7], "b": [8]}, **settings)
+    assert sorted(found.samples["size"].to_pylist()) == [1, 2]
+    with pytest.raises(ValueError, match="Row 1 of the link table names '7'"):
+        sample(readings, devices, links={"a": ["007"], "b": ["7"]}, **settings)

@@ -39,8 +39,6 @@ def test_what_is_no_zone_is_refused(given):
 def test_python_sql_and_daily_ticks_agree_on_days(zone):
     days, grid = DayZone.named(zone), TickGrid(DAY, zone)
     starts = [days.start_of(day) for day in YEAR]
-    query = f"SELECT epoch_us({days.sql_start_of('day')}) FROM unnest(?) AS t(day)"
-    assert [start for (start,) in duckdb.execute(query, [YEAR]).fetchall()] == starts
     times = [start + step for start in starts for step in (-1, 0)]
     query = f"SELECT {days.sql_day_of('make_timestamptz(time)')} FROM unnest(?) AS t(time)"
     assert [day for (day,) in duckdb.execute(query, [times]).fetchall()] == [days.day_of(time) for time in times]
