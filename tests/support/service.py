@@ -1,5 +1,6 @@
 """A small fleet, a topic to feed and the service as a process, for tests and for the kill benchmark."""
 
+import functools
 import json
 import math
 import random
@@ -187,11 +188,16 @@ class Service:
         self.wait(lambda: all(progress(self.out).get(name, 0) >= count for name, count in counts.items()))
 
 
+@functools.cache
+def _opener():
+    """Making one loads the machine's certificates, which is too slow for every poll."""
+    return urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
 def fetch(address, route):
     """Status and text, or (None, "") while nothing listens."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with opener.open(f"http://{address}{route}", timeout=5) as response:
+        with _opener().open(f"http://{address}{route}", timeout=5) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
