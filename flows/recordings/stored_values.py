@@ -23,9 +23,7 @@ class StoredValues:
         if self._rule.aggregate == settings.aggregate == "time-mean" and not self._rule.all_readings:
             raise InputError(f"{folder.path} holds each tick's mean by time already; --aggregate mean combines those.")
         stored = InputSettings().model_dump() | folder.manifest().settings
-        self._unapplied = [
-            name for name in _APPLIED if getattr(settings, name) != stored[name]
-        ]
+        self._unapplied = [name for name in _APPLIED if getattr(settings, name) != stored[name]]
         # A time that ends its period is stored as the microsecond before.
         self._shift = (stored["time_marks"] == "end") - (settings.time_marks == "end")
 

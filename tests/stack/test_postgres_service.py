@@ -1,5 +1,6 @@
 """A service with --postgres, killed and left without its server."""
 
+import itertools
 import random
 import time
 
@@ -36,7 +37,15 @@ def test_twenty_kills_and_an_outage_leave_each_row_once(tmp_path, broker, topic)
             query = """SELECT 1 FROM pg_stat_activity
                 WHERE wait_event = 'PgSleep' AND query ^@ %s AND backend_start > %s"""
             since = watching.execute("SELECT now()").fetchone()[0]
-            service.start().wait(lambda: watching.execute(query, [statement, since]).fetchall())
+            looks = itertools.count(1)
+
+            def is_caught():
+                # A look may come too late for the only transaction, so another follows.
+                if next(looks) % 200 == 0:
+                    feed()
+                return watching.execute(query, [statement, since]).fetchall()
+
+            service.start().wait(is_caught)
 
         feed()
         service.start().wait(lambda: server.last_tick("spacefluid"))
