@@ -28,8 +28,9 @@ Follow = Callable[[ProcessContext, Interruption], None]
 @contextmanager
 def local_addresses(settings: ReplaySettings) -> Iterator[tuple[str, ...]]:
     """A port for each process. They stay bound, or an outgoing connection could get one before its process listens."""
+    count = settings.processes if settings.processes > 1 else 0
     with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket()) for _ in range(settings.processes) if settings.processes > 1]
+        sockets = [stack.enter_context(socket.socket()) for _ in range(count)]
         for held in sockets:
             held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             held.bind(("127.0.0.1", 0))

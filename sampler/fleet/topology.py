@@ -181,7 +181,8 @@ def _link_ends(devices: pa.Table, links: pa.Table) -> np.ndarray:
         raise InputError(f"The link table needs the columns a and b, but has {', '.join(links.column_names)}.")
     ends = [links[end].cast(pa.string()).combine_chunks() for end in "ab"]
     rows = IdIndex(devices["device_id"].combine_chunks()).match_ends(*ends)
-    for end, row in np.argwhere(rows < 0)[:1].tolist():
+    if len(unknown := np.argwhere(rows < 0)):
+        end, row = unknown[0].tolist()
         stranger = ends[end][row].as_py()
         raise InputError(f"Row {row + 1} of the link table names {stranger!r}, which the device table lacks.")
     return rows
