@@ -38,7 +38,7 @@ class Journal:
         self._line_at = 0.0
         self._ticks = 0
         self._rejected: dict[str, int] | None = None
-        self._wait: tuple[int | None, int] | None = None
+        self._wait: tuple[int | None, int, bool] | None = None
         self._explain_at = self._advise_at = 0.0
         self._late = 0
         self._first_offsets: dict[int, int] = {}
@@ -61,8 +61,9 @@ class Journal:
         self._wait, self._explain_at = self._current_wait(), 0.0
         self._explain_wait()
 
-    def _current_wait(self) -> tuple[int | None, int] | None:
-        return (clock.holding, clock.closed_before) if (clock := self._status.watermark) else None
+    def _current_wait(self) -> tuple[int | None, int, bool] | None:
+        clock = self._status.watermark
+        return (clock.holding, clock.closed_before, clock.awaiting_return) if clock else None
 
     def _report_draining(self) -> None:
         if clock := self._status.watermark:
@@ -137,3 +138,6 @@ class Journal:
             self._log.info(
                 "%d ticks are open: too few devices have passed %s.", closing.open_ticks, iso(clock.fleet_time)
             )
+        else:
+            # Nothing was said, so a cause that turns up later need not wait for a reminder.
+            self._explain_at = 0.0
