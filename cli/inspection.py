@@ -164,9 +164,9 @@ def _newest_messages(broker: BrokerSettings, most: int) -> tuple[list[Records], 
     client = open_client(broker)
     client.check()
     with closing(client.consumer(broker.topic)) as consumer:
-        if not (partitions := consumer.partitions()):
+        if not (partitions := client.persistently(consumer.partitions)):
             raise InputError(f"Kafka at {broker.brokers} has no topic {broker.topic}.")
-        bounds = consumer.bounds(partitions)
+        bounds = client.persistently(partial(consumer.bounds, partitions))
         ends = {partition: end for partition, (first, end) in bounds.items() if end > first}
         share = max(1, most // max(1, len(ends)))
         if ends:

@@ -25,7 +25,7 @@ class TopicSource(Source):
         self._cursors: dict[str, OutputCursor] = {}
         self._chosen: Source | None = None
         for topic in [self._feed_topic] if self._feed_topic else [samples_topic, self._assignments_topic]:
-            if topic and not self._cursor(topic).ends():
+            if topic and not client.persistently(lambda topic=topic: self._cursor(topic).ends()):
                 logging.getLogger(__name__).warning("There is no topic %s yet.", topic)
 
     def read(self, after: datetime | None) -> Iterator[WholeTick]:

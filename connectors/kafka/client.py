@@ -66,10 +66,12 @@ class Client(ABC):
         """Tries again while the cluster answers, since it takes some seconds to pass over a broker that has failed."""
         deadline = time.monotonic() + _FAILOVER_SECONDS
         while True:
+            # One that began earlier may have spent all its time on the broker that has failed.
+            is_last = time.monotonic() > deadline
             try:
                 return attempt()
             except BrokerUnavailable:
-                if not self._listed or time.monotonic() > deadline:
+                if is_last or not self._listed:
                     raise
             self.check()
             time.sleep(0.1)

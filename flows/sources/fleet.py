@@ -41,7 +41,7 @@ class FleetWatch:
         """One for each signal."""
         if self._topic:
             self._client.check()
-            self._listed = listed = self._topic.read()
+            self._listed = listed = self._client.persistently(self._topic.read)
             if not len(listed) and not self._settings.moves:
                 raise InputError(f"The topic {self._settings.devices_topic} lists no devices; send them first.")
         return self._topologies()

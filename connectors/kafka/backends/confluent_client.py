@@ -1,6 +1,8 @@
 """The client on confluent-kafka, which wraps librdkafka."""
 
 import time
+from concurrent.futures import Future
+from typing import Any
 
 from confluent_kafka import KafkaError
 from confluent_kafka.admin import NewTopic  # pyright: ignore[reportPrivateImportUsage]
@@ -10,22 +12,31 @@ from ..consumer import Consumer
 from ..errors import SettingsRefused
 from ..producer import DELIVERY_SECONDS, Producer
 from .confluent_consumer import ConfluentConsumer
-from .confluent_network import start_admin
+from .confluent_network import Handle, start_admin
 from .confluent_producer import ConfluentProducer
+
+# How long a question may go unanswered before another client asks it too.
+_HEAD_START_SECONDS = 0.5
 
 
 class ConfluentClient(Client):
     def check(self) -> None:
-        handle, deadline = start_admin(self), time.monotonic() + CHECK_SECONDS
-        with handle.asking("let us in") as admin:
-            answer = admin.describe_cluster(request_timeout=CHECK_SECONDS)
-            while not answer.done() and time.monotonic() < deadline + 1:
-                admin.poll(0.02)
-                if error := handle.final_error():
-                    raise error
-            if not answer.done():
-                raise self.unreachable("timed out")
-            self.remember((node.id, node.host, node.port) for node in answer.result().nodes)
+        """librdkafka asks the broker that is named as controller, which is any of them and may be frozen."""
+        began, asked = time.monotonic(), list[tuple[Handle, Future[Any]]]()
+        while (waited := time.monotonic() - began) < CHECK_SECONDS + 1:
+            if len(asked) * _HEAD_START_SECONDS <= waited < CHECK_SECONDS:
+                handle = start_admin(self)
+                asked.append((handle, handle.native.describe_cluster(request_timeout=CHECK_SECONDS)))
+            for handle, answer in asked:
+                with handle.asking("let us in") as admin:
+                    admin.poll(0)
+                    if error := handle.final_error():
+                        raise error
+                    if answer.done():
+                        self.remember((node.id, node.host, node.port) for node in answer.result().nodes)
+                        return
+            time.sleep(0.01)
+        raise self.unreachable("timed out")
 
     def consumer(self, topic: str, group: str | None = None) -> Consumer:
         return ConfluentConsumer(self, topic, group)
