@@ -1,6 +1,7 @@
 import json
 import time
 from collections import Counter
+from contextlib import closing
 
 import pytest
 from kafka import KafkaConsumer, TopicPartition
@@ -20,6 +21,7 @@ from support.service import (
     waves,
     write_devices,
 )
+from support.topics import connect
 
 DEVICES = ids(24)
 
@@ -63,6 +65,7 @@ def test_a_topic_that_appears_and_grows_while_running(broker, topic, devices, tm
         service.wait_for(ticks=8)
         with feed.admin() as admin:
             admin.create_partitions({topic: 11})
+            wait_until(lambda: len(admin.describe_topics([topic])[0]["partitions"]) == 11)
         feed.partitions = 11
         feed.send(readings[240:])
         service.wait_for(received=len(readings), ticks=58)
@@ -79,6 +82,9 @@ def test_only_committed_transactions_are_read_and_offsets_reach_the_group(servic
             producer.begin_transaction()
             service.topic.send(readings, producer=producer)
             end()
+    # A transaction's markers are written after its end is acknowledged.
+    with closing(connect(service.topic.address).consumer(service.topic.name)) as consumer:
+        wait_until(lambda: set(consumer.ends(range(3)).values()) == {34})
     service.drain("--group", service.topic.name)
     assert_as_replayed(service.out, kept)
     with KafkaConsumer(bootstrap_servers=service.topic.address, group_id=service.topic.name) as monitor:

@@ -197,7 +197,7 @@ def _opener():
 def fetch(address, route):
     """Status and text, or (None, "") while nothing listens."""
     try:
-        with _opener().open(f"http://{address}{route}", timeout=5) as response:
+        with _opener().open(f"http://{address}{route}", timeout=30) as response:
             return response.status, response.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
