@@ -8,13 +8,16 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ..flows.runtime.failures import workers_abandoned
 from ..schemas.errors import SpacefluidError
+from ..schemas.paths import expanded
 from .logs import start_logging
 from .switches import Command, Group
 
@@ -68,11 +71,16 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 def _built(name: str) -> Callable[..., None]:
     command = getattr(import_module(f".commands.{name}", __package__), name)
-    if "settings" not in command.__annotations__:
-        return command
-    from .flags import with_settings
+    if "settings" in command.__annotations__:
+        from .flags import with_settings
 
-    return with_settings(command)
+        command = with_settings(command)
+
+    @wraps(command)
+    def with_home_folders(**given: object) -> None:
+        command(**{name: expanded(value) if isinstance(value, Path) else value for name, value in given.items()})
+
+    return with_home_folders
 
 
 def _show_version(asked: bool) -> None:

@@ -15,6 +15,7 @@ from pydantic.fields import FieldInfo
 from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
 from ..schemas.group import SettingsGroup
+from ..schemas.paths import expanded
 from ..schemas.settings import OverwriteSettings, Settings
 from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_destination, with_signal_field
 
@@ -77,6 +78,9 @@ def _gather(
     for name, value in flags.items():
         key = key_of(name, every[name])
         given[key] = value, _flag_name(key)
+    for key, (value, place) in given.items():
+        if isinstance(value, str) and value.startswith("~") and _is_path(known[key]):
+            given[key] = str(expanded(value)), place
     given = (inherit(given.keys()) if inherit else {}) | given
     if tables and "signal" in given:
         name, place = given["signal"]
@@ -92,6 +96,10 @@ def _validated(model: type[Group], given: Given, signal: str | None = None) -> G
         return model.model_validate({key: value for key, (value, _) in given.items() if key in keys})
     except ValidationError as error:
         raise InputError((f"For the signal {signal}: " if signal else "") + _explain(error, given)) from None
+
+
+def _is_path(field: FieldInfo) -> bool:
+    return Path in (field.annotation, *get_args(field.annotation))
 
 
 def _flag_name(key: str) -> str:
@@ -155,8 +163,8 @@ def _from_table(table: dict[str, Any], path: Path, text: str, start: int, known:
             raise InputError(f"{place} is not a setting{_suggestion(key, known)}")
         if key in given:
             raise InputError(f"{place} is given twice.")
-        if isinstance(value, str) and Path in (known[key].annotation, *get_args(known[key].annotation)):
-            value = str(path.parent / Path(value).expanduser())
+        if isinstance(value, str) and _is_path(known[key]):
+            value = str(path.parent / expanded(value))
         given[key] = value, place
     return given
 

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import TypeVar
 
 import duckdb
@@ -18,6 +17,7 @@ from ..sampler.field.trials import LEVEL, REASONS, TOO_LITTLE_HISTORY, Answers, 
 from ..sampler.fleet.places import Places
 from ..sampler.time.grid import TickGrid
 from ..schemas.errors import InputError, SpacefluidError
+from ..schemas.paths import expanded
 from ..schemas.tables import TIME
 from ..schemas.times import iso
 from ..sql import snapshot
@@ -231,7 +231,7 @@ class Estimator:
 def open_estimator(
     folder: str | os.PathLike[str], level: float = LEVEL, on_progress: Progress | None = None
 ) -> Iterator[Estimator]:
-    store = Folder(Path(folder).expanduser())
+    store = Folder(expanded(folder))
     store.manifest()
     with snapshot(folder) as connection:
         try:

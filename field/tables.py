@@ -2,7 +2,6 @@
 
 import os
 from datetime import datetime
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -10,6 +9,7 @@ import pyarrow as pa
 from ..sampler.field.trials import LEVEL, Trial
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings
+from ..schemas.paths import expanded
 from ..schemas.times import micros
 from .estimator import AT_PLACES, FILLED, open_estimator
 from .grid import Box, Grid
@@ -37,7 +37,7 @@ def estimate(
 ) -> Estimates:
     """A row for each tick and place. `places` is a file, or a table or dict with place_id, and lat,lon or x,y."""
     is_file = isinstance(places, str | os.PathLike)
-    ids, targets = targets_in(read_places(Path(places).expanduser(), FleetSettings()) if is_file else pa.table(places))
+    ids, targets = targets_in(read_places(expanded(places), FleetSettings()) if is_file else pa.table(places))
     with open_estimator(folder, level) as estimator:
         tables = estimator.at_places(estimator.span(_micros("start", start), _micros("end", end)), ids, targets)
         return Estimates(pa.concat_tables([AT_PLACES.empty_table(), *tables]), estimator.trial)

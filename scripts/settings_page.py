@@ -41,8 +41,9 @@ brokers = "127.0.0.1:9092"
 topic = "speeds"
 ```
 
-Paths in the file are relative to the file. One file can serve several commands: each takes the settings that it has,
-and a key that no command has is an error. A duration is a number with `ms`, `s`, `m`, `h`, `d` or `w`.
+Paths in the file are relative to the file, and in any path a leading `~` is the home folder. One file can serve several
+commands: each takes the settings that it has, and a key that no command has is an error. A duration is a number with
+`ms`, `s`, `m`, `h`, `d` or `w`.
 
 The exit status is 0 when the work is done, 1 when it failed, and 2 for a wrong setting or input file.
 [Operations](operations.md#refusals) lists the settings that cannot change once a folder has history.

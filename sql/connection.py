@@ -27,6 +27,7 @@ from ..connectors.store.ages.packs import packs_of
 from ..connectors.store.folder import Folder
 from ..connectors.store.parquet import read_groups
 from ..schemas.errors import InputError, SpacefluidError
+from ..schemas.paths import expanded
 from ..schemas.tables import TIME
 from ..schemas.times import iso
 from .lake import connect_to_lake, names_a_lake
@@ -89,7 +90,7 @@ def definitions(folder: str | os.PathLike[str]) -> str:
     if names_a_lake(folder):
         raise InputError("The views over a lake need Python, so they have no definitions to print; give a folder.")
     store = _open(folder)
-    for path in (store.path, Path(folder).expanduser().absolute()):
+    for path in (store.path, expanded(folder).absolute()):
         if not _UNREACHABLE.search(str(path)):
             with _reading(store):
                 return "\n".join(map(build_script, sources_in(store, path)))
@@ -100,7 +101,7 @@ def definitions(folder: str | os.PathLike[str]) -> str:
 
 
 def _open(folder: str | os.PathLike[str]) -> Folder:
-    path = Path(folder).expanduser()
+    path = expanded(folder)
     if not Folder(path).signals():
         Folder(path).manifest()
     return Folder(path.resolve())

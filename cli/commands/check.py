@@ -15,7 +15,7 @@ def check(
 ) -> None:
     from ...connectors.store.folder import Folder
 
-    signals = Folder(folder.expanduser()).signals()
+    signals = Folder(folder).signals()
     failures = [_check(folder / name, f"{name}: ") for name in signals] if signals else [_check(folder, "")]
     if any(failures):
         raise SpacefluidError(" ".join(filter(None, failures)))

@@ -53,14 +53,14 @@ def estimate(
     from ...field.grid import Grid
     from ...field.places import read_places, targets_in
 
-    times, time, share, out = parse_span(start, end), parse_time("--at", at), parse_level(level), out.expanduser()
+    times, time, share = parse_span(start, end), parse_time("--at", at), parse_level(level)
     is_raster, has_span, box = kind_of(out) == "tiff", times != (None, None), _parse_box(bbox)
     for clashes, problem in (
         ((places is None) == (grid is None), "Say where to estimate, with either --places FILE or --grid METRES."),
         (at and has_span, "--at cannot go with --from or --to."),
         (grid is None and (is_raster or box), f"{'--bbox' if box else 'A GeoTIFF'} needs --grid."),
         (is_raster and has_span, "A GeoTIFF holds one tick, so give --at in place of --from and --to."),
-        (places and out.resolve() == places.expanduser().resolve(), f"--out would overwrite the places in {out}."),
+        (places and out.resolve() == places.resolve(), f"--out would overwrite the places in {out}."),
     ):
         if clashes:
             raise InputError(problem)
@@ -71,7 +71,7 @@ def estimate(
         "devices_field": devices_field,
     }
     settings = _settings(fields | {"duplicates": duplicates, "encoding": encoding, "decimal": decimal})
-    listed = places and targets_in(read_places(places.expanduser(), settings))
+    listed = places and targets_in(read_places(places, settings))
     with show_progress() as report, open_estimator(folder, share, report) as estimator:
         span = estimator.span(*times) if has_span or (listed and not at) else estimator.tick_at(time)
         if listed:

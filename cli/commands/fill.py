@@ -21,7 +21,7 @@ def fill(
     from ...field.estimator import FILLED, open_estimator
     from ...field.files import kind_of, write_rows
 
-    times, share, out = parse_span(start, end), parse_level(level), out.expanduser()
+    times, share = parse_span(start, end), parse_level(level)
     if kind_of(out) == "tiff":
         raise InputError(f"--out is {out}, but only `estimate --grid` makes a GeoTIFF; write .parquet or .csv.")
     with show_progress() as report, open_estimator(folder, share, report) as estimator:

@@ -30,7 +30,7 @@ def health(
 ) -> None:
     from ...connectors.store.folder import Folder
 
-    signals = Folder(folder.expanduser()).signals()
+    signals = Folder(folder).signals()
     for label, path in {f"{name}: ": folder / name for name in signals}.items() or [("", folder)]:
         for line in _verdict(path, since, until):
             typer.echo(printable(label + line).replace("\n", r"\n"))
@@ -43,7 +43,7 @@ def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
     from ...sql import snapshot
     from ...sql.rule import read_rule
 
-    store = Folder(folder.expanduser())
+    store = Folder(folder)
     if not read_rule(store).has_readings:
         raise InputError(f"{folder} was made with --store changes, which keeps no readings to judge sensors by.")
     last = _time("--until", until) if until else None

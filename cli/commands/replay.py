@@ -8,6 +8,7 @@ import typer
 
 from ...flows.runtime.interruption import interruptible
 from ...schemas.errors import InputError
+from ...schemas.paths import expanded
 from ...schemas.settings import OverwriteSettings, ReplaySettings
 from ..logs import start_logging
 from ..progress import show_progress
@@ -17,8 +18,7 @@ _STRATEGIES = ("hold", "fewest", "offsets")
 
 def _history_among(readings: list[str]) -> Path | None:
     """Any other folder stands for the files in it."""
-    paths = [os.path.expanduser(given) for given in readings]  # noqa: PTH111 (Path's raises on an unknown user)
-    found = [Path(path) for path in paths if os.access(Path(path, "spacefluid.json"), os.F_OK)]
+    found = [path for path in map(expanded, readings) if os.access(path / "spacefluid.json", os.F_OK)]
     if found and len(readings) > 1:
         raise InputError(f"{found[0]} holds a history, which is replayed alone; give no other readings with it.")
     return found[0] if found else None

@@ -77,7 +77,7 @@ def serve(
 def _read_tokens(file: Path) -> list[str]:
     """An error never quotes the file."""
     try:
-        raw = file.expanduser().read_bytes()
+        raw = file.read_bytes()
     except OSError as error:
         raise InputError(f"--token-file {file} cannot be read: {error.strerror}.") from None
     text = raw.decode("utf-16" if raw.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig", "replace")

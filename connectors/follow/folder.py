@@ -13,6 +13,7 @@ import pyarrow.dataset
 
 from ...schemas.errors import SpacefluidError
 from ...schemas.messages import Sample
+from ...schemas.paths import expanded
 from ...schemas.tables import DEVICE_OFFSET, DEVICES, SAMPLES, TIME, tables_of
 from ...schemas.times import iso, micros, to_datetime
 from ..kafka.output_topics import SampleLabels
@@ -31,9 +32,9 @@ class FolderSource(Source):
     """Times are microseconds, and ranges include both ends."""
 
     def __init__(self, path: Path) -> None:
-        self._settings = Folder(path.expanduser()).manifest().settings
+        self._settings = Folder(expanded(path)).manifest().settings
         # Arrow takes a relative path with a colon for a URI.
-        self._folder, self._schemas = Folder(path.expanduser().absolute()), tables_of(self._settings)
+        self._folder, self._schemas = Folder(expanded(path).absolute()), tables_of(self._settings)
         self._labels = _Labels(self._folder, self._settings)
         self._standing = _Standing() if "sample_changes" in self._schemas else None
         self._aged = StoredRows(self._folder)

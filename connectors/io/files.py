@@ -4,7 +4,6 @@ import bz2
 import glob
 import gzip
 import lzma
-import os
 import re
 import zipfile
 from collections.abc import Generator, Iterator
@@ -15,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, Literal
 
 from ...schemas.errors import InputError
+from ...schemas.paths import expanded
 from .archives import ForwardStream, UnreadableFile, as_damage, in_memory, is_hidden, tar_members, zip_members
 from .s3 import find_in_s3, is_in_s3
 
@@ -53,7 +53,7 @@ def expand(patterns: list[str]) -> list[Path]:
         if is_in_s3(pattern):
             paths |= {path: path for path in find_in_s3(pattern)}
             continue
-        given = Path(os.path.expanduser(pattern))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+        given = expanded(pattern)
         if given.is_dir():
             found = [path for path in given.rglob("*") if not is_hidden(path.relative_to(given))]
         elif given.exists():

@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...connectors.store.folder import Folder
+from ...schemas.paths import expanded
 from ...schemas.sampling import METRICS
 from ..rule import StoredRule, read_rule
 from .ages import EXACT, Age, Packs
@@ -28,7 +28,7 @@ _TICKS_AT_ONCE = 1 << 18
 
 def audit(folder: str | os.PathLike[str], on_progress: Callable[[int, int], None] | None = None) -> Findings:
     """Audit all that is published in full. `on_progress` hears how many ticks are done, and of how many."""
-    store = Folder(Path(folder).expanduser())
+    store = Folder(expanded(folder))
     rule = read_rule(store)
     findings = Findings(has_readings=rule.has_readings)
     if rule.metric not in METRICS:
