@@ -17,7 +17,6 @@ import typer
 
 from ..flows.runtime.failures import workers_abandoned
 from ..schemas.errors import SpacefluidError
-from ..schemas.paths import expanded
 from .logs import start_logging
 from .switches import Command, Group
 
@@ -70,6 +69,8 @@ def build_app(wanted: str | None = None) -> typer.Typer:
 
 
 def _built(name: str) -> Callable[..., None]:
+    from ..schemas.group import expanded
+
     command = getattr(import_module(f".commands.{name}", __package__), name)
     if "settings" in command.__annotations__:
         from .flags import with_settings

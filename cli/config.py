@@ -14,8 +14,7 @@ from pydantic.fields import FieldInfo
 
 from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
-from ..schemas.group import SettingsGroup
-from ..schemas.paths import expanded
+from ..schemas.group import SettingsGroup, expanded
 from ..schemas.settings import OverwriteSettings, Settings
 from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_destination, with_signal_field
 

@@ -39,11 +39,12 @@ from ..sampler.time.surprises import flags_to_suggest
 from ..schemas.broker import BrokerSettings, ClientSettings, RegistrySettings
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings, InputSettings
-from ..schemas.inspection import InspectSettings
 from ..schemas.records import Records
+from ..schemas.settings import InspectSettings
 from ..schemas.times import format_duration, iso
+from ..schemas.words import counted
 from .config import load_settings
-from .logs import printable
+from .logs import one_line
 from .progress import show_progress
 
 _MOST_LISTED = 30
@@ -101,7 +102,7 @@ def inspect_topic(settings: InspectSettings, topic: str, most: int) -> None:
     broker = load_settings(BrokerSettings, given | {"brokers": settings.brokers, "topic": topic})
     batches, partitions, stored = _newest_messages(broker, most)
     count = sum(map(len, batches))
-    _say("Input", f"topic {topic}, with {partitions} partition{'s' * (partitions != 1)}")
+    _say("Input", f"topic {topic}, with {counted(partitions, 'partition')}")
     _say("Messages", f"{count:,} read, from the newest of about {stored:,}")
     texts = first_messages(batches, settings)
     layout = guess_layout(texts, settings)
@@ -317,7 +318,7 @@ def _carry_positions(paths: list[Path], settings: InspectSettings, glimpse: Glim
         return False
     try:
         count = len(devices_from_readings(paths, settings, settings))
-        _say("Positions", f"in the readings, for {count:,} device{'s' * (count != 1)}")
+        _say("Positions", f"in the readings, for {counted(count, 'device')}")
     except InputError as error:
         _say("Positions", str(error))
         return False
@@ -362,4 +363,4 @@ def _listed(names: list[str], most: int, count: int | None = None) -> str:
 
 
 def _say(name: str, text: str) -> None:
-    print(printable(f"{name:<12}{text}").replace("\n", r"\n"), flush=True)
+    print(one_line(f"{name:<12}{text}"), flush=True)

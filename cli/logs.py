@@ -13,6 +13,10 @@ def printable(text: str) -> str:
     return text.translate(_CONTROL_CHARACTERS)
 
 
+def one_line(text: str) -> str:
+    return printable(text).replace("\n", r"\n")
+
+
 class _Handler(logging.Handler):
     def __init__(self, style: str, timestamps: bool) -> None:
         super().__init__()

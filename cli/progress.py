@@ -4,13 +4,12 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SECONDS_BETWEEN_LINES = 10
+from ..schemas.words import Report
 
-# Takes what is being done, how much of it is done, and the total if that is known.
-Report = Callable[[str, float, float | None], None]
+_SECONDS_BETWEEN_LINES = 10
 
 
 @contextmanager

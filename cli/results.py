@@ -11,7 +11,7 @@ from rich.cells import cell_len, set_cell_size
 
 from ..connectors.csv_cells import csv_cell
 from ..sql.script import literal
-from .logs import printable
+from .logs import one_line
 
 _BATCH_ROWS = 4096
 _WIDEST_COLUMN = 80
@@ -133,7 +133,7 @@ def _shown(cell: str | None, shorten: bool) -> str:
     if cell is None:
         return "NULL"
     if not cell.isprintable():
-        cell = printable(cell).replace("\n", r"\n")
+        cell = one_line(cell)
     return set_cell_size(cell, _WIDEST_COLUMN - 1) + "…" if shorten and _width(cell) > _WIDEST_COLUMN else cell
 
 

@@ -15,23 +15,23 @@ from ..connectors.store.folder import Folder
 from ..sampler.field.frames import Scale
 from ..sampler.field.trials import LEVEL, REASONS, TOO_LITTLE_HISTORY, Answers, Errors, Trial
 from ..sampler.fleet.places import Places
+from ..sampler.readings.buffers import index_of
 from ..sampler.time.grid import TickGrid
-from ..schemas.errors import InputError, SpacefluidError
-from ..schemas.paths import expanded
+from ..schemas.errors import InputError, unreadable
+from ..schemas.group import expanded
 from ..schemas.tables import TIME
 from ..schemas.times import iso
+from ..schemas.words import Report
 from ..sql import snapshot
 from ..sql.rule import read_rule
 from .places import Targets
-from .reading import numbers_in, read_frames
+from .reading import read_frames
 from .windows import Window, windows_for
 
 ANSWERS = pa.schema({"estimate": pa.float64(), "low": pa.float64(), "high": pa.float64(), "reason": pa.string()})
 FILLED = pa.schema([("tick", TIME), ("device_id", pa.string()), *ANSWERS])
 AT_PLACES = pa.schema([("tick", TIME), ("place_id", pa.string()), *ANSWERS])
 
-# Takes what is being done, how much of it is done, and the total. It may raise, to stop the work.
-Progress = Callable[[str, float, float | None], None]
 Item = TypeVar("Item")
 
 _CELLS_AT_ONCE = 100_000
@@ -68,7 +68,7 @@ class Estimator:
         folder: Folder,
         ticks: np.ndarray,
         level: float = LEVEL,
-        on_progress: Progress | None = None,
+        on_progress: Report | None = None,
         windows: Windows | None = None,
     ) -> None:
         if not 0 < level < 1:
@@ -135,7 +135,7 @@ class Estimator:
         for window, rows in self._over(span):
             missing = ~window.frames.fresh[rows] & (window.frames.entries[rows] >= 0)
             if ids:
-                missing &= numbers_in(window.fleet.ids, pa.array(ids, pa.string())) >= 0
+                missing &= index_of(window.fleet.ids, pa.array(ids, pa.string())) >= 0
             self._note(window, window.gaps.errors)
             devices, step = np.flatnonzero(missing.any(axis=0)), max(_CELLS_AT_ONCE // len(window.ticks), 1)
             parts = []
@@ -229,7 +229,7 @@ class Estimator:
 
 @contextmanager
 def open_estimator(
-    folder: str | os.PathLike[str], level: float = LEVEL, on_progress: Progress | None = None
+    folder: str | os.PathLike[str], level: float = LEVEL, on_progress: Report | None = None
 ) -> Iterator[Estimator]:
     store = Folder(expanded(folder))
     store.manifest()
@@ -240,4 +240,4 @@ def open_estimator(
             ticks = connection.sql("SELECT epoch_us(tick) FROM ticks ORDER BY tick").to_arrow_table()
             yield Estimator(connection, store, ticks[0].to_numpy(), level, on_progress)
         except duckdb.Error as error:
-            raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
+            raise unreadable(folder, error) from None

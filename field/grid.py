@@ -10,6 +10,7 @@ import pyarrow as pa
 from ..sampler.field.search import grid_order
 from ..sampler.fleet.extent import bulk, unwrap
 from ..sampler.fleet.places import EARTH_RADIUS, Places
+from ..sampler.readings.buffers import pc
 from ..schemas.errors import InputError
 from .estimator import AT_PLACES, Estimator
 from .places import Targets
@@ -75,13 +76,11 @@ class Grid:
 
     def tables(self, estimator: Estimator, span: slice) -> Iterator[pa.Table]:
         """A cell's id is ROW_COLUMN."""
-        import pyarrow.compute
-
         parts = list(estimator.parts(span))
         work = ((part, *strip) for part in parts for strip in self.strips())
         for part, cells, targets in estimator.stages(work, len(parts) * self.strip_count):
             numbers = [pa.array(each).cast(pa.string()) for each in np.divmod(cells, self.columns)]
-            ids = pyarrow.compute.call_function("binary_join_element_wise", [*numbers, "_"])
+            ids = pc.binary_join_element_wise(*numbers, "_")
             east, north = targets.places.east, targets.places.north
             for table in estimator.at_places(part, ids, targets):
                 centres = [np.resize(each, len(table)) for each in ((north, east) if self.on_earth else (east, north))]

@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from ..sampler.field.search import APART, by_distance, nearest_devices, points_of, search_order
 from ..sampler.fleet.places import Places, coordinate_columns
+from ..sampler.readings.buffers import index_of
 from ..schemas.errors import InputError
 from ..schemas.inputs import FleetSettings
 from ..schemas.limits import FURTHEST_ON_A_PLANE
-from .reading import numbers_in, side_cells
+from .reading import side_cells
 from .windows import Window
 
 _LIMITS = {"lat": 90, "lon": 360, "x": FURTHEST_ON_A_PLANE, "y": FURTHEST_ON_A_PLANE}
@@ -52,10 +53,10 @@ class Targets:
     def _sides(self, window: Window, entries: np.ndarray, barrier: str) -> np.ndarray:
         sides, unknown = np.zeros(len(self)), np.ones(len(self), bool)
         if self._table is not None and (cells := side_cells(self._table, barrier)) is not None:
-            numbers = numbers_in(cells, pa.array(window.fleet.sides, pa.string()))
+            numbers = index_of(cells, pa.array(window.fleet.sides, pa.string()))
             # A side that no device has is far from them all, but an empty cell may just mean that nobody knew.
             sides = np.where(numbers < 0, len(window.fleet.sides), numbers) * APART
-            unknown = (numbers < 0) & (numbers_in(cells, pa.array([""])) == 0)
+            unknown = (numbers < 0) & (index_of(cells, pa.array([""])) == 0)
         devices = window.frames.points[entries[entries >= 0]]
         devices, rows = devices[np.isfinite(devices.sum(axis=1))], self._order[unknown[self._order]]
         if len(devices) and len(rows):

@@ -11,6 +11,7 @@ from ..sampler.field.frames import Frames
 from ..sampler.field.search import points_of
 from ..sampler.fleet.places import Places
 from ..sampler.fleet.topology import column_named
+from ..sampler.readings.buffers import index_of
 from ..sampler.time.grid import TickGrid
 from ..sql.rule import StoredRule
 from .broken import is_judged_in_parts, verdicts
@@ -85,14 +86,6 @@ def side_cells(table: pa.Table, barrier: str | None) -> pa.Array | None:
     return None if column is None else column.cast(pa.string()).fill_null("").combine_chunks()
 
 
-def numbers_in(cells: pa.Array | pa.ChunkedArray, known: pa.Array) -> np.ndarray:
-    """Each cell's place among the known ones, or -1."""
-    import pyarrow.compute
-
-    found = pyarrow.compute.call_function("index_in", [cells], pyarrow.compute.SetLookupOptions(known))
-    return found.fill_null(-1).to_numpy()
-
-
 def _places(rows: pa.Table) -> Places | None:
     """A column that is only named like a coordinate, or is empty, gives no position."""
     numeric = [name for name in ("lat", "lon", "x", "y") if name in rows.column_names]
@@ -110,7 +103,7 @@ def _sides(rows: pa.Table, barrier: str | None) -> tuple[np.ndarray | int, list[
 def _entries(rows: pa.Table, ids: pa.Array, ticks: np.ndarray) -> np.ndarray:
     """The rows are in order of time, so the one that holds is the greatest so far."""
     entries = np.full((len(ticks), len(ids)), -1, np.int32)
-    at = np.searchsorted(ticks, rows["spacefluid_since"].to_numpy()), numbers_in(rows["device_id"], ids)
+    at = np.searchsorted(ticks, rows["spacefluid_since"].to_numpy()), index_of(rows["device_id"], ids)
     np.maximum.at(entries, at, np.arange(len(rows), dtype=np.int32))
     np.maximum.accumulate(entries, out=entries)
     entries[np.append(rows["removed"].to_numpy(), True)[entries]] = -1

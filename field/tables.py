@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from ..sampler.field.trials import LEVEL, Trial
-from ..schemas.errors import InputError
+from ..schemas.group import expanded
 from ..schemas.inputs import FleetSettings
-from ..schemas.paths import expanded
-from ..schemas.times import micros
+from ..schemas.times import time_given
 from .estimator import AT_PLACES, FILLED, open_estimator
 from .grid import Box, Grid
 from .places import read_places, targets_in
@@ -28,7 +27,7 @@ class Estimates(NamedTuple):
 def fill(folder: str | os.PathLike[str], *, start: Time = None, end: Time = None, level: float = LEVEL) -> Estimates:
     """A row for each tick in which a device of the fleet has no reading of its own."""
     with open_estimator(folder, level) as estimator:
-        tables = estimator.filled(estimator.span(_micros("start", start), _micros("end", end)))
+        tables = estimator.filled(estimator.span(time_given("start", start), time_given("end", end)))
         return Estimates(pa.concat_tables([FILLED.empty_table(), *tables]), estimator.trial)
 
 
@@ -39,7 +38,7 @@ def estimate(
     is_file = isinstance(places, str | os.PathLike)
     ids, targets = targets_in(read_places(expanded(places), FleetSettings()) if is_file else pa.table(places))
     with open_estimator(folder, level) as estimator:
-        tables = estimator.at_places(estimator.span(_micros("start", start), _micros("end", end)), ids, targets)
+        tables = estimator.at_places(estimator.span(time_given("start", start), time_given("end", end)), ids, targets)
         return Estimates(pa.concat_tables([AT_PLACES.empty_table(), *tables]), estimator.trial)
 
 
@@ -48,13 +47,6 @@ def estimate_grid(
 ) -> Estimates:
     """A row for each cell of a grid over the fleet, in the tick that covers `at`, or else in the newest."""
     with open_estimator(folder, level) as estimator:
-        span = estimator.tick_at(_micros("at", at))
+        span = estimator.tick_at(time_given("at", at))
         tables = Grid.over(estimator.fleet_places(span), metres, bbox).tables(estimator, span)
         return Estimates(pa.concat_tables(list(tables)), estimator.trial)
-
-
-def _micros(name: str, time: Time) -> int | None:
-    try:
-        return None if time is None else micros(datetime.fromisoformat(time.strip()) if isinstance(time, str) else time)
-    except (ValueError, TypeError, OverflowError):
-        raise InputError(f"{name} is {time!r}, but it must be a time such as 2026-03-01T05:00:00Z.") from None

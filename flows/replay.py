@@ -18,6 +18,7 @@ from ..connectors.store.upkeep import tidy
 from ..schemas.errors import InputError, SpacefluidError
 from ..schemas.settings import ReplaySettings
 from ..schemas.tables import tables_of
+from ..schemas.words import Report
 from .cluster.context import ProcessContext
 from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
 from .cluster.running import execute, snapshot_interval
@@ -33,7 +34,6 @@ from .runtime.background import in_background
 from .runtime.copies import Copies
 from .runtime.interruption import Interruption
 from .runtime.memory import release_memory
-from .status import Report
 
 _SECONDS_BETWEEN_SNAPSHOTS = 2
 _SECONDS_FOR_QUERIES = 2

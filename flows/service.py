@@ -14,6 +14,7 @@ from ..connectors.store.folder import Progress
 from ..connectors.store.replacement import finish_replacing
 from ..connectors.store.signals import owning_signals, shared_lanes
 from ..schemas.settings import Settings
+from ..schemas.words import Report
 from .chores import Upkeep, repeating
 from .cluster.context import ProcessContext
 from .cluster.processes import LocalProcesses, leading, leave_logging, local_addresses, wait_for_first
@@ -29,7 +30,6 @@ from .runtime.failures import failures
 from .runtime.interruption import Interruption
 from .sources.fleet import FleetWatch
 from .sources.kafka import first_source
-from .status import Report
 
 _SECONDS_BETWEEN_FLEET_LOOKS = 0.5
 _SECONDS_BETWEEN_MERGES = 10

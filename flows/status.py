@@ -2,15 +2,11 @@
 
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..connectors.store.folder import Progress
 from .items import ClosingReport, WatermarkReport
-
-# Takes what is being done, how much of it is done, and the total if that is known.
-Report = Callable[[str, float, float | None], None]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Runs all the paper's experiments into a folder, and words what came out."""
 
-from collections.abc import Callable
 from pathlib import Path
 
+from ..schemas.words import Report, counted
 from .drawing import NO_CHARTS, can_draw
 from .experiments import FIGURES, KEYS, averaged, run_experiments
 from .pollution import Pollution, run_pollution
@@ -22,9 +22,7 @@ _OPTIONAL_FILES = (
 _MOST_EXCEPTIONS = 10
 
 
-def reproduce_paper(
-    seeds: int, out: Path, published: Path | None, pm10: Path | None, report: Callable[[str, float, float | None], None]
-) -> str:
+def reproduce_paper(seeds: int, out: Path, published: Path | None, pm10: Path | None, report: Report) -> str:
     # Inputs first, so that a wrong one is refused before the long work.
     theirs = read_published(published) if published else None
     pollution = run_pollution(pm10) if pm10 else None
@@ -40,7 +38,7 @@ def reproduce_paper(
         (out / name).unlink(missing_ok=True)
     for name, rows in ("results", results), ("dynamic", settling.rounds), ("messages", settling.costs):
         write_rows(out / f"{name}.csv", rows, decimals=4)
-    parts = [f"{len(results)} experiments, each averaged over {seeds:,} seed{'s' * (seeds > 1)}."]
+    parts = [f"{len(results)} experiments, each averaged over {counted(seeds, 'seed')}."]
     comparison = compare(runs, theirs) if theirs else None
     if comparison is not None:
         write_rows(out / "comparison.csv", comparison, decimals=4)

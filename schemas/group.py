@@ -1,6 +1,8 @@
 """What all groups of settings have in common."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
@@ -30,3 +32,8 @@ class Shown:
 def as_list(given: Any) -> Any:
     """Let one value stand for a list of one, as it does in a variable or a TOML file."""
     return given if isinstance(given, list | tuple) else [given]
+
+
+def expanded(given: str | os.PathLike[str]) -> Path:
+    """A leading ~ or ~USER is that home folder, as it is to Arrow. With no such user, it is part of the name."""
+    return Path(os.path.expanduser(given))  # noqa: PTH111 (Path's own raises on an unknown user)

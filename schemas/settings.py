@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, field_validator, model_validator
 
-from .broker import OutputSettings, TopicName
+from .broker import ClientSettings, OutputSettings, RegistrySettings, TopicName
 from .episodes import EpisodeSettings
 from .group import SettingsGroup, Shown, as_list
 from .inputs import FleetSettings, InputSettings
@@ -304,3 +304,14 @@ class Settings(ServiceSettings, ReplaySettings, OutputSettings):
     @property
     def grace_period(self) -> timedelta:
         return min(self.tick, _LONGEST_DEFAULT_GRACE) if self.grace is None else self.grace
+
+
+class InspectSettings(RegistrySettings, ClientSettings, FleetSettings, InputSettings):
+    """Of `inspect`, which takes a file or a topic."""
+
+    model_config = ConfigDict(title="Kafka")
+
+    brokers: Annotated[str | None, Shown("HOST:PORT")] = Field(
+        default=None, description="Kafka brokers, separated by commas."
+    )
+    topic: Annotated[TopicName | None, Shown("NAME")] = Field(default=None, description="The topic of readings.")

@@ -6,6 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, PlainSerializer
 
+from .errors import InputError
+
 SECOND = 1_000_000
 DAY = 86_400 * SECOND
 
@@ -30,6 +32,22 @@ def to_datetime(time: int) -> datetime:
 def iso(time: int) -> str:
     """Such as 2017-03-01T05:00:00Z, with a fraction only where there is one."""
     return to_datetime(time).isoformat().replace("+00:00", "Z")
+
+
+def from_iso(text: str) -> int:
+    """A time with no zone is UTC. Raises ValueError, also for one that UTC would put outside the years 1 to 9999."""
+    time = micros(datetime.fromisoformat(text.strip()))
+    if not micros(datetime.min) <= time <= micros(datetime.max):
+        raise ValueError(f"{text} is out of range")
+    return time
+
+
+def time_given(name: str, given: str | datetime | None) -> int | None:
+    """For a flag or an argument of this name."""
+    try:
+        return None if given is None else from_iso(given) if isinstance(given, str) else micros(given)
+    except (ValueError, TypeError):
+        raise InputError(f"{name} is {given!r}, but it must be a time such as 2026-03-01T05:00:00Z.") from None
 
 
 def parse_duration(given: object) -> timedelta:

@@ -15,7 +15,6 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import datetime
 from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
@@ -27,9 +26,9 @@ from ..connectors.store.ages.packs import packs_of
 from ..connectors.store.folder import Folder
 from ..connectors.store.parquet import read_groups
 from ..schemas.errors import InputError, SpacefluidError
-from ..schemas.paths import expanded
+from ..schemas.group import expanded
 from ..schemas.tables import TIME
-from ..schemas.times import iso
+from ..schemas.times import from_iso, iso
 from .lake import connect_to_lake, names_a_lake
 from .rule import read_rule
 from .script import build_script, literal, sources_in
@@ -176,10 +175,7 @@ def _constants(folder: Folder) -> dict[str, str]:
     """For the macros that change as history grows. By these, DuckDB can also skip files and whole ages."""
 
     def time(text: str | None, otherwise: str) -> str:
-        try:
-            return f"{literal(datetime.fromisoformat(text).isoformat()) if text else otherwise}::TIMESTAMPTZ"
-        except ValueError:
-            raise InputError(f"{folder.progress_file} is damaged; restore it from a backup.") from None
+        return f"{literal(iso(from_iso(text))) if text else otherwise}::TIMESTAMPTZ"
 
     progress, packs = folder.progress(), packs_of(folder)
     firsts = (next(alike) for _, alike in groupby(packs, lambda pack: pack.rounding))

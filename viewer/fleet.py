@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from ..sampler.readings.buffers import index_of
 from .areas import Areas, divide
 from .history import History, NotStored
 from .plane import Plane, place, places_of
@@ -43,8 +43,3 @@ def load_fleet(history: History, start: int) -> Fleet:
     links = links[(links >= 0).all(axis=1)]
     plane = place(devices, links)
     return Fleet(start, ids, links, plane, divide(plane), places_of(devices))
-
-
-def index_of(wanted: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
-    """Where each wanted id stands among the known ones, or -1."""
-    return pc.call_function("index_in", [wanted], pc.SetLookupOptions(known)).fill_null(-1).to_numpy()

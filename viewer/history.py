@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..connectors.store.folder import Folder
-from ..schemas.errors import SpacefluidError
+from ..schemas.errors import SpacefluidError, unreadable
 from ..sql import snapshot
 from ..sql.rule import StoredRule, read_rule
 
@@ -33,7 +33,7 @@ def open_history(folder: Path, connection: duckdb.DuckDBPyConnection | None = No
         with Folder(folder).reading(), snapshot(folder) if connection is None else connection.cursor() as cursor:
             yield History(cursor, read_rule(Folder(folder)))
     except duckdb.Error as error:
-        raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
+        raise unreadable(folder, error) from None
 
 
 class History:

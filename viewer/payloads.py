@@ -12,10 +12,11 @@ import shapely
 
 from ..connectors.store.folder import Folder
 from ..sampler.field.frames import Scale
+from ..sampler.readings.buffers import index_of
 from ..schemas.times import micros
 from ..sql.rule import read_rule
 from .findings import LISTS
-from .fleet import Fleet, index_of
+from .fleet import Fleet
 from .history import History, Span
 from .outlines import outlines_around
 from .plane import places_of

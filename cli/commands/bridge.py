@@ -8,15 +8,13 @@ from ...connectors.mqtt.settings import BridgeSettings, parse_address
 from ...flows.runtime.interruption import interruptible
 from ...schemas.errors import InputError
 from ..logs import start_logging
+from ..options import Partitions
 
 
 def bridge(
     url: Annotated[str, typer.Argument(metavar="URL", help="mqtt://HOST:PORT, or mqtts://HOST:PORT for TLS.")],
     settings: BridgeSettings,
-    partitions: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new. Default: the broker's."),
-    ] = None,
+    partitions: Partitions = None,
 ) -> None:
     start_logging(settings.log_format, timestamps=True)
     address = parse_address(url)

@@ -1,22 +1,18 @@
 """`spacefluid check`: an audit of stored history."""
 
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
 from ...schemas.errors import SpacefluidError
-from ..logs import printable
+from ...schemas.words import counted
+from ..logs import one_line
+from ..options import FolderArgument, histories_in
 from ..progress import show_progress
 
 
-def check(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
-) -> None:
-    from ...connectors.store.folder import Folder
-
-    signals = Folder(folder).signals()
-    failures = [_check(folder / name, f"{name}: ") for name in signals] if signals else [_check(folder, "")]
+def check(folder: FolderArgument) -> None:
+    failures = [_check(path, label) for label, path in histories_in(folder).items()]
     if any(failures):
         raise SpacefluidError(" ".join(filter(None, failures)))
 
@@ -33,19 +29,15 @@ def _check(folder: Path, label: str) -> str | None:
             examples = [breach for breach in findings.examples if breach.promise == promise]
             lines += [f"Broken: {words}.", *(f"  {breach}" for breach in examples)]
             lines += [f"  and {count - len(examples):,} more."] if count > len(examples) else []
-    rows = f"{_some(findings.assignments, 'assignment')}, {_some(findings.samples, 'sample')}"
-    extent = f"{_some(findings.ticks, 'tick')} ({rows})"
+    rows = f"{counted(findings.assignments, 'assignment')}, {counted(findings.samples, 'sample')}"
+    extent = f"{counted(findings.ticks, 'tick')} ({rows})"
     if not findings.counts:
         held = f"The promise holds in {extent}. The worst path error is {findings.max_error!r}."
         if not findings.has_readings:
             held = f"The regions are sound in {extent}. The run recorded a worst path error of {findings.max_error!r}."
         lines.append(held if findings.ticks else "There is no published tick to audit, and the counts add up.")
     for line in (*lines, *findings.notes):
-        typer.echo(printable(label + line).replace("\n", r"\n"))
+        typer.echo(one_line(label + line))
     if findings.counts:
-        return f"{folder} breaks the promise: {_some(findings.counts.total(), 'finding')} in {extent}."
+        return f"{folder} breaks the promise: {counted(findings.counts.total(), 'finding')} in {extent}."
     return None
-
-
-def _some(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'' if count == 1 else 's'}"

@@ -10,6 +10,8 @@ from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.group import Shown
 from ...schemas.settings import AgeSettings
 from ...schemas.times import parse_keep
+from ...schemas.words import counted
+from ..options import FolderArgument, histories_in
 
 _AGED = {"packed": "Packed", "rounded": "Rounded the readings of", "stripped": "Dropped the regions of"}
 
@@ -22,7 +24,7 @@ _NO_AGES = _Settings.model_construct()
 
 
 def compact(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+    folder: FolderArgument,
     keep: Annotated[
         str | None, typer.Option(metavar="DURATION", help="Also drop days older than this, such as 90d.")
     ] = None,
@@ -37,7 +39,7 @@ def compact(
     except ValueError as error:
         raise InputError(f"--keep is {keep}, but {error}.") from None
     finish_if_abandoned(Folder(folder))
-    histories = {f"{name}: ": folder / name for name in Folder(folder).signals()} or {"": folder}
+    histories = histories_in(folder)
     for path in histories.values():
         finish_if_abandoned(Folder(path))
     policies = _policies(folder, list(histories.values()), signals or [settings])
@@ -70,7 +72,7 @@ def _drop(path: Path, kept: timedelta, label: str) -> list[str]:
     from ...connectors.store.upkeep import tidy
 
     done = tidy(Folder(path), keep=kept, merge=False)
-    print(f"{label}Dropped {done.days_dropped:,} {'day' if done.days_dropped == 1 else 'days'}.", flush=True)
+    print(f"{label}Dropped {counted(done.days_dropped, 'day')}.", flush=True)
     return done.problems(path)
 
 
@@ -90,7 +92,7 @@ def _merge(path: Path, ages: AgeSettings, label: str) -> list[str]:
     with show_progress() as report:
         done = tidy(history, ages=ages, idle=is_idle, on_step=lambda files: report("Merging", files, None))
     for step, ticks in done.aged.items():
-        print(f"{label}{_AGED[step]} {ticks:,} {'tick' if ticks == 1 else 'ticks'}.")
+        print(f"{label}{_AGED[step]} {counted(ticks, 'tick')}.")
     merged = f"Merged {done.files_merged:,} files into {done.files_written:,}."
     print(label + (merged if done.files_merged else "Nothing to merge."))
     return done.problems(path)

@@ -8,8 +8,9 @@ from pydantic import ValidationError
 
 from ...schemas.errors import InputError
 from ...schemas.inputs import FleetSettings
+from ...schemas.times import time_given
 from ..estimates import Level, parse_level, summarize
-from ..map_options import End, FolderArgument, Start, parse_span, parse_time
+from ..options import End, FolderArgument, Start, parse_span
 from ..progress import show_progress
 
 
@@ -53,7 +54,7 @@ def estimate(
     from ...field.grid import Grid
     from ...field.places import read_places, targets_in
 
-    times, time, share = parse_span(start, end), parse_time("--at", at), parse_level(level)
+    times, time, share = parse_span(start, end), time_given("--at", at), parse_level(level)
     is_raster, has_span, box = kind_of(out) == "tiff", times != (None, None), _parse_box(bbox)
     for clashes, problem in (
         ((places is None) == (grid is None), "Say where to estimate, with either --places FILE or --grid METRES."),

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from ..map_options import FolderArgument, parse_time
+from ...schemas.times import time_given
+from ..options import FolderArgument
 
 
 def export(
@@ -20,7 +21,7 @@ def export(
 ) -> None:
     from ...viewer import regions_as_geojson
 
-    geojson = regions_as_geojson(folder, parse_time("--at", at))
+    geojson = regions_as_geojson(folder, time_given("--at", at))
     if out is None:
         sys.stdout.buffer.write(geojson)
         sys.stdout.buffer.flush()

@@ -7,7 +7,7 @@ import typer
 
 from ...schemas.errors import InputError
 from ..estimates import Level, parse_level, summarize
-from ..map_options import End, FolderArgument, Start, parse_span
+from ..options import End, FolderArgument, Start, parse_span
 from ..progress import show_progress
 
 

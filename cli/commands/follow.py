@@ -3,7 +3,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -13,8 +13,8 @@ import typer
 from ...schemas.broker import FollowSettings
 from ...schemas.errors import InputError
 from ...schemas.messages import POSITION_FIELDS, Sample
-from ...schemas.times import iso, micros, to_datetime
-from ..logs import printable
+from ...schemas.times import from_iso, iso, micros, to_datetime
+from ..logs import one_line
 
 if TYPE_CHECKING:
     from ...connectors import WholeTick
@@ -61,7 +61,7 @@ def follow(
 
 def _just_before(start: str) -> datetime:
     try:
-        return to_datetime(micros(datetime.fromisoformat(start))) - timedelta(microseconds=1)
+        return to_datetime(from_iso(start) - 1)
     except (ValueError, OverflowError):
         raise InputError(
             f"--from is {start}, but it must be earliest, latest or a time such as 2026-03-01T00:00:00Z."
@@ -90,4 +90,4 @@ def _text(tick: "WholeTick", devices: list[str]) -> str:
     parts = [iso(micros(tick.tick)), f"{len(values):,} samples from {min(values):g} to {max(values):g}"]
     parts += [] if tick.assignments is None else [f"{len(tick.assignments):,} devices"]
     parts += [f"{device}: {'not live' if (value := tick.value(device)) is None else value}" for device in devices]
-    return printable("  ".join(parts)).replace("\n", r"\n")
+    return one_line("  ".join(parts))

@@ -1,15 +1,15 @@
 """`spacefluid health`: the view device_health in words."""
 
 from collections import Counter
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ...schemas.errors import InputError, SpacefluidError
-from ...schemas.times import iso, micros, parse_duration
-from ..logs import printable
+from ...schemas.errors import InputError, unreadable
+from ...schemas.times import from_iso, iso, micros, parse_duration
+from ..logs import one_line
+from ..options import FolderArgument, histories_in
 
 _SPAN = """
 SELECT count(*), min(epoch_us(tick)), max(epoch_us(tick)) FROM ticks
@@ -21,19 +21,16 @@ _TICKS_FOR_GAPS = 12
 
 
 def health(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")],
+    folder: FolderArgument,
     since: Annotated[
         str | None,
         typer.Option(metavar="WHEN", help="Judge from this time, or from so long before the end, such as 7d."),
     ] = None,
     until: Annotated[str | None, typer.Option(metavar="TIME", help="Judge up to this time, in UTC by default.")] = None,
 ) -> None:
-    from ...connectors.store.folder import Folder
-
-    signals = Folder(folder).signals()
-    for label, path in {f"{name}: ": folder / name for name in signals}.items() or [("", folder)]:
+    for label, path in histories_in(folder).items():
         for line in _verdict(path, since, until):
-            typer.echo(printable(label + line).replace("\n", r"\n"))
+            typer.echo(one_line(label + line))
 
 
 def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
@@ -55,7 +52,7 @@ def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
             [(ticks, first_tick, last_tick)] = database.execute(_SPAN, span).fetchall()
             devices = database.execute(_DEVICES, span).fetchall()
         except duckdb.Error as error:
-            raise SpacefluidError(f"{folder} cannot be read: {str(error).splitlines()[0]}") from None
+            raise unreadable(folder, error) from None
     if not ticks:
         raise InputError(
             f"{folder} has no ticks{' in that span' if since or until else ' yet'}, so none can be judged."
@@ -73,9 +70,8 @@ def _verdict(folder: Path, since: str | None, until: str | None) -> list[str]:
 
 def _time(flag: str, given: str, other: str = "") -> str:
     try:
-        time = datetime.fromisoformat(given)
-        return (time if time.tzinfo else time.replace(tzinfo=UTC)).astimezone(UTC).isoformat()
-    except (ValueError, OverflowError):
+        return iso(from_iso(given))
+    except ValueError:
         raise InputError(f"{flag} is {given}, but it must be a time such as 2026-03-01T05:00{other}.") from None
 
 

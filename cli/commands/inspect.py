@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from ...schemas.errors import InputError
-from ...schemas.inspection import InspectSettings
+from ...schemas.settings import InspectSettings
 
 
 def inspect(

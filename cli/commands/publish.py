@@ -14,7 +14,9 @@ from ...schemas.broker import BrokerSettings
 from ...schemas.errors import InputError, SpacefluidError
 from ...schemas.group import Shown
 from ...schemas.inputs import InputSettings
+from ...schemas.words import counted
 from ..logs import printable
+from ..options import Partitions
 from ..progress import show_progress
 
 _EXAMPLES = 5
@@ -53,10 +55,7 @@ def publish(
     readings: Annotated[list[str], typer.Argument(metavar="READINGS...", help="Files of readings, or a glob.")],
     settings: PublishSettings,
     signals: Sequence[PublishSettings] = (),
-    partitions: Annotated[
-        int | None,
-        typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new. Default: the broker's."),
-    ] = None,
+    partitions: Partitions = None,
     speed: Annotated[
         float | None,
         typer.Option(metavar="X", help="Play at X times the recorded pace. Default: as fast as Kafka takes it."),
@@ -94,7 +93,7 @@ def publish(
     except KeyboardInterrupt:
         raise SpacefluidError(f"Stopped after about {sent:,} readings; a new start sends them all again.") from None
 
-    print(f"Sent {sent:,} readings to {settings.topic}, which has {found} partition{'s' * (found != 1)}.")
+    print(f"Sent {sent:,} readings to {settings.topic}, which has {counted(found, 'partition')}.")
     if tally.filtered:
         print(f"Filtered out on request: {tally.filtered:,}.")
     if tally.rejected:

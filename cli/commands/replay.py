@@ -8,7 +8,7 @@ import typer
 
 from ...flows.runtime.interruption import interruptible
 from ...schemas.errors import InputError
-from ...schemas.paths import expanded
+from ...schemas.group import expanded
 from ...schemas.settings import OverwriteSettings, ReplaySettings
 from ..logs import start_logging
 from ..progress import show_progress

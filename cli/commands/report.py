@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ..map_options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
+from ..options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 from ..progress import show_progress
 
 

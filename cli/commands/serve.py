@@ -12,7 +12,7 @@ import typer
 from ...schemas.errors import InputError
 from ...schemas.settings import split_address
 from ...schemas.times import parse_duration
-from ..map_options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
+from ..options import BasemapAttribution, BasemapUrl, End, FolderArgument, Start, Unit, Zone, parse_span, parse_zone
 
 _ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://[^/\s*?#@]+")
 

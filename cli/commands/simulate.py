@@ -13,9 +13,11 @@ from ...lab.settings import SimulateSettings
 from ...schemas.broker import BrokerSettings
 from ...schemas.errors import InputError
 from ...schemas.times import format_duration, micros
+from ...schemas.words import Report
 from ..config import load_settings
 from ..logs import printable
-from ..progress import Report, show_progress
+from ..options import Partitions
+from ..progress import show_progress
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -57,9 +59,7 @@ def simulate(
         str | None, typer.Option(metavar="TIME", help="Time of the first readings. Default: 2025-01-01T00:00:00Z.")
     ] = None,
     live: Annotated[bool, typer.Option("--live", help="Send each tick as it comes, stamped by the clock.")] = False,
-    partitions: Annotated[
-        int | None, typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new.")
-    ] = None,
+    partitions: Partitions = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another fleet's files in --out.")] = False,
 ) -> None:
     tick, signal = settings.tick_length(live), signal or ("gauss" if deployment else "plumes")

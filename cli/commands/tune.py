@@ -12,6 +12,7 @@ from ...lab.drawing import NO_CHARTS, can_draw
 from ...lab.settings import TuneSettings
 from ...schemas.errors import InputError
 from ...schemas.times import format_duration, iso
+from ...schemas.words import counted
 from ..logs import printable
 from ..progress import show_progress
 
@@ -142,7 +143,7 @@ def _prepare_target(flag: str, target: Path, inputs: list[Path | None]) -> None:
 def _overview(history: "History", settings: TuneSettings) -> str:
     mode = "" if settings.strategy == "election" else f", {settings.strategy}"
     counts = (history.readings, "reading"), (len(history.topology), "device"), (len(history.starts), "tick")
-    readings, devices, ticks = (f"{count:,} {noun}{'s' * (count != 1)}" for count, noun in counts)
+    readings, devices, ticks = (counted(*each) for each in counts)
     mode += f", period {settings.period:g}" if settings.period else ""
     mode += f", relative {100 * settings.relative:g}%" if settings.relative else ""
     lines = [

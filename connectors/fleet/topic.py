@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 
+from ...sampler.readings.buffers import index_of
 from ...sampler.readings.points import from_minus_180, is_a_point_column, with_points_opened
 from ...schemas.conventions import Conventions, Refusal
 from ...schemas.errors import InputError
@@ -133,9 +133,7 @@ class DeviceTopic:
         return []
 
     def _apply(self) -> None:
-        changed = pyarrow.compute.SetLookupOptions(pa.array(list(self._waiting), pa.string()))
-        is_changed = pyarrow.compute.call_function("is_in", [self._rows["device_id"]], changed)
-        kept = self._rows.filter(pyarrow.compute.call_function("invert", [is_changed]))
+        kept = self._rows.filter(index_of(self._rows["device_id"], pa.array(list(self._waiting), pa.string())) < 0)
         names = ["device_id", *self._axes, *sorted(self._names - {*self._axes})]
         schema = pa.schema({name: pa.float64() if name in self._axes else pa.string() for name in names})
         new = pa.Table.from_pylist(list(filter(None, self._waiting.values())), schema)

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.dataset
 
 from ...schemas.errors import SpacefluidError
+from ...schemas.group import expanded
 from ...schemas.messages import Sample
-from ...schemas.paths import expanded
 from ...schemas.tables import DEVICE_OFFSET, DEVICES, SAMPLES, TIME, tables_of
-from ...schemas.times import iso, micros, to_datetime
+from ...schemas.times import from_iso, iso, micros, to_datetime
 from ..kafka.output_topics import SampleLabels
 from ..store.ages.packs import packed_until, packs_of
 from ..store.ages.reading import StoredRows
@@ -68,7 +68,7 @@ class FolderSource(Source):
     def _ticks(self, first: int, final: int, *, backwards: bool = False) -> Iterator[pa.Table]:
         """A dated folder's worth at a time. Files that someone has joined may reach into any of these."""
         spans = (days_of(file.parent.name) for file in self._folder.files("ticks", _day(first), _day(final)))
-        midnights = {micros(datetime.fromisoformat(days[0])) for days in spans if days}
+        midnights = {from_iso(days[0]) for days in spans if days}
         starts = [first, *sorted(start for start in midnights if start > first)]
         ranges = list(zip(starts, [*(start - 1 for start in starts[1:]), final], strict=True))
         for start, end in reversed(ranges) if backwards else ranges:
@@ -89,9 +89,8 @@ class FolderSource(Source):
                 members = self._rows(tables[0], times[0], times[-1], list(wanted))
                 samples = self._rows(tables[1], times[0], times[-1])
             by_device, by_region = _by_tick(members, times), _by_tick(samples, times)
-            dropped = self._folder.progress().dropped_before
+            first_kept = self._folder.first_kept(_EARLIEST)
             self._labels.load(times[0], times[-1])
-        first_kept = micros(datetime.fromisoformat(dropped)) if dropped else _EARLIEST
         for time, tick, members, samples in zip(times, ticks.to_pylist(), by_device, by_region, strict=True):
             if time < first_kept:
                 continue

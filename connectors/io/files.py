@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any, Literal
 
 from ...schemas.errors import InputError
-from ...schemas.paths import expanded
+from ...schemas.group import expanded
 from .archives import ForwardStream, UnreadableFile, as_damage, in_memory, is_hidden, tar_members, zip_members
 from .s3 import find_in_s3, is_in_s3
 

@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute
 
-pc: Any = pyarrow.compute
+from ...sampler.readings.buffers import pc
+
 _TEXT = pa.large_string()
 
 

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from ...sampler.fleet.lookup import IdIndex
 from ...sampler.fleet.places import coordinate_columns
+from ...sampler.readings.buffers import index_of
 from ...schemas.broker import OutputSettings
 from ...schemas.errors import InputError
 from ...schemas.messages import CHECKSUM_MODULUS, FEED_VERSION, MARKER_KEY, OFFSETS_VERSION, Assignment, Sample
@@ -72,7 +73,7 @@ class _ChangeTopic:
         else:
             places = np.arange(len(now))
             if not now[0].equals(before[0]):
-                places = pc.index_in(now[0], before[0].combine_chunks()).fill_null(-1).to_numpy()
+                places = index_of(now[0], before[0])
             same = places >= 0
             gone = np.ones(len(before), bool)
             gone[places[same]] = False

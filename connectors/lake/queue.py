@@ -14,12 +14,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import pyarrow as pa
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from ...schemas.errors import InputError
 from ...schemas.tables import TABLE_NAMES
 from ..store.ages.reading import write_unpacked
 from ..store.folder import Folder, move_in, remove, replace_file, sync
+from ..store.folder.records import read_record
 from ..store.retention import remove_packed
 
 COPY_FORMAT = 1
@@ -78,14 +78,7 @@ class LakeQueue:
         move_in({new: self.path})
 
     def copy(self) -> Copy:
-        file = self.path / "copy.json"
-        try:
-            copy = Copy.model_validate_json(file.read_bytes())
-        except (ValidationError, FileNotFoundError):
-            raise InputError(f"{file} is missing or damaged; restore it from a backup.") from None
-        if copy.format_version > COPY_FORMAT:
-            raise InputError(f"{file} was written by a newer release; upgrade spacefluid.")
-        return copy
+        return read_record(self.path / "copy.json", Copy, COPY_FORMAT)
 
     def record(self, copy: Copy) -> None:
         replace_file(self.path / "copy.json", copy.model_dump_json(indent=2).encode())

@@ -10,20 +10,21 @@ number and another mark, was written by somebody else.
 import logging
 import time
 import uuid
-from datetime import datetime, timedelta
+from datetime import timedelta
 from typing import NamedTuple
 
 import psycopg
 import pyarrow as pa
 import pyarrow.csv
 from psycopg import sql
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from ...schemas.errors import InputError
-from ...schemas.times import DAY, SECOND, iso, micros, to_datetime
+from ...schemas.times import DAY, SECOND, from_iso, iso, micros, to_datetime
 from ..signal_names import signal_name
 from ..store.destination import reach_of, record_reach
 from ..store.folder import Folder, replace_file
+from ..store.folder.records import read_record
 from .rows import Batch, Rows, without_nul
 from .server import Server
 from .tables import CREATE, ENDS, FORMAT_VERSION, NAME
@@ -58,7 +59,8 @@ class Writer:
     def __init__(self, folder: Folder, server: Server, keep: timedelta | None) -> None:
         self._folder, self._server, self._keep, self._rows = folder, server, keep, Rows(folder)
         self._signal, self._file = signal_name(folder), folder.state / f"{NAME}.json"
-        self._note = self._read_note()
+        is_new = not self._file.exists()
+        self._note = _Note(history=uuid.uuid4().hex) if is_new else read_record(self._file, _Note, FORMAT_VERSION)
         self._position: _Position | None = None
         self._deleted_before: int | None = None
 
@@ -149,17 +151,6 @@ class Writer:
                     deleted = cursor.execute(statement, {"signal": self._signal, "cut": to_datetime(cut)}).rowcount
         self._deleted_before = cut
 
-    def _read_note(self) -> _Note:
-        try:
-            note = _Note.model_validate_json(self._file.read_bytes())
-        except FileNotFoundError:
-            return _Note(history=uuid.uuid4().hex)
-        except ValidationError:
-            raise InputError(f"{self._file} is damaged; restore it from a backup.") from None
-        if note.format_version > FORMAT_VERSION:
-            raise InputError(f"{self._file} was written by a newer release; upgrade spacefluid.")
-        return note
-
 
 _NEWEST_VALUE = "(SELECT max(tick) FROM device_values WHERE signal = %(signal)s)"
 _MICROS = "(extract(epoch FROM {}) * 1000000)::bigint".format
@@ -224,4 +215,4 @@ def _cut(newest: int, keep: timedelta) -> int:
 
 
 def _time(text: str | None) -> int | None:
-    return None if text is None else micros(datetime.fromisoformat(text))
+    return None if text is None else from_iso(text)

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Protocol
 
 import pyarrow as pa
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
-from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.errors import SpacefluidError
 from .folder import Folder, replace_file, sync
+from .folder.records import StoredTime, read_record
 
 _REACH_FORMAT = 1
 
@@ -59,7 +60,7 @@ class Copy(Protocol):
 
 class _Reach(BaseModel):
     format_version: int = _REACH_FORMAT
-    last_tick: str | None
+    last_tick: StoredTime | None
 
 
 def record_reach(folder: Folder, name: str, last_tick: str | None) -> None:
@@ -83,14 +84,9 @@ def reach_of(folder: Folder, name: str) -> str | None:
 
 def reaches(folder: Folder) -> dict[str, str | None]:
     """The last tick that each copy has, by the path whose removal ends that copy."""
-    found: dict[str, str | None] = {}
-    for file in (*sorted(folder.state.glob("copies/*.json")), *folder.state.glob("lake")):
-        try:
-            stored = (file / "copy.json" if file.is_dir() else file).read_bytes()
-            found[str(file)] = _Reach.model_validate_json(stored).last_tick
-        except (ValidationError, FileNotFoundError):
-            raise InputError(f"{file} is damaged; restore it from a backup.") from None
-    return found
+    files = {str(file): file for file in sorted(folder.state.glob("copies/*.json"))}
+    files |= {str(path): path / "copy.json" for path in folder.state.glob("lake")}
+    return {name: read_record(file, _Reach, _REACH_FORMAT).last_tick for name, file in files.items()}
 
 
 def newest_tick_to_spare(folder: Folder) -> datetime | None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 from numpy.typing import NDArray
 
 from ...sampler.fleet.topology import Topology
+from ...sampler.readings.buffers import pc
 from ...schemas.tables import TIME
 from .fleets import Fleet
 
@@ -59,6 +59,6 @@ def changed_devices(old: Fleet, new: Fleet) -> NDArray[np.bool_]:
     changed = old_rows < 0
     for before, now in zip(old.topology.devices.columns, new.topology.devices.columns, strict=True):
         before = before.take(old_rows.clip(0))
-        differ = pyarrow.compute.call_function("not_equal", [before, now]).fill_null(False)
+        differ = pc.not_equal(before, now).fill_null(False)
         changed |= differ.to_numpy() | (before.is_null().to_numpy() != now.is_null().to_numpy())
     return changed

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...sampler.time.days import DayZone
-from ...schemas.times import DAY, iso, micros
+from ...schemas.times import DAY, iso, micros, to_datetime
 from .ages.packs import packed_until, packs_of
 from .destination import newest_tick_to_spare
 from .folder import DAILY_TABLE, DROPPING, Folder, days_of, move_in, remove, replace_file, sync
@@ -146,7 +146,7 @@ def _cut(folder: Folder, keep: timedelta) -> int | None:
 
 
 def _ticks_until(folder: Folder, time: int) -> Iterator[pa.Table]:
-    for file in folder.files("ticks", last=datetime.fromisoformat(iso(time)).date()):
+    for file in folder.files("ticks", last=to_datetime(time).date()):
         try:
             yield from read_groups(file)
         except Damaged:

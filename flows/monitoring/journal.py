@@ -8,7 +8,8 @@ from typing import Any
 from ...sampler.time.quorum import NO_TIME
 from ...schemas.settings import Settings
 from ...schemas.times import format_duration, iso
-from ..status import Report, SharedStatus
+from ...schemas.words import Report
+from ..status import SharedStatus
 from .rejects import grace_advice
 
 _SECONDS_BETWEEN_LINES = 10

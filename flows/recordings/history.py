@@ -23,7 +23,7 @@ from ...sampler.rules.checks import check_rule
 from ...sampler.tiles.seating import without_tiles
 from ...sampler.time.grid import TickGrid
 from ...sampler.time.quorum import NO_TIME
-from ...schemas.errors import InputError, SpacefluidError
+from ...schemas.errors import InputError, unreadable
 from ...schemas.inputs import InputSettings
 from ...schemas.sampling import TopologySettings
 from ...schemas.settings import ReplaySettings
@@ -117,7 +117,7 @@ class History:
                 with watcher.fence.writing():
                     write_groups(target, "readings", rows.schema, parts(rows), by_series=False)
         except (duckdb.Error, pa.ArrowException) as error:
-            raise SpacefluidError(f"{self._folder.path} cannot be read: {str(error).splitlines()[0]}") from None
+            raise unreadable(self._folder.path, error) from None
         return tuple(revisions.items())
 
     def _readings_query(self, database: duckdb.DuckDBPyConnection) -> str:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 from ...schemas.errors import SpacefluidError
+from ...schemas.words import Report
 from ..cluster.context import ProcessContext
 from ..runtime.background import all_done
 from ..runtime.interruption import Interruption
-from ..status import Report
 
 INTERRUPTED = "The replay was interrupted; the same command goes on from where it stopped."
 

@@ -17,7 +17,7 @@ from ...connectors.store.parquet import Damaged
 from ...connectors.store.upkeep import tidy
 from ...schemas.errors import SpacefluidError
 from ...schemas.settings import ReplaySettings, Settings
-from ..status import Report
+from ...schemas.words import Report
 from .execution import wait_for
 from .failures import failures
 from .interruption import Interruption

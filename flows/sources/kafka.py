@@ -8,7 +8,6 @@ import logging
 import threading
 import time
 from contextlib import closing
-from datetime import datetime
 from functools import partial
 from typing import Any, NotRequired, TypedDict
 
@@ -18,7 +17,7 @@ from ...connectors.kafka.decoder import MessageDecoder
 from ...connectors.kafka.reader import Fetched, Reader, Survey
 from ...schemas.errors import InputError
 from ...schemas.settings import Settings
-from ...schemas.times import micros
+from ...schemas.times import from_iso
 from ..cluster.context import ProcessContext
 from ..names import numbered_part
 from ..steps.decode import Cohort
@@ -62,7 +61,7 @@ def _look_at_topic(client: Client, settings: Settings, resuming: bool) -> tuple[
             side = 0 if settings.start == "earliest" else 1
             offsets = {partition: bounds[side] for partition, bounds in consumer.bounds(partitions).items()}
         else:
-            offsets = consumer.offsets_at(partitions, micros(datetime.fromisoformat(settings.start)))
+            offsets = consumer.offsets_at(partitions, from_iso(settings.start))
         return partitions, offsets, consumer.setting("cleanup.policy") or ""
 
 

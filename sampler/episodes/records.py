@@ -5,13 +5,11 @@ from typing import Any, get_args
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 
 from ...schemas.episodes import Ending
 from ...schemas.tables import EPISODES, TIME
 from ...schemas.times import iso
-
-pc: Any = pyarrow.compute
+from ..readings.buffers import pc
 
 ENDINGS: tuple[Ending, ...] = get_args(Ending)
 _CENTRE = ("centre_lat", "centre_lon", "centre_x", "centre_y")

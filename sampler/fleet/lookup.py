@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 
 from ...schemas.conventions import quoted
-from ..readings.buffers import pc
+from ..readings.buffers import index_of, pc
 from ..readings.notes import say_once
 
 # Arrow rebuilds its hash table on every call. Up to this size that costs less than compiling our own.
@@ -32,8 +31,7 @@ class IdIndex:
         ids = _as_strings(ids)
         if self._table is not None:
             return self._table.find(ids)
-        places = pyarrow.compute.call_function("index_in", [ids], pyarrow.compute.SetLookupOptions(self._ids))
-        return places.fill_null(-1).to_numpy(zero_copy_only=False, writable=True)
+        return index_of(ids, self._ids).copy()
 
     def match(self, ids: pa.Array) -> np.ndarray:
         """As `find`, for ids from another source. An unknown 901 is the device 00901, if that is the only such one."""

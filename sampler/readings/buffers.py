@@ -36,6 +36,11 @@ def shortened(texts: pa.Array, most: int) -> pa.Array:
     return texts if np.diff(bytes_of(texts)[1]).max(initial=0) <= most else pc.binary_slice(texts, 0, most)
 
 
+def index_of(wanted: pa.Array | pa.ChunkedArray, known: pa.Array | pa.ChunkedArray) -> NDArray[np.int32]:
+    """Where each wanted text stands among the known ones, or -1."""
+    return np.asarray(pc.index_in(wanted, known).fill_null(-1))
+
+
 def take(column: pa.Array, rows: NDArray[Any]) -> pa.Array:
     return pc.take(column, from_numpy(rows.astype(np.int64, copy=False)))
 

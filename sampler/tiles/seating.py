@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from ...schemas.errors import InputError
 from ...schemas.tables import TILE
+from ...schemas.words import counted
 from ..fleet.lookup import IdIndex
 from ..fleet.places import Places
 from ..fleet.topology import Topology
@@ -20,7 +21,7 @@ def tiles_by_places(devices: pa.Table, count: int) -> Tiles | None:
 
 def first_tiles(topology: Topology, count: int) -> tuple[Cuts | None, Tiles]:
     if (devices := len(topology)) < count:
-        raise InputError(f"--tiles is {count}, but the fleet has only {devices} device{'s' * (devices != 1)}.")
+        raise InputError(f"--tiles is {count}, but the fleet has only {counted(devices, 'device')}.")
     if (places := topology.places) and len(missing := places.missing()) * 2 < len(topology):
         placed = np.delete(np.arange(len(topology)), missing)
         tiles = np.full(len(topology), -1, np.int32)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +14,8 @@ from numpy.typing import NDArray
 from ...connectors.store.ages.packs import packs_of
 from ...connectors.store.folder import Folder
 from ...connectors.store.parquet import conformed
-from ...schemas.errors import InputError
 from ...schemas.tables import TIME, tables_of
-from ...schemas.times import micros
+from ...schemas.times import from_iso
 from .findings import Findings
 
 NO_TIME = np.iinfo(np.int64).min
@@ -38,13 +36,8 @@ class Listing:
             # A commit stays in staging until its last file and progress.json are in place. A copy may lack staging.
             staging = folder.state / "staging"
             self.at_rest = self.progress.finished or (staging.is_dir() and not any(staging.iterdir()))
-        try:
-            self.last_tick, self.dropped_before = (
-                NO_TIME if text is None else micros(datetime.fromisoformat(text))
-                for text in (self.progress.last_tick, self.progress.dropped_before)
-            )
-        except ValueError:
-            raise InputError(f"{folder.progress_file} is damaged; restore it from a backup.") from None
+        times = self.progress.last_tick, self.progress.dropped_before
+        self.last_tick, self.dropped_before = (NO_TIME if text is None else from_iso(text) for text in times)
 
 
 class TickTable:

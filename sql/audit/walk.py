@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...connectors.store.folder import Folder
-from ...schemas.paths import expanded
+from ...schemas.group import expanded
 from ...schemas.sampling import METRICS
 from ..rule import StoredRule, read_rule
 from .ages import EXACT, Age, Packs

@@ -6,7 +6,7 @@ import pytest
 from support.inputs import NOON, cases
 
 from spacefluid.cli.inspection import inspect_files
-from spacefluid.schemas.inspection import InspectSettings
+from spacefluid.schemas.settings import InspectSettings
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from spacefluid.connectors.formats.typed import cells
 from spacefluid.connectors.formats.typed.choice import as_json_texts
 from spacefluid.connectors.schema_registry import Registered, SchemaRegistry
 from spacefluid.schemas import InputError, SpacefluidError
-from spacefluid.schemas.inspection import InspectSettings
 from spacefluid.schemas.records import Header
+from spacefluid.schemas.settings import InspectSettings
 from spacefluid.schemas.times import micros
 
 

@@ -18,8 +18,7 @@ from spacefluid.sampler.moving.roster import Roster
 from spacefluid.sampler.readings.values.resolver import Resolver
 from spacefluid.sampler.readings.values.sentinels import Sentinels
 from spacefluid.schemas.inputs import InputSettings
-from spacefluid.schemas.inspection import InspectSettings
-from spacefluid.schemas.settings import ReplaySettings
+from spacefluid.schemas.settings import InspectSettings, ReplaySettings
 
 DEVICES = {"device_id": ["a", "b"], "x": [0, 1], "y": [0, 0], "gain": [2.0, None], "model": ["A", "B"]}
 

@@ -200,3 +200,13 @@ def test_other_folders_are_refused(tmp_path):
     Folder(tmp_path).manifest_file.write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(InputError, match=f"format version {FORMAT_VERSION + 1}"):
         connect(tmp_path)
+
+
+@pytest.mark.parametrize("key", ["last_tick", "dropped_before"])
+@pytest.mark.parametrize("time", ["noon", "0001-01-01T00:00:00+12:00"])
+def test_a_damaged_time_in_the_progress_is_named_by_every_reader(tmp_path, key, time):
+    file = Folder(one_tick(tmp_path).path).progress_file
+    file.write_text(json.dumps(json.loads(file.read_text()) | {key: time}))
+    for read in connect, audit, regions_as_geojson, lambda path: list(Follower.from_folder(path).ticks(wait=False)):
+        with pytest.raises(InputError, match=r"progress\.json is damaged"):
+            read(tmp_path)

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from spacefluid.connectors.kafka.decoder import MessageDecoder
-from spacefluid.schemas.inspection import InspectSettings
 from spacefluid.schemas.records import Records
+from spacefluid.schemas.settings import InspectSettings
 from spacefluid.schemas.times import micros
 
 NOON = datetime(2024, 3, 1, 12, tzinfo=UTC)

@@ -12,7 +12,7 @@ from spacefluid.sampler import sample
 from spacefluid.sampler.readings.values.resolver import Resolver
 from spacefluid.sampler.time.surprises import sign_of_ends
 from spacefluid.schemas.inputs import InputSettings
-from spacefluid.schemas.inspection import InspectSettings
+from spacefluid.schemas.settings import InspectSettings
 from spacefluid.schemas.times import iso, micros
 
 VIENNA = {"timezone": "Europe/Vienna"}

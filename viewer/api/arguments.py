@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
-from ...schemas.times import micros
+from ...schemas.times import from_iso, micros
 
 PAGE_ROWS = 10_000
 _TIMES = range(micros(datetime(1, 1, 3)), micros(datetime(9999, 12, 30)))
@@ -18,9 +18,9 @@ _LOST_PLUS = re.compile(r"(?<=:\d\d) (?=\d\d(:?\d\d)?$)|(?<=\.\d{3}) |(?<=\.\d{6
 
 def parse_time(given: object) -> int:
     text = str(given).strip()
-    with suppress(ValueError, OverflowError):
+    with suppress(ValueError):
         is_number = re.fullmatch(r"-?[0-9]+", text)
-        time = int(text) * 1000 if is_number else micros(datetime.fromisoformat(_LOST_PLUS.sub("+", text).upper()))
+        time = int(text) * 1000 if is_number else from_iso(_LOST_PLUS.sub("+", text).upper())
         if time in _TIMES:
             return time
     raise ValueError("a time is ISO 8601, such as 2026-03-01T05:00:00Z, or milliseconds since 1970")

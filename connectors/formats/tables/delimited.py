@@ -23,6 +23,7 @@ from ....schemas.conventions import Refusal
 from ....schemas.errors import InputError
 from ....schemas.limits import LINES_PER_ROW, MESSAGE_BYTES
 from ....schemas.reading import clean_text
+from ....schemas.words import counted
 from ...io.text import whole_lines
 from ..format import Content
 from ..stated_zones import zone_in_names
@@ -280,6 +281,4 @@ class DelimitedTable(Table):
         return row
 
     def _wrong_width(self, cells: int) -> Refusal:
-        return Refusal(
-            "malformed", f"the row has {cells} cell{'s' * (cells != 1)}, but the header has {len(self.names)}"
-        )
+        return Refusal("malformed", f"the row has {counted(cells, 'cell')}, but the header has {len(self.names)}")

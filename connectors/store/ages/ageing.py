@@ -54,8 +54,7 @@ class Ageing:
             raise InputError(f"For {folder.path}, {problem}.")
         self._stored, self._packing = StoredRows(folder), Packing.of(self._settings)
         self._zone = DayZone.named(self._settings.get("day_zone", "UTC"))
-        dropped = folder.progress().dropped_before
-        self._first_kept = micros(datetime.fromisoformat(dropped)) if dropped else NEVER
+        self._first_kept = folder.first_kept(NEVER)
         ages = (policy.pack_after, policy.keep_exact, policy.keep_regions)
         cuts = [self._cut(age, idle=idle) for age in ages]
         # Ticks before each of these are due.

@@ -4,7 +4,7 @@ from datetime import date, timedelta
 
 import pyarrow as pa
 
-from ....schemas.errors import SpacefluidError
+from ....schemas.errors import unreadable
 from ....schemas.tables import DAILY
 from ..folder import DAILY_TABLE, Folder, file_name, move_in, sync
 from ..merging import own_files
@@ -36,7 +36,7 @@ def store_daily(folder: Folder, last_day: date) -> None:
         with snapshot(folder.path, only_for=query) as database:
             rows = database.sql(query).to_arrow_table()
     except (duckdb.Error, pa.ArrowException) as error:
-        raise SpacefluidError(f"{folder.path} cannot be read: {str(error).splitlines()[0]}") from None
+        raise unreadable(folder.path, error) from None
     number = 1 + max((int(file.stem[-12:]) for file in own_files(folder, DAILY_TABLE)), default=0)
     for days, part in by_folder(rows.select(DAILY.names).cast(DAILY), "last_tick", most=0) if len(rows) else ():
         (work := folder.state / "merging" / DAILY_TABLE).mkdir(parents=True, exist_ok=True)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 from numpy.typing import NDArray
 
+from ....sampler.readings.buffers import index_of, pc
 from ....sampler.rules.bound import Bound, difference
 from ....sampler.strategies.rows import dated_ids, region_statistics
 from ....schemas.tables import ASSIGNMENTS, DEVICE_OFFSET, SAMPLES, TIME
@@ -20,7 +20,6 @@ from .numbers import Floats, joined, rounded, split
 from .packs import PARTS
 
 Indices = NDArray[np.int64]
-_pc: Any = pyarrow.compute
 _NO_TIME = np.iinfo(np.int64).min
 _DATED = r"(?s)^(?P<name>.*)@(?P<founded>\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{6})?)Z$"
 _STATISTICS = ("size", "mean", "std", "min", "max", "max_error")
@@ -62,7 +61,7 @@ class Packing:
             return {"readings": conformed(pa.table(readings), PARTS["readings"])}
         samples = rows.samples.sort_by([("tick", "ascending"), ("region_id", "ascending")])
         names = samples["region_id"].unique()
-        region = _places(members["region_id"], names)
+        region = index_of(members["region_id"], names)
         offset = self._offsets(members)
         stored = _floats(members["path_error"])
         follows = self.band & (stored == self._distance(value, self._sample_of(members, samples) + offset))
@@ -88,7 +87,7 @@ class Packing:
         moves, news = parts["members"], _unpacked_samples(parts["samples"])
         ids = readings["device_id"].unique()
         move = _standing(
-            _places(moves["device_id"], ids), times(moves["tick"]), _places(readings["device_id"], ids), tick
+            index_of(moves["device_id"], ids), times(moves["tick"]), index_of(readings["device_id"], ids), tick
         )
         region, offset = moves["region"].to_numpy()[move], self._offsets(moves)[move]
         new = _standing(parts["samples"]["region"].to_numpy(), times(news["tick"]), region, tick)
@@ -152,7 +151,7 @@ class Packing:
 
     def _sample_of(self, members: pa.Table, samples: pa.Table) -> Floats:
         names = samples["region_id"].unique()
-        known, wanted = ((_places(rows["region_id"], names), times(rows["tick"])) for rows in (samples, members))
+        known, wanted = ((index_of(rows["region_id"], names), times(rows["tick"])) for rows in (samples, members))
         return _floats(samples["value"])[_standing(*known, *wanted)]
 
 
@@ -162,7 +161,7 @@ def times(column: Any) -> Indices:
 
 def _packed_samples(samples: pa.Table, names: pa.Array) -> pa.Table:
     """`samples` come by tick, and regions are numbered in that order."""
-    region = _places(samples["region_id"], names)
+    region = index_of(samples["region_id"], names)
     samples, region = samples.take(order := np.argsort(region, kind="stable")), region[order]
     tick, value = times(samples["tick"]), _floats(samples["value"])
     lasting = (_ranks(samples["leader_id"]), value.view(np.int64), times(samples["sampled_at"]))
@@ -172,27 +171,27 @@ def _packed_samples(samples: pa.Table, names: pa.Array) -> pa.Table:
     name, leader = stems.take(region), samples["leader_id"]
     columns = {"region": region, "name": name, "dated": dated[region], "founded": pa.array(founded[region], TIME)}
     columns |= _in_steps(age=tick - founded[region], lasts=lasts) | {"delay": _since(samples["sampled_at"], tick)}
-    return pa.table(columns | {"leader_id": _pc.if_else(_pc.equal(leader, name), None, leader), **split(value[starts])})
+    return pa.table(columns | {"leader_id": pc.if_else(pc.equal(leader, name), None, leader), **split(value[starts])})
 
 
 def _unpacked_samples(packed: pa.Table) -> pa.Table:
     name, founded = packed["name"].combine_chunks(), times(packed["founded"])
     tick = founded + times(packed["age"]) * times(packed["step"])
-    columns = {"tick": pa.array(tick, TIME), "region_id": _pc.if_else(packed["dated"], dated_ids(name, founded), name)}
-    columns |= {"leader_id": _pc.coalesce(packed["leader_id"], name), "value": joined(packed)}
+    columns = {"tick": pa.array(tick, TIME), "region_id": pc.if_else(packed["dated"], dated_ids(name, founded), name)}
+    columns |= {"leader_id": pc.coalesce(packed["leader_id"], name), "value": joined(packed)}
     return pa.table(columns | {"sampled_at": _after(tick, packed["delay"])})
 
 
 def _taken_apart(names: pa.Array, first_seen: Indices) -> tuple[pa.Array, Indices, NDArray[np.bool_]]:
     """A held region's id is its first leader and its first tick, and those compress better than its text."""
-    stems, stamps = (part.fill_null("") for part in _pc.extract_regex(names, _DATED).flatten())
+    stems, stamps = (part.fill_null("") for part in pc.extract_regex(names, _DATED).flatten())
     try:
         founded = np.array(stamps.to_pylist(), "M8[us]").astype(np.int64)
     except ValueError:  # A device's own id may look like that, with a month 13.
         founded = first_seen
     founded = np.where(founded == _NO_TIME, first_seen, founded)
-    dated = np.asarray(_pc.equal(dated_ids(stems, founded), names)) & (founded <= first_seen)
-    return _pc.if_else(dated, stems, names), np.where(dated, founded, first_seen), dated
+    dated = np.asarray(pc.equal(dated_ids(stems, founded), names)) & (founded <= first_seen)
+    return pc.if_else(dated, stems, names), np.where(dated, founded, first_seen), dated
 
 
 def _stretches(ticks: Indices, *columns: np.ndarray) -> tuple[Indices, Indices]:
@@ -224,12 +223,8 @@ def _by_device(members: pa.Table) -> Indices:
     return np.lexsort((times(members["tick"]), _ranks(members["device_id"])))
 
 
-def _ranks(texts: Any) -> Indices:
-    return _places(texts, texts.unique().sort())
-
-
-def _places(texts: Any, among: pa.Array) -> Indices:
-    return np.asarray(_pc.index_in(texts, among).fill_null(-1), np.int64)
+def _ranks(texts: Any) -> NDArray[np.int32]:
+    return index_of(texts, texts.unique().sort())
 
 
 def _floats(column: Any) -> Floats:
@@ -242,11 +237,11 @@ def _bits(column: pa.ChunkedArray) -> pa.Array:
 
 
 def _since(column: Any, ticks: Indices) -> pa.Array:
-    return _pc.subtract(column.cast(pa.int64()), ticks)
+    return pc.subtract(column.cast(pa.int64()), ticks)
 
 
 def _after(ticks: Indices, delays: Any) -> pa.Array:
-    return _pc.add(delays, ticks).cast(TIME)
+    return pc.add(delays, ticks).cast(TIME)
 
 
 def _with(table: pa.Table, name: str, column: Floats) -> pa.Table:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ....schemas.tables import TIME
-from ....schemas.times import micros, to_datetime
+from ....schemas.times import from_iso, micros, to_datetime
 from ..folder import PACKED, Folder, sync
 from ..parquet import ROW_GROUP, VERSION, Damaged, conformed, read_groups
 from .numbers import NUMBER
@@ -107,7 +107,7 @@ def write_parts(path: Path, parts: dict[str, pa.Table]) -> None:
 
 
 def _time(stamp: str) -> int:
-    return micros(datetime.fromisoformat(f"{stamp[:13]}:{stamp[13:15]}:{stamp[15:]}"))
+    return from_iso(f"{stamp[:13]}:{stamp[13:15]}:{stamp[15:]}")
 
 
 def _best_encoding(column: pa.Table, level: int) -> str | None:

@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Iterator
-from datetime import datetime
 from pathlib import Path
 
 import pyarrow as pa
 
 from ....schemas.tables import tables_of
-from ....schemas.times import iso, micros, to_datetime
+from ....schemas.times import iso, to_datetime
 from ..folder import Folder, sync
 from ..parquet import Damaged, conformed, read_groups, write_rows
 from .packing import Packing, Rows, times
@@ -54,8 +53,7 @@ class StoredRows:
 
 def write_unpacked(folder: Folder, target: Path) -> None:
     """Every pack as plain files named TABLE.PART, for a copy that begins after days have aged."""
-    stored, packs, dropped = StoredRows(folder), packs_of(folder), folder.progress().dropped_before
-    first = micros(datetime.fromisoformat(dropped)) if dropped else NEVER
+    stored, packs, first = StoredRows(folder), packs_of(folder), folder.first_kept(NEVER)
     for number, pack in enumerate(packs):
         for table, rows in stored.of(pack).between(first, pack.last)._asdict().items():
             if len(rows):

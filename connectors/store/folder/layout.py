@@ -9,7 +9,6 @@ state/                  recovery state, staged files and locks
 """
 
 import fcntl
-import json
 import os
 import re
 import time
@@ -18,13 +17,10 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Any
-
-from pydantic import ValidationError
 
 from ....schemas.errors import InputError, SpacefluidError
-from ....schemas.times import iso
-from .records import FORMAT_VERSION, Manifest, Progress
+from ....schemas.times import from_iso, iso
+from .records import Manifest, Progress, read_record
 
 UNDATED = "undated"
 # What ageing adds to a folder.
@@ -106,7 +102,7 @@ class Folder:
 
     @property
     def holds_signals(self) -> bool:
-        return self.manifest_file.is_file() and self._read(self.manifest_file, Manifest).source.get("kind") == SIGNALS
+        return self.manifest_file.is_file() and read_record(self.manifest_file, Manifest).source.get("kind") == SIGNALS
 
     def signals(self) -> list[str]:
         """The names of the signals' folders within this one. An ordinary folder has none."""
@@ -130,13 +126,17 @@ class Folder:
         if not self.manifest_file.is_file():
             cause = "has no spacefluid.json" if self.path.is_dir() else "is not a folder"
             raise InputError(f"{self.path} {cause}; give the --out folder of a replay or a run.")
-        return self._read(self.manifest_file, Manifest)
+        return read_record(self.manifest_file, Manifest)
 
     def progress(self) -> Progress:
         notes = [iso(int(note.suffix[1:])) for note in self.state.glob(f"{DROPPING}*")]
-        progress = self._read(self.progress_file, Progress) if self.progress_file.exists() else Progress()
+        progress = read_record(self.progress_file, Progress) if self.progress_file.exists() else Progress()
         progress.dropped_before = max([*notes, progress.dropped_before or ""]) or None
         return progress
+
+    def first_kept(self, otherwise: int) -> int:
+        """The time before which days were dropped, if any were."""
+        return from_iso(dropped) if (dropped := self.progress().dropped_before) else otherwise
 
     def reading(self) -> AbstractContextManager[bool]:
         """Hold this during a query: merging and --keep remove no file meanwhile."""
@@ -183,15 +183,3 @@ class Folder:
             yield had
         finally:
             os.close(descriptor)
-
-    def _read(self, file: Path, model: type[Any]) -> Any:
-        try:
-            stored = json.loads(file.read_bytes())
-            if stored["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path} has format version {stored['format_version']}, but this release reads only up to "
-                    f"{FORMAT_VERSION}; upgrade spacefluid."
-                )
-            return model.model_validate(stored)
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, ValidationError):
-            raise InputError(f"{file} is damaged; restore it from a backup.") from None

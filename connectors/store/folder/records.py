@@ -1,12 +1,39 @@
 """The two small JSON files that describe an output folder: spacefluid.json and progress.json."""
 
-from typing import Any
+import json
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel
 
 from ....schemas.episodes import EpisodeCounts
+from ....schemas.errors import InputError
+from ....schemas.times import from_iso
 
 FORMAT_VERSION = 3
+
+Record = TypeVar("Record", bound=BaseModel)
+
+
+def _is_a_time(text: str) -> str:
+    from_iso(text)
+    return text
+
+
+StoredTime = Annotated[str, AfterValidator(_is_a_time)]
+
+
+def read_record(file: Path, model: type[Record], newest: int = FORMAT_VERSION) -> Record:
+    """Refuses a file that is missing or damaged, or whose format is past the `newest` that this release knows."""
+    try:
+        stored = json.loads(file.read_bytes())
+        if (version := stored["format_version"]) <= newest:
+            return model.model_validate(stored)
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged; restore it from a backup.") from None
+    raise InputError(
+        f"{file} has format version {version}, but this release reads only up to {newest}; upgrade spacefluid."
+    )
 
 
 class Manifest(BaseModel):
@@ -52,7 +79,7 @@ class Progress(BaseModel):
     max_error: float = 0.0
     rounds: int = 0
     messages: int = 0
-    last_tick: str | None = None
+    last_tick: StoredTime | None = None
     # A replay that has reached the end of its input.
     finished: bool = False
     # The next offset of each Kafka partition.
@@ -62,4 +89,4 @@ class Progress(BaseModel):
     # The stored fleet that `devices` and `links` describe.
     fleet_revision: int | None = None
     # Days before this were dropped on request. The counts still include them.
-    dropped_before: str | None = None
+    dropped_before: StoredTime | None = None

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel, Field
 
+from ....sampler.readings.buffers import index_of
 from ....schemas.times import iso
-from ...fleet import index_of, load_fleet
+from ...fleet import load_fleet
 from ...geojson import outline
 from ...history import History
 from ..arguments import AtTick, FormatWithPlaces

@@ -1,6 +1,5 @@
-"""Arguments that `report`, `serve` and `export` share."""
+"""Arguments that several commands share."""
 
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo
@@ -8,9 +7,13 @@ from zoneinfo import ZoneInfo
 import typer
 
 from ..schemas.errors import InputError
-from ..schemas.times import micros
+from ..schemas.times import time_given
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a replay or a run.")]
+Partitions = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, max=10_000, help="Partitions, if the topic is new. Default: the broker's."),
+]
 Start = Annotated[str | None, typer.Option("--from", metavar="TIME", help="Begin with the tick that covers this time.")]
 End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End with the tick that covers this time.")]
 Unit = Annotated[
@@ -31,6 +34,13 @@ BasemapAttribution = Annotated[
 ]
 
 
+def histories_in(folder: Path) -> dict[str, Path]:
+    """Each signal's folder, or else the folder itself, by the words that begin a line about it."""
+    from ..connectors.store.folder import Folder
+
+    return {f"{name}: ": folder / name for name in Folder(folder).signals()} or {"": folder}
+
+
 def parse_zone(given: str | None) -> str | None:
     try:
         return None if given is None else ZoneInfo(given).key
@@ -38,16 +48,8 @@ def parse_zone(given: str | None) -> str | None:
         raise InputError(f"--zone is {given!r}, but it must name a time zone, such as Asia/Taipei or UTC.") from None
 
 
-def parse_time(flag: str, given: str | None) -> int | None:
-    """A time with no zone is UTC."""
-    try:
-        return None if given is None else micros(datetime.fromisoformat(given.strip()))
-    except (ValueError, OverflowError):
-        raise InputError(f"{flag} is {given!r}, but it must be a time such as 2026-03-01T05:00:00Z.") from None
-
-
 def parse_span(start: str | None, end: str | None) -> tuple[int | None, int | None]:
-    first, last = parse_time("--from", start), parse_time("--to", end)
+    first, last = time_given("--from", start), time_given("--to", end)
     if first is not None and last is not None and first > last:
         raise InputError(f"--from {start} is later than --to {end}.")
     return first, last
