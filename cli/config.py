@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 
 from ..connectors.mqtt.settings import MqttSettings
 from ..schemas.errors import InputError
-from ..schemas.group import SettingsGroup, expanded
+from ..schemas.group import SettingsGroup, as_list, expanded
 from ..schemas.settings import OverwriteSettings, Settings
 from .signals import OWN_SETTINGS, TOPICS, Given, check_name, for_signal, shared_destination, with_signal_field
 
@@ -23,6 +23,8 @@ Group = TypeVar("Group", bound=SettingsGroup)
 _PREFIX = "SPACEFLUID_"
 # Their values may hold a secret, so no message repeats them.
 _UNSHOWN = re.compile("password|secret|option|postgres$")
+# What Python makes of such bytes in a flag or a variable.
+_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
 
 # Settings that stand where the user has given none. It is told which those are not.
 Inherit = Callable[[Collection[str]], Given]
@@ -90,9 +92,14 @@ def _gather(
 
 
 def _validated(model: type[Group], given: Given, signal: str | None = None) -> Group:
-    keys, given = {key_of(name, field) for name, field in model.model_fields.items()}, with_signal_field(given)
+    fields, given = {key_of(name, field): field for name, field in model.model_fields.items()}, with_signal_field(given)
+    for key, (value, place) in given.items():
+        # Files that are only read may have any name, but Arrow cannot write under such a one.
+        is_text = key in fields and (key == "out" or not _is_path(fields[key]))
+        if is_text and any(_NOT_UTF_8.search(str(item)) for item in as_list(value)):
+            raise InputError(f"{place} is not UTF-8 text; set the terminal, or save the script, in that encoding.")
     try:
-        return model.model_validate({key: value for key, (value, _) in given.items() if key in keys})
+        return model.model_validate({key: value for key, (value, _) in given.items() if key in fields})
     except ValidationError as error:
         raise InputError((f"For the signal {signal}: " if signal else "") + _explain(error, given)) from None
 

@@ -1,5 +1,6 @@
 """A file of readings as closed ticks in memory, so that it can be elected again and again."""
 
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -75,7 +76,7 @@ def load_history(
             earliest = np.union1d(earliest, grid.number(batch.time[good]))[: most_ticks + 1 + settings.counter]
             good &= grid.number(batch.time) <= earliest[-1]
             open_ticks.add(places[good], batch.time[good], batch.value[good])
-    ticks = list(islice(open_ticks.close_all(len(topology)), most_ticks))
+    ticks = list(islice(open_ticks.close_all(len(topology)), min(most_ticks, sys.maxsize)))
     if not ticks:
         why = "".join(f": {line}" for line in refusals.lines()[:1]).rstrip(".")
         raise InputError(f"{', '.join(map(str, paths[:3]))}: no reading can be used{why}.")

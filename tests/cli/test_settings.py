@@ -39,6 +39,9 @@ def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path, monkeypatch):
         ({"keep_open": True}, "goes with --drain"),
         ({"process_id": "2", "addresses": [":1,:2"]}, "lists only 2"),
         ({"http": "everywhere"}, "HOST:PORT"),
+        ({"unit": "\udcb5g/m3"}, "--unit is not UTF-8"),
+        ({"missing": ["-1", "\udc96"]}, "--missing is not UTF-8"),
+        ({"out": "caf\udce9"}, "--out is not UTF-8"),
     ],
 )
 def test_wrong_settings_are_named(flags, words):

@@ -164,7 +164,7 @@ def test_left_out_readings_are_counted_with_a_first_example(tmp_path):
         load(tmp_path, valid="50:")
 
 
-@pytest.mark.parametrize("most_ticks", [1, 11, 25, 26])
+@pytest.mark.parametrize("most_ticks", [1, 11, 25, 26, 10**25])
 def test_a_limit_takes_the_earliest_ticks_whatever_the_order_of_rows(fleet, most_ticks):
     header, *rows = (fleet / "readings.csv").read_text().splitlines()
     (fleet / "reversed.csv").write_text("\n".join([header, *reversed(rows)]))
