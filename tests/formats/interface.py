@@ -24,7 +24,7 @@ from spacefluid.viewer import MapServer
 
 from .folders import tables_in
 
-PUBLIC_MODULES = ("connectors", "lab", "sampler", "schemas", "sql", "sql.audit", "viewer")
+PUBLIC_MODULES = ("connectors", "field", "lab", "sampler", "schemas", "sql", "sql.audit", "viewer")
 # Public functions return these, though no `__all__` names them.
 RETURNED_CLASSES = ("schemas.messages.Sample",)
 MACRO_ARGUMENTS = {"device": "'d001'", "time": "newest_tick()"}
