@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -24,6 +24,8 @@ from .tables import KEPT_BY
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 _QUARTER = DAY // 96
 _WAITING = "spacefluid-"
+# Many systems empty /tmp as they start, so a power cut would lose what waits there.
+_LASTING = {"/tmp": ["/var/tmp"]}
 _OUR_FILES = "[0-9]" * 12 + "-*.parquet"
 
 
@@ -184,14 +186,31 @@ def _trim(table: str, file: Path, cut: int, *, at_any_cost: bool) -> None:
         if error.errno not in _FULL or not at_any_cost:
             raise
         # The rows wait on another disk, and are read through a link, while their old file makes room.
-        descriptor, name = tempfile.mkstemp(".parquet", _WAITING)
-        os.close(descriptor)
-        write_kept(elsewhere := Path(name))
-        scratch.symlink_to(elsewhere)
+        scratch.symlink_to(_written_elsewhere(write_kept))
         move_in({scratch: file})
         _copy_back(file)
     else:
         move_in({scratch: file})
+
+
+def _written_elsewhere(write: Callable[[Path], None]) -> Path:
+    for lasting in _LASTING.get(tempfile.gettempdir(), []):
+        with suppress(OSError):
+            return _written_in(lasting, write)
+    return _written_in(tempfile.gettempdir(), write)
+
+
+def _written_in(folder: str, write: Callable[[Path], None]) -> Path:
+    descriptor, name = tempfile.mkstemp(".parquet", _WAITING, folder)
+    os.close(descriptor)
+    file = Path(name)
+    try:
+        write(file)
+        sync(file.parent)
+    except Exception:
+        file.unlink(missing_ok=True)
+        raise
+    return file
 
 
 def _copy_back(link: Path) -> None:
