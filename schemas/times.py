@@ -25,6 +25,9 @@ def micros(span: timedelta | datetime) -> int:
     return span // timedelta(microseconds=1)
 
 
+EARLIEST, LATEST = micros(datetime.min), micros(datetime.max)
+
+
 def to_datetime(time: int) -> datetime:
     return _EPOCH + timedelta(microseconds=int(time))
 
@@ -37,7 +40,7 @@ def iso(time: int) -> str:
 def from_iso(text: str) -> int:
     """A time with no zone is UTC. Raises ValueError, also for one that UTC would put outside the years 1 to 9999."""
     time = micros(datetime.fromisoformat(text.strip()))
-    if not micros(datetime.min) <= time <= micros(datetime.max):
+    if not EARLIEST <= time <= LATEST:
         raise ValueError(f"{text} is out of range")
     return time
 

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.dataset
 
-from ...schemas.errors import SpacefluidError
+from ...schemas.errors import unreadable
 from ...schemas.group import expanded
 from ...schemas.messages import Sample
 from ...schemas.tables import DEVICE_OFFSET, DEVICES, SAMPLES, TIME, tables_of
-from ...schemas.times import from_iso, iso, micros, to_datetime
+from ...schemas.times import EARLIEST, LATEST, from_iso, iso, micros, to_datetime
 from ..kafka.output_topics import SampleLabels
 from ..store.ages.packs import packed_until, packs_of
 from ..store.ages.reading import StoredRows
@@ -24,7 +24,6 @@ from ..store.parquet import common_schema, conformed, read_groups
 from .source import Source, WholeTick, last
 
 _ROWS_AT_ONCE = 500_000
-_EARLIEST, _LATEST = micros(datetime.min), micros(datetime.max)
 _ds: Any = pyarrow.dataset
 
 
@@ -32,22 +31,23 @@ class FolderSource(Source):
     """Times are microseconds, and ranges include both ends."""
 
     def __init__(self, path: Path) -> None:
-        self._settings = Folder(expanded(path)).manifest().settings
+        path = expanded(path)
+        self._settings = Folder(path).manifest().settings
         # Arrow takes a relative path with a colon for a URI.
-        self._folder, self._schemas = Folder(expanded(path).absolute()), tables_of(self._settings)
+        self._folder, self._schemas = Folder(path.absolute()), tables_of(self._settings)
         self._labels = _Labels(self._folder, self._settings)
         self._standing = _Standing() if "sample_changes" in self._schemas else None
         self._aged = StoredRows(self._folder)
         self._exhausted: list[Path] | None = None
 
     def read(self, after: datetime | None) -> Iterator[WholeTick]:
-        first = _EARLIEST if after is None else max(micros(after) + 1, _EARLIEST)
-        if first <= _LATEST and (files := self._folder.files("ticks", _day(first))) != self._exhausted:
-            yield from self._read(first, _LATEST)
+        first = EARLIEST if after is None else max(micros(after) + 1, EARLIEST)
+        if first <= LATEST and (files := self._folder.files("ticks", _day(first))) != self._exhausted:
+            yield from self._read(first, LATEST)
             self._exhausted = files
 
     def newest(self) -> WholeTick | None:
-        for ticks in self._ticks(_EARLIEST, _LATEST, backwards=True):
+        for ticks in self._ticks(EARLIEST, LATEST, backwards=True):
             return last(self._read(*[int(_times(ticks)[-1])] * 2))
         return None
 
@@ -60,7 +60,7 @@ class FolderSource(Source):
 
     def _key_frame(self, time: int) -> int:
         """The last one up to this time, or the time itself if there is none."""
-        for ticks in self._ticks(_EARLIEST, time, backwards=True):
+        for ticks in self._ticks(EARLIEST, time, backwards=True):
             if len(frames := _times(ticks.filter(ticks["key_frame"]))):
                 return int(frames[-1])
         return time
@@ -89,7 +89,7 @@ class FolderSource(Source):
                 members = self._rows(tables[0], times[0], times[-1], list(wanted))
                 samples = self._rows(tables[1], times[0], times[-1])
             by_device, by_region = _by_tick(members, times), _by_tick(samples, times)
-            first_kept = self._folder.first_kept(_EARLIEST)
+            first_kept = self._folder.first_kept(EARLIEST)
             self._labels.load(times[0], times[-1])
         for time, tick, members, samples in zip(times, ticks.to_pylist(), by_device, by_region, strict=True):
             if time < first_kept:
@@ -131,7 +131,7 @@ class FolderSource(Source):
             rows = _ds.dataset(files, self._schemas[table], "parquet")
             return rows.to_table(columns, _within(first, final)).sort_by("tick")
         except (pa.ArrowException, OSError) as error:
-            raise SpacefluidError(f"{self._folder.path / table} cannot be read: {str(error).splitlines()[0]}") from None
+            raise unreadable(self._folder.path / table, error) from None
 
 
 class _Standing:
@@ -194,8 +194,8 @@ class _Labels:
 def _within(first: int, final: int) -> Any:
     """An open end is left out, since a file may count in nanoseconds, which do not reach that far."""
     tick = _ds.field("tick")
-    since = tick.is_valid() if first == _EARLIEST else tick >= pa.scalar(first, TIME)
-    return since if final == _LATEST else since & (tick <= pa.scalar(final, TIME))
+    since = tick.is_valid() if first == EARLIEST else tick >= pa.scalar(first, TIME)
+    return since if final == LATEST else since & (tick <= pa.scalar(final, TIME))
 
 
 def _by_tick(rows: pa.Table, ticks: list[int]) -> Iterator[pa.Table]:

@@ -25,7 +25,7 @@ _FULL = (errno.ENOSPC, errno.EDQUOT)
 _QUARTER = DAY // 96
 _WAITING = "spacefluid-"
 # Many systems empty /tmp as they start, so a power cut would lose what waits there.
-_LASTING = {"/tmp": ["/var/tmp"]}
+_FLEETING, _LASTING = "/tmp", "/var/tmp"
 _OUR_FILES = "[0-9]" * 12 + "-*.parquet"
 
 
@@ -194,10 +194,10 @@ def _trim(table: str, file: Path, cut: int, *, at_any_cost: bool) -> None:
 
 
 def _written_elsewhere(write: Callable[[Path], None]) -> Path:
-    for lasting in _LASTING.get(tempfile.gettempdir(), []):
+    if (usual := tempfile.gettempdir()) == _FLEETING:
         with suppress(OSError):
-            return _written_in(lasting, write)
-    return _written_in(tempfile.gettempdir(), write)
+            return _written_in(_LASTING, write)
+    return _written_in(usual, write)
 
 
 def _written_in(folder: str, write: Callable[[Path], None]) -> Path:

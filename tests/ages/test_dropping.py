@@ -45,7 +45,8 @@ def test_rows_that_a_killed_drop_left_in_a_temporary_folder_come_back(tmp_path, 
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(tempfile, "tempdir", str(usual))
-        patch.setattr(retention, "_LASTING", {str(usual): [str(outlasts)]})
+        patch.setattr(retention, "_FLEETING", str(usual))
+        patch.setattr(retention, "_LASTING", str(outlasts))
         patch.setattr(pq, "ParquetWriter", full)
         patch.setattr(shutil, "copyfile", killed)
         tidy(folder, keep=timedelta(9))
